@@ -1,0 +1,96 @@
+//! The `FileSystem` resource. The doc comments of its fields are what `kubectl explain` prints.
+
+#![allow(clippy::duplicated_attributes, reason = "clippy takes columns of the same type for duplicates")]
+
+use kube::CustomResource;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
+
+use super::{FileSystemStatus, Interval, Quantity, Resources, Storage, common::ordinal_names};
+
+/// The metadata servers of the file system, and the defaults of its clients.
+#[derive(Clone, Debug, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
+#[kube(
+    group = "weftfs.io",
+    version = "v1alpha1",
+    kind = "FileSystem",
+    namespaced,
+    status = "FileSystemStatus",
+    derive = "PartialEq",
+    shortname = "wfs",
+    category = "weft",
+    doc = "A Weft file system: one group of metadata servers, whose data lives in one or more StoragePools.",
+    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
+    printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
+    printcolumn(name = "Health", type_ = "string", json_path = ".status.health"),
+    printcolumn(name = "Members", type_ = "string", json_path = ".status.up"),
+    printcolumn(name = "Leader", type_ = "string", json_path = ".status.leader"),
+    printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
+)]
+#[serde(rename_all = "camelCase")]
+pub struct FileSystemSpec {
+    /// The Raft group that holds names, attributes and the map of the data.
+    pub metadata_servers: MetadataServers,
+    /// The StoragePool that new files go to. The default is the oldest pool of the file system.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub default_pool: Option<String>,
+    /// Settings for the clients of the file system.
+    #[serde(default)]
+    pub client: ClientSettings,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct MetadataServers {
+    /// The number of members: 1, 3 or 5, which survive the loss of 0, 1 or 2. It can grow, but not shrink.
+    #[serde(default = "default_replicas")]
+    pub replicas: u32,
+    /// The volume of each member.
+    pub storage: Storage,
+    /// When a member that is down is replaced.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub failover: Option<MetadataFailover>,
+    /// The compute resources of each member. The default requests 50m of CPU and 128Mi of memory.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+}
+
+fn default_replicas() -> u32 {
+    3
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct MetadataFailover {
+    /// How long a member may be down before it is replaced. The default is the shortest timeout among the pools.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timeout: Option<Interval>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ClientSettings {
+    /// The memory for the read cache of a mount. It is accepted and has no effect, because Weft has no mount yet.
+    pub cache_size: Quantity,
+}
+
+impl Default for ClientSettings {
+    fn default() -> Self {
+        Self { cache_size: Quantity::mebibytes(128) }
+    }
+}
+
+impl FileSystem {
+    pub fn name(&self) -> &str {
+        self.metadata.name.as_deref().unwrap_or_default()
+    }
+
+    /// The name of the StatefulSet and of its Service.
+    pub fn set_name(&self) -> String {
+        format!("{}-meta", self.name())
+    }
+
+    pub fn server_names(&self) -> Vec<String> {
+        ordinal_names(&self.set_name(), self.spec.metadata_servers.replicas)
+    }
+}

@@ -1,0 +1,29 @@
+//! The `FileSystem` and `StoragePool` resources, and the rules that the API server, the operator and `weft dev` share.
+
+mod common;
+mod crd;
+mod decode;
+mod desired;
+mod file_system;
+mod interval;
+mod invalid;
+pub mod manifest;
+mod pool;
+mod quantity;
+mod rules;
+mod status;
+
+pub use common::{ResourceAmounts, Resources, Storage};
+pub use crd::{Kind, crds_yaml};
+pub use decode::{decode, unknown_fields};
+pub use desired::{default_pool, desired, desired_with_default};
+pub use file_system::{ClientSettings, FileSystem, FileSystemSpec, MetadataFailover, MetadataServers};
+pub use interval::{Interval, IntervalError};
+pub use invalid::{Invalid, Problem};
+pub use pool::{Failover, FailureDomain, Raid, Rebuild, Scrub, StorageClass, StoragePool, StoragePoolSpec};
+pub use quantity::{Quantity, QuantityError};
+pub use rules::{check, check_update};
+pub use status::{FileSystemStatus, RepairStatus, ServerStatus, StoragePoolStatus};
+
+pub const GROUP: &str = "weftfs.io";
+pub const API_VERSION: &str = "weftfs.io/v1alpha1";

@@ -1,0 +1,233 @@
+//! The rules of a spec. They are written once, in CEL: the CRDs carry them to the API server, and `check` evaluates
+//! the same text for the operator and `weft dev`. Only comparisons of amounts are Rust, in `amount_problems`.
+
+use std::time::Duration;
+
+use kube::core::cel::validate_compiled;
+use serde_json::{Value, json};
+
+use super::{FileSystem, Interval, Invalid, Kind, Problem, Quantity, Resources, Storage, StoragePool};
+
+/// A CEL rule over `spec`, and the field that it blames.
+pub struct Rule {
+    field: &'static str,
+    holds: &'static str,
+    message: &'static str,
+}
+
+impl Rule {
+    pub(super) fn to_json(&self) -> Value {
+        json!({"rule": self.holds, "message": self.message, "fieldPath": format!(".{}", self.field)})
+    }
+}
+
+/// The rule over the whole object. A name must leave room for the suffixes of pod names and their revision labels.
+pub(super) fn name_rule() -> Value {
+    json!({
+        "rule": "size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')",
+        "message": "metadata.name must be at most 40 lower-case letters, digits and hyphens, begin with a letter and \
+                    not end with a hyphen, because pods and Services are named after it",
+    })
+}
+
+pub(super) const FILE_SYSTEM: &[Rule] = &[
+    Rule {
+        field: "metadataServers.replicas",
+        holds: "self.metadataServers.replicas in [1, 3, 5]",
+        message: "a Raft group needs an odd number of members; set replicas to 1, 3 or 5",
+    },
+    Rule {
+        field: "metadataServers.replicas",
+        holds: "self.metadataServers.replicas >= oldSelf.metadataServers.replicas",
+        message: "the metadata group cannot shrink; set replicas back to its previous value",
+    },
+    Rule {
+        field: "metadataServers.storage.storageClassName",
+        holds: "(has(self.metadataServers.storage.storageClassName) ? self.metadataServers.storage.storageClassName \
+                : '') == (has(oldSelf.metadataServers.storage.storageClassName) \
+                ? oldSelf.metadataServers.storage.storageClassName : '')",
+        message: "the class of existing volumes cannot change; set storageClassName back to its previous value",
+    },
+];
+
+pub(super) const POOL: &[Rule] = &[
+    Rule {
+        field: "fileSystem",
+        holds: "size(self.fileSystem) <= 40 && self.fileSystem.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')",
+        message: "this is not a valid name; set fileSystem to the name of a FileSystem in the same namespace",
+    },
+    Rule {
+        field: "servers",
+        holds: "self.raid != 'raid1' || self.servers >= 2",
+        message: "raid1 needs at least 2 servers; raise servers",
+    },
+    Rule {
+        field: "servers",
+        holds: "self.raid != 'raid5' || self.servers >= 3",
+        message: "raid5 needs at least 3 servers; raise servers, or use raid1",
+    },
+    Rule {
+        field: "servers",
+        holds: "self.raid != 'raid6' || self.servers >= 4",
+        message: "raid6 needs at least 4 servers; raise servers, or use raid5 or raid1",
+    },
+    Rule {
+        field: "servers",
+        holds: "self.servers <= 256",
+        message: "a pool has at most 256 active servers; lower servers, and add another pool",
+    },
+    Rule {
+        field: "hotSpares",
+        holds: "self.hotSpares <= 32",
+        message: "a pool has at most 32 spares; lower hotSpares",
+    },
+    Rule {
+        field: "stripeWidth",
+        holds: "!has(self.stripeWidth) || self.raid != 'raid1' || self.stripeWidth in [2, 3]",
+        message: "raid1 keeps 2 or 3 copies; set stripeWidth to 2 or 3",
+    },
+    Rule {
+        field: "stripeWidth",
+        holds: "!has(self.stripeWidth) || self.raid != 'raid5' || (self.stripeWidth >= 3 && self.stripeWidth <= 20)",
+        message: "a raid5 stripe spans 3 to 20 servers; set stripeWidth in that range",
+    },
+    Rule {
+        field: "stripeWidth",
+        holds: "!has(self.stripeWidth) || self.raid != 'raid6' || (self.stripeWidth >= 4 && self.stripeWidth <= 20)",
+        message: "a raid6 stripe spans 4 to 20 servers; set stripeWidth in that range",
+    },
+    Rule {
+        field: "stripeWidth",
+        holds: "!has(self.stripeWidth) || self.stripeWidth <= self.servers",
+        message: "a stripe cannot be wider than the pool; lower stripeWidth, or raise servers",
+    },
+    Rule {
+        field: "rebuild.concurrency",
+        holds: "self.rebuild.concurrency >= 1 && self.rebuild.concurrency <= 64",
+        message: "1 to 64 rebuilds may run at once; set concurrency in that range",
+    },
+    Rule {
+        field: "fileSystem",
+        holds: "self.fileSystem == oldSelf.fileSystem",
+        message: "a pool cannot move to another file system; set fileSystem back, and add another pool",
+    },
+    Rule {
+        field: "raid",
+        holds: "self.raid == oldSelf.raid",
+        message: "the level of a pool cannot change; set raid back, and add another pool",
+    },
+    Rule {
+        field: "stripeWidth",
+        holds: "!has(self.stripeWidth) || !has(oldSelf.stripeWidth) || self.stripeWidth == oldSelf.stripeWidth",
+        message: "the stripe width of a pool cannot change; set stripeWidth back, and add another pool",
+    },
+    Rule {
+        field: "servers",
+        holds: "self.servers >= oldSelf.servers",
+        message: "a pool cannot shrink; set servers back to its previous value",
+    },
+    Rule {
+        field: "hotSpares",
+        holds: "self.hotSpares >= oldSelf.hotSpares \
+                || self.servers + self.hotSpares >= oldSelf.servers + oldSelf.hotSpares",
+        message: "a pool cannot shrink; set hotSpares back to its previous value, or raise servers by as many",
+    },
+    Rule {
+        field: "storage.storageClassName",
+        holds: "(has(self.storage.storageClassName) ? self.storage.storageClassName : '') \
+                == (has(oldSelf.storage.storageClassName) ? oldSelf.storage.storageClassName : '')",
+        message: "the class of existing volumes cannot change; set storageClassName back to its previous value",
+    },
+];
+
+/// Checks a new object.
+pub fn check<K: Kind>(object: &K) -> Result<(), Invalid> {
+    evaluate(object, None)
+}
+
+/// Checks an object that replaces `previous`, and returns it with the defaults that were fixed at its creation.
+pub fn check_update<K: Kind>(object: &K, previous: &K) -> Result<K, Invalid> {
+    let previous = previous.with_defaults_of(previous);
+    let object = object.with_defaults_of(&previous);
+    evaluate(&object, Some(&previous)).map(|()| object)
+}
+
+fn evaluate<K: Kind>(object: &K, previous: Option<&K>) -> Result<(), Invalid> {
+    let to_json = |object: &K| serde_json::to_value(object).map_err(|error| Invalid::field("spec", error.to_string()));
+    let previous_json = previous.map(to_json).transpose()?;
+    let broken = validate_compiled(&K::definition().rules, &to_json(object)?, previous_json.as_ref());
+    let mut problems: Vec<Problem> = (broken.err().into_iter().flatten())
+        .map(|error| match error.message.strip_prefix("metadata.name ") {
+            Some(message) => Problem::new("metadata.name", message),
+            None => Problem::new(error.field_path, error.message),
+        })
+        .collect();
+    problems.extend(object.amount_problems(previous));
+    Invalid::unless_empty(problems)
+}
+
+pub(super) fn file_system_amounts(file_system: &FileSystem, previous: Option<&FileSystem>) -> Vec<Problem> {
+    let servers = &file_system.spec.metadata_servers;
+    let old_storage = previous.map(|previous| &previous.spec.metadata_servers.storage);
+    let timeout = servers.failover.as_ref().and_then(|failover| failover.timeout.as_ref());
+    (size_problem("spec.metadataServers", &servers.storage, old_storage).into_iter())
+        .chain(timeout.and_then(|timeout| timeout_problem("spec.metadataServers", timeout)))
+        .chain(resource_problems("spec.metadataServers", servers.resources.as_ref()))
+        .collect()
+}
+
+pub(super) fn pool_amounts(pool: &StoragePool, previous: Option<&StoragePool>) -> Vec<Problem> {
+    let spec = &pool.spec;
+    (size_problem("spec", &spec.storage, previous.map(|previous| &previous.spec.storage)).into_iter())
+        .chain(timeout_problem("spec", &spec.failover.timeout))
+        .chain(rate_problem("spec.rebuild", &spec.rebuild.rate_limit))
+        .chain(rate_problem("spec.scrub", &spec.scrub.rate_limit))
+        .chain(resource_problems("spec", spec.resources.as_ref()))
+        .collect()
+}
+
+fn size_problem(parent: &str, storage: &Storage, previous: Option<&Storage>) -> Option<Problem> {
+    let (size, smallest) = (&storage.size, Quantity::mebibytes(1));
+    let message = match previous {
+        _ if smallest.exceeds(size) => {
+            format!("{size} is less than {smallest}; write a size with a unit, such as 10Gi")
+        }
+        Some(old) if old.size.exceeds(size) => format!("volumes cannot shrink; set size back to {}", old.size),
+        _ => return None,
+    };
+    Some(Problem::new(format!("{parent}.storage.size"), message))
+}
+
+fn timeout_problem(parent: &str, timeout: &Interval) -> Option<Problem> {
+    (timeout.duration() < Duration::from_secs(1)).then(|| {
+        let message = format!("{timeout} would replace a server at every restart; set timeout to 1s or more");
+        Problem::new(format!("{parent}.failover.timeout"), message)
+    })
+}
+
+/// Catches `200m` and `200` written for `200Mi`, at which no repair would ever end.
+fn rate_problem(parent: &str, rate: &Quantity) -> Option<Problem> {
+    (1..1024).contains(&rate.bytes()).then(|| {
+        let message = format!("{rate} is less than 1Ki a second; write a rate such as 50Mi, or 0 for no limit");
+        Problem::new(format!("{parent}.rateLimit"), message)
+    })
+}
+
+fn resource_problems(parent: &str, resources: Option<&Resources>) -> Vec<Problem> {
+    let Some(Resources { requests: Some(requests), limits: Some(limits) }) = resources else {
+        return Vec::new();
+    };
+    [
+        ("cpu", &requests.cpu, &limits.cpu),
+        ("memory", &requests.memory, &limits.memory),
+        ("ephemeral-storage", &requests.ephemeral_storage, &limits.ephemeral_storage),
+    ]
+    .into_iter()
+    .filter_map(|(name, request, limit)| {
+        let (request, limit) =
+            request.as_ref().zip(limit.as_ref()).filter(|(request, limit)| request.exceeds(limit))?;
+        let message = format!("{request} is more than the limit of {limit}; lower the request, or raise the limit");
+        Some(Problem::new(format!("{parent}.resources.requests.{name}"), message))
+    })
+    .collect()
+}

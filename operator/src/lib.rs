@@ -1,0 +1,6 @@
+//! Weft's custom resources, the planner that decides what a file system needs, and the Kubernetes operator.
+
+pub mod api;
+pub mod controller;
+pub mod plan;
+pub mod steward;
