@@ -1,0 +1,125 @@
+//! The administration client.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{Stream, StreamExt, TryStreamExt};
+use tokio::time::timeout;
+use tonic::transport::Channel;
+use weft_core::config::{ClientConfig, Endpoint};
+use weft_core::net::{Dialer, MetaLink};
+use weft_core::pki::TlsMaterial;
+use weft_core::proto::admin_client::AdminClient;
+use weft_core::proto::{
+    Action, BootstrapRequest, CheckReport, ClusterStatus, Empty, EventPage, EventsRequest, Identity, Member,
+    MemberStatus, StatusRequest, action,
+};
+use weft_core::{Failure, Result, sized};
+
+use crate::client::{ConnectError, dialer, patience};
+
+/// For calls that a control loop makes: it would rather come back later than wait.
+const BRIEF: Duration = Duration::from_secs(5);
+
+/// Clones share their connections.
+#[derive(Clone)]
+pub struct Admin {
+    link: Arc<MetaLink>,
+    patience: Duration,
+}
+
+fn admin(channel: Channel) -> AdminClient<Channel> {
+    sized!(AdminClient::new(channel))
+}
+
+async fn briefly<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
+    timeout(BRIEF, call).await.map_err(|_| Failure::unavailable("the metadata servers do not answer"))?
+}
+
+impl Admin {
+    /// For a control loop: no call waits longer than a few seconds. Needs a Tokio runtime.
+    pub fn new(endpoints: &[Endpoint], tls: &TlsMaterial) -> Result<Self, ConnectError> {
+        Ok(Self { link: Arc::new(MetaLink::new(Dialer::new(tls)?, endpoints)?), patience: BRIEF })
+    }
+
+    pub async fn connect(config: &ClientConfig) -> Result<Self, ConnectError> {
+        let link = MetaLink::new(dialer(config).await?, &config.metadata_servers)?;
+        Ok(Self { link: Arc::new(link), patience: patience(config) })
+    }
+
+    /// The metadata servers that answer, by name.
+    pub async fn identify_all(&self) -> BTreeMap<String, Identity> {
+        let answers: Vec<_> = self.link.identify().collect().await;
+        answers.into_iter().filter_map(|(name, _, identity)| Some((name, identity.ok()?))).collect()
+    }
+
+    /// Founds the Raft group through the first member.
+    pub async fn bootstrap(&self, members: &[Member]) -> Result<()> {
+        let founder = members.first().and_then(|member| self.link.members().remove(&member.name));
+        let mut founder = admin(founder.ok_or_else(|| Failure::invalid("the first member has no known address"))?);
+        let request = BootstrapRequest { members: members.to_vec() };
+        briefly(async { Ok(founder.bootstrap(request).await.map(drop)?) }).await
+    }
+
+    /// The leader's view, in one try.
+    pub async fn leader_status(&self) -> Result<ClusterStatus> {
+        let ask = |channel| async { admin(channel).status(StatusRequest::default()).await };
+        briefly(self.link.attempt(ask)).await
+    }
+
+    /// The leader's view. If there is no leader after a few seconds, the health is `Unavailable`, and the rest is
+    /// what any member remembers.
+    pub async fn status(&self) -> ClusterStatus {
+        let ask = |channel| async { admin(channel).status(StatusRequest::default()).await };
+        let failure = match self.link.call(BRIEF.min(self.patience), ask).await {
+            Ok(status) => return status,
+            Err(failure) => failure,
+        };
+        let (members, answering) = (self.link.members(), self.identify_all().await);
+        let mut status = None;
+        for (_, channel) in members.iter().filter(|(name, _)| answering.contains_key(*name)) {
+            let stale = async { Ok(admin(channel.clone()).status(StatusRequest { allow_stale: true }).await?) };
+            if let Ok(reply) = briefly(stale).await {
+                status = Some(reply.into_inner());
+                break;
+            }
+        }
+        let mut status = status.unwrap_or_else(|| {
+            let member = |name: String| MemberStatus {
+                up: answering.contains_key(&name),
+                member: Some(Member { name, ..Member::default() }),
+                ..MemberStatus::default()
+            };
+            ClusterStatus { members: members.into_keys().map(member).collect(), ..ClusterStatus::default() }
+        });
+        let note = weft_core::proto::Note { pool: String::new(), reason: "NoLeader".into(), message: failure.message };
+        status.notes.insert(0, note);
+        status
+    }
+
+    /// Asks for an action, across elections.
+    pub async fn act(&self, action: action::Kind) -> Result<()> {
+        let action = Action::from(action);
+        let ask = |channel| async { admin(channel).act(action.clone()).await };
+        self.link.call(self.patience, ask).await.map(drop)
+    }
+
+    /// Asks for an action once. A planner uses this, so that nothing lands long after the state that it was for.
+    pub async fn try_act(&self, action: action::Kind) -> Result<()> {
+        let ask = |channel| async { admin(channel).act(Action::from(action)).await };
+        briefly(self.link.attempt(ask)).await.map(drop)
+    }
+
+    /// A page of the events whose sequence numbers are above `after`, oldest first.
+    pub async fn events(&self, after: u64) -> Result<EventPage> {
+        let ask = |channel| async move { admin(channel).events(EventsRequest { after }).await };
+        self.link.call(self.patience, ask).await
+    }
+
+    /// Checks all metadata and every shard. The check is complete only if the stream ends without an error.
+    pub async fn check(&self) -> Result<impl Stream<Item = Result<CheckReport>> + use<>> {
+        let ask = |channel| async { admin(channel).check(Empty {}).await };
+        Ok(self.link.call(self.patience, ask).await?.map_err(Failure::from))
+    }
+}

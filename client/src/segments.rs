@@ -1,0 +1,131 @@
+//! Puts bytes on stable storage and commits them, going around servers that fail.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep, timeout_at};
+use weft_core::limits::MAX_INLINE_BYTES;
+use weft_core::proto::meta_client::MetaClient;
+use weft_core::proto::{Extent, GroupLayout, Inode, Operation, ReserveRequest, Segment};
+use weft_core::stripe::{WriteFailure, write_stripe};
+use weft_core::{Code, Failure, Result, sized};
+
+use crate::Client;
+
+/// Reservations double up to this, so that a short-lived client wastes few indexes and a busy one few round trips.
+const MAX_RESERVATION: u32 = 32;
+/// An older reservation may be in a group that was narrowed for an outage that has ended.
+const RESERVATION_LIFETIME: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+struct Reserved {
+    group: Arc<GroupLayout>,
+    indexes: std::ops::Range<u32>,
+    size: u32,
+    made: Instant,
+}
+
+/// The segment ids at hand, by pool.
+#[derive(Default)]
+pub(crate) struct Reservations {
+    pools: tokio::sync::Mutex<HashMap<String, Reserved>>,
+}
+
+impl Reservations {
+    async fn drop_group(&self, group: u64) {
+        self.pools.lock().await.retain(|_, reserved| reserved.group.id != group);
+    }
+}
+
+impl Client {
+    /// Stores at most a segment's worth of bytes, and applies the operations that `commit` makes of their extent.
+    pub(crate) async fn store_and_commit(
+        &self,
+        pool: &str,
+        offset: u64,
+        bytes: Bytes,
+        commit: impl Fn(Extent) -> Vec<Operation>,
+    ) -> Result<Inode> {
+        if bytes.len() <= MAX_INLINE_BYTES as usize {
+            match self.mutate(&commit(Extent::inline(offset, bytes.clone()))).await {
+                Err(failure) if failure.code() == Code::InlineFull => {}
+                result => return result,
+            }
+        }
+        let deadline = Instant::now() + self.shared.patience;
+        loop {
+            let segment = self.store(pool, &bytes, deadline).await?;
+            match self.mutate(&commit(Extent::in_segment(offset, segment.length, segment, 0))).await {
+                Err(failure) if failure.code() == Code::Sealed => {
+                    self.shared.reservations.drop_group(segment.group).await;
+                }
+                result => return result,
+            }
+        }
+    }
+
+    async fn store(&self, pool: &str, bytes: &Bytes, deadline: Instant) -> Result<Segment> {
+        let mut full = Vec::new();
+        let mut last = Failure::unavailable("no answer");
+        for attempt in 0.. {
+            match timeout_at(deadline, self.try_store(pool, bytes, &full)).await {
+                Ok(Ok(segment)) => return Ok(segment),
+                Ok(Err(WriteFailure { server: Some(server), failure })) if failure.code() == Code::NoSpace => {
+                    full.push(server);
+                    last = failure;
+                }
+                Ok(Err(WriteFailure { server, failure })) if server.is_some() || failure.is_transient() => {
+                    if server.is_none() {
+                        // The pool may have refused only because of the servers that this client avoids.
+                        self.shared.servers.forgive();
+                    }
+                    if server.is_none() || attempt > 2 {
+                        sleep(RETRY_PAUSE).await;
+                    }
+                    last = failure;
+                }
+                Ok(Err(refused)) => return Err(refused.failure),
+                Err(_) => break,
+            }
+            if Instant::now() >= deadline {
+                break;
+            }
+        }
+        Err(Failure::unavailable(format!("gave up after {} s: {last}", self.shared.patience.as_secs())))
+    }
+
+    async fn try_store(&self, pool: &str, bytes: &Bytes, full: &[u64]) -> Result<Segment, WriteFailure> {
+        let (group, index) = self.next_index(pool, full).await?;
+        let written = write_stripe(&self.shared.servers, &group, index, bytes, false).await;
+        if written.is_err() {
+            self.shared.reservations.drop_group(group.id).await;
+        }
+        written
+    }
+
+    async fn next_index(&self, pool: &str, full: &[u64]) -> Result<(Arc<GroupLayout>, u32)> {
+        let mut pools = self.shared.reservations.pools.lock().await;
+        let mut count = 1;
+        if let Some(reserved) = pools.get_mut(pool).filter(|reserved| reserved.made.elapsed() < RESERVATION_LIFETIME) {
+            if let Some(index) = reserved.indexes.next() {
+                return Ok((reserved.group.clone(), index));
+            }
+            count = (reserved.size * 2).min(MAX_RESERVATION);
+        }
+        let request = ReserveRequest {
+            volume: self.volume(),
+            pool: pool.to_owned(),
+            count,
+            avoid: self.shared.servers.failed(),
+            full: full.to_vec(),
+        };
+        let reserve = |channel| async move { sized!(MetaClient::new(channel)).reserve(request).await };
+        let reservation = self.shared.link.attempt(reserve).await?;
+        let group = Arc::new(reservation.group.unwrap_or_default());
+        let indexes = reservation.first + 1..reservation.first + reservation.count;
+        pools.insert(pool.to_owned(), Reserved { group: group.clone(), indexes, size: count, made: Instant::now() });
+        Ok((group, reservation.first))
+    }
+}

@@ -1,0 +1,172 @@
+//! The session under which mutations apply exactly once, and open files outlive their names.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use weft_core::limits::SESSION_TIMEOUT;
+use weft_core::proto::meta_client::MetaClient;
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{Empty, Inode, Mutation, Operation, SessionId};
+use weft_core::{Code, Failure, Result};
+
+use crate::client::{Client, Shared};
+
+const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(SESSION_TIMEOUT.as_secs() / 6);
+const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(crate) struct Sessions {
+    current: tokio::sync::Mutex<Option<Arc<Session>>>,
+}
+
+pub(crate) struct Session {
+    id: u64,
+    numbers: Mutex<Numbers>,
+}
+
+#[derive(Default)]
+struct Numbers {
+    last: u64,
+    pending: BTreeSet<u64>,
+}
+
+/// A sequence number that is pending until this is dropped.
+struct Turn<'a> {
+    session: &'a Session,
+    sequence: u64,
+}
+
+impl Session {
+    fn take_turn(&self) -> Turn<'_> {
+        let mut numbers = self.numbers.lock();
+        numbers.last += 1;
+        let sequence = numbers.last;
+        numbers.pending.insert(sequence);
+        Turn { session: self, sequence }
+    }
+}
+
+impl Turn<'_> {
+    fn oldest_pending(&self) -> u64 {
+        self.session.numbers.lock().pending.first().copied().unwrap_or(self.sequence)
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.session.numbers.lock().pending.remove(&self.sequence);
+    }
+}
+
+/// Keeps an inode alive, with or without a name, until this is dropped.
+pub(crate) struct Held {
+    client: Client,
+    session: Weak<Session>,
+    pub inode: Inode,
+}
+
+impl Held {
+    /// For when a mutation has already released the inode.
+    pub fn forget(mut self) {
+        self.session = Weak::new();
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        // If this never gets through, the end of the session releases the inode.
+        if let (Some(session), Ok(runtime)) = (self.session.upgrade(), tokio::runtime::Handle::try_current()) {
+            let (client, release) = (self.client.clone(), Kind::Release(self.inode.number).into());
+            runtime.spawn(async move { client.mutate_in(&session, &[release], &AtomicU32::new(0)).await });
+        }
+    }
+}
+
+impl Client {
+    /// Applies the operations all together or not at all, and returns the inode that the last one acted on.
+    pub async fn mutate(&self, operations: &[Operation]) -> Result<Inode> {
+        Ok(self.mutate_in_any_session(operations).await?.1)
+    }
+
+    /// Applies an operation that leaves its inode held by the session.
+    pub(crate) async fn mutate_and_hold(&self, operation: Kind) -> Result<Held> {
+        let (session, inode) = self.mutate_in_any_session(&[operation.into()]).await?;
+        Ok(Held { client: self.clone(), session: Arc::downgrade(&session), inode })
+    }
+
+    /// Ends the session, which frees unfinished files at once. Without this it times out.
+    pub async fn close(&self) {
+        let Some(session) = self.shared.sessions.current.lock().await.take() else { return };
+        let request = SessionId { id: session.id };
+        let close = |channel| async move { MetaClient::new(channel).close_session(request).await };
+        if let Err(failure) = self.shared.link.call(CLOSE_PATIENCE, close).await {
+            tracing::debug!(%failure, "the session is left to time out");
+        }
+    }
+
+    async fn mutate_in_any_session(&self, operations: &[Operation]) -> Result<(Arc<Session>, Inode)> {
+        for _ in 0..2 {
+            let session = self.session().await?;
+            let sends = AtomicU32::new(0);
+            match self.mutate_in(&session, operations, &sends).await {
+                Err(failure) if failure.code() == Code::SessionExpired => {
+                    self.shared.sessions.current.lock().await.take_if(|current| current.id == session.id);
+                    // An earlier send may have applied, and its reply went with the session.
+                    if sends.into_inner() > 1 {
+                        return Err(failure.context("the change may or may not have been made"));
+                    }
+                }
+                result => return Ok((session, result?)),
+            }
+        }
+        Err(Code::SessionExpired.into())
+    }
+
+    async fn mutate_in(&self, session: &Session, operations: &[Operation], sends: &AtomicU32) -> Result<Inode> {
+        let turn = session.take_turn();
+        let send = |mut meta: MetaClient<_>, ()| {
+            sends.fetch_add(1, Ordering::Relaxed);
+            let mutation = Mutation {
+                session: session.id,
+                sequence: turn.sequence,
+                oldest_pending: turn.oldest_pending(),
+                volume: self.volume(),
+                operations: operations.to_vec(),
+            };
+            async move { meta.mutate(mutation).await }
+        };
+        self.ask((), send).await?.inode.ok_or_else(|| Failure::internal("the reply to a mutation has no inode"))
+    }
+
+    async fn session(&self) -> Result<Arc<Session>> {
+        // The limit covers the wait for the lock, or calls would queue for a timeout each.
+        let open = async {
+            let mut current = self.shared.sessions.current.lock().await;
+            if let Some(session) = &*current {
+                return Ok(session.clone());
+            }
+            let opened =
+                self.ask(Empty {}, |mut meta, request| async move { meta.open_session(request).await }).await?;
+            let session = Arc::new(Session { id: opened.id, numbers: Mutex::default() });
+            tokio::spawn(keep_alive(Arc::downgrade(&self.shared), Arc::downgrade(&session)));
+            Ok(current.insert(session).clone())
+        };
+        let limit = self.shared.patience + Duration::from_secs(1);
+        tokio::time::timeout(limit, open).await.map_err(|_| Failure::unavailable("no session could be opened"))?
+    }
+}
+
+async fn keep_alive(shared: Weak<Shared>, session: Weak<Session>) {
+    loop {
+        tokio::time::sleep(KEEP_ALIVE_EVERY).await;
+        let (Some(shared), Some(session)) = (shared.upgrade(), session.upgrade()) else { return };
+        let request = SessionId { id: session.id };
+        let renew = |channel| async move { MetaClient::new(channel).keep_alive(request).await };
+        if shared.link.call(SESSION_TIMEOUT, renew).await.is_err_and(|failure| failure.code() == Code::SessionExpired) {
+            return;
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The bounds that clients and servers agree on.
+
+use std::time::Duration;
+
+/// The bytes that one checksum covers. Part of the stored format.
+pub const CELL_BYTES: u32 = 4096;
+pub const MAX_SEGMENT_BYTES: u32 = 4 << 20;
+pub const MAX_STRIPE_WIDTH: u32 = 20;
+pub const MAX_PARITY: u32 = 2;
+pub const MAX_GROUP_SEGMENTS: u32 = 4096;
+/// A write up to this size rides in its metadata commit.
+pub const MAX_INLINE_BYTES: u32 = 4096;
+
+pub const MAX_NAME_BYTES: usize = 255;
+pub const MAX_PATH_BYTES: usize = 4095;
+pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;
+pub const MAX_XATTR_VALUE_BYTES: usize = 64 << 10;
+/// The names and values of one inode's extended attributes together.
+pub const MAX_XATTR_TOTAL_BYTES: usize = 256 << 10;
+
+pub const MAX_MUTATION_BYTES: usize = 1 << 20;
+/// How far a session's sequence numbers may run ahead of its oldest pending one.
+pub const MAX_PENDING_MUTATIONS: u64 = 1024;
+pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
+
+/// A session ends when the leader has not heard from it for this long.
+pub const SESSION_TIMEOUT: Duration = Duration::from_secs(30);

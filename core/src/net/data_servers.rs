@@ -1,0 +1,146 @@
+//! Connections to data servers, and what has been learned of each one's health.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::transport::Channel;
+
+use super::Dialer;
+use crate::pki::Role;
+use crate::proto::data_client::DataClient;
+use crate::proto::{PingRequest, SlotAddress};
+use crate::{Code, Failure, Result, sized};
+
+const PING_AFTER: Duration = Duration::from_millis(400);
+const PING_TIMEOUT: Duration = Duration::from_millis(1500);
+/// Longer than the leader takes to notice an outage, so that one outage delays one call.
+const AVOID_FOR: Duration = Duration::from_secs(10);
+const MAX_CONNECTIONS: usize = 4096;
+
+struct Connection {
+    server: u64,
+    address: String,
+    bulk: Channel,
+    /// Apart from `bulk`, so that a ping does not queue behind shards.
+    control: Channel,
+    answered: tokio::sync::Mutex<Option<Instant>>,
+    failed: Mutex<Option<Instant>>,
+    lagged: Mutex<Option<Instant>>,
+}
+
+fn is_recent(moment: &Mutex<Option<Instant>>) -> bool {
+    moment.lock().is_some_and(|moment| moment.elapsed() < AVOID_FOR)
+}
+
+impl Connection {
+    /// Ends when the server stops answering pings. This tells a frozen server from a busy one.
+    async fn silent(&self) {
+        loop {
+            sleep(PING_AFTER).await;
+            if timeout(PING_TIMEOUT, self.ping()).await != Ok(true) {
+                return;
+            }
+        }
+    }
+
+    async fn ping(&self) -> bool {
+        let mut answered = self.answered.lock().await;
+        if answered.is_some_and(|moment| moment.elapsed() < PING_AFTER) {
+            return true;
+        }
+        let alive = DataClient::new(self.control.clone()).ping(PingRequest { server: self.server }).await.is_ok();
+        *answered = alive.then(Instant::now);
+        alive
+    }
+}
+
+pub struct DataServers {
+    dialer: Dialer,
+    connections: Mutex<HashMap<u64, Arc<Connection>>>,
+}
+
+impl DataServers {
+    pub fn new(dialer: Dialer) -> Self {
+        Self { dialer, connections: Mutex::default() }
+    }
+
+    /// Runs `call` on the slot's server, for as long as the server answers pings and `limit` allows.
+    pub async fn call<T, F>(
+        &self,
+        slot: &SlotAddress,
+        limit: Duration,
+        call: impl FnOnce(DataClient<Channel>) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        let connection = self.connection(slot)?;
+        let result = tokio::select! {
+            biased;
+            result = call(sized!(DataClient::new(connection.bulk.clone()))) => {
+                result.map(tonic::Response::into_inner).map_err(Failure::from)
+            }
+            () = connection.silent() => Err(Failure::unavailable("no answer")),
+            () = sleep(limit) => Err(Failure::unavailable(format!("no answer in {} s", limit.as_secs()))),
+        };
+        if result.as_ref().is_err_and(Failure::is_transient) {
+            *connection.failed.lock() = Some(Instant::now());
+        }
+        result.map_err(|failure| failure.context(&slot.name))
+    }
+
+    /// Servers on which a call failed lately.
+    pub fn failed(&self) -> Vec<u64> {
+        let connections = self.connections.lock();
+        connections.values().filter(|known| is_recent(&known.failed)).map(|known| known.server).collect()
+    }
+
+    /// Gives every server another chance.
+    pub fn forgive(&self) {
+        for connection in self.connections.lock().values() {
+            *connection.failed.lock() = None;
+        }
+    }
+
+    /// Whether a read had better start elsewhere.
+    pub fn is_doubtful(&self, slot: &SlotAddress) -> bool {
+        let doubtful = |known: &Arc<Connection>| {
+            known.address == slot.address && (is_recent(&known.failed) || is_recent(&known.lagged))
+        };
+        !slot.up || self.connections.lock().get(&slot.server).is_some_and(doubtful)
+    }
+
+    /// Notes that a read was served by others before this server answered.
+    pub fn note_lag(&self, server: u64) {
+        if let Some(connection) = self.connections.lock().get(&server) {
+            *connection.lagged.lock() = Some(Instant::now());
+        }
+    }
+
+    fn connection(&self, slot: &SlotAddress) -> Result<Arc<Connection>> {
+        if slot.address.is_empty() {
+            return Err(Failure::new(Code::NotFound, format!("{}: its disk is gone", slot.name)));
+        }
+        let mut connections = self.connections.lock();
+        if let Some(known) = connections.get(&slot.server).filter(|known| known.address == slot.address) {
+            return Ok(known.clone());
+        }
+        if connections.len() >= MAX_CONNECTIONS {
+            connections.clear();
+        }
+        let connection = Arc::new(Connection {
+            server: slot.server,
+            address: slot.address.clone(),
+            bulk: self.dialer.channel(Role::Data, &slot.address)?,
+            control: self.dialer.channel(Role::Data, &slot.address)?,
+            answered: Default::default(),
+            failed: Mutex::default(),
+            lagged: Mutex::default(),
+        });
+        connections.insert(slot.server, connection.clone());
+        Ok(connection)
+    }
+}

@@ -1,0 +1,161 @@
+//! Finds the metadata leader, and follows it across elections.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tonic::transport::Channel;
+
+use super::Dialer;
+use crate::config::Endpoint;
+use crate::pki::Role;
+use crate::proto::admin_client::AdminClient;
+use crate::proto::{Empty, Identity};
+use crate::{Failure, Result};
+
+const IDENTIFY_TIMEOUT: Duration = Duration::from_millis(1500);
+/// No election can end sooner, so before this there is no other leader to look for.
+const SUSPECT_AFTER: Duration = Duration::from_millis(1200);
+const SEARCH_PAUSE: Duration = Duration::from_millis(100);
+const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(15);
+
+#[derive(Clone)]
+struct Leader {
+    name: String,
+    term: u64,
+    channel: Channel,
+}
+
+pub struct MetaLink {
+    dialer: Dialer,
+    members: Mutex<BTreeMap<String, Channel>>,
+    leader: Mutex<Option<Leader>>,
+    /// One search serves all the calls that wait for it.
+    search: tokio::sync::Mutex<()>,
+}
+
+impl MetaLink {
+    pub fn new(dialer: Dialer, endpoints: &[Endpoint]) -> Result<Self> {
+        if endpoints.is_empty() {
+            return Err(Failure::invalid("metadataServers is empty"));
+        }
+        let members = endpoints
+            .iter()
+            .map(|endpoint| Ok((endpoint.name.clone(), dialer.channel(Role::Meta, &endpoint.address)?)))
+            .collect::<Result<_>>()?;
+        Ok(Self { dialer, members: Mutex::new(members), leader: Mutex::default(), search: Default::default() })
+    }
+
+    pub fn members(&self) -> BTreeMap<String, Channel> {
+        self.members.lock().clone()
+    }
+
+    /// Asks every member who it is, and yields the answers as they come.
+    pub fn identify(
+        &self,
+    ) -> FuturesUnordered<impl Future<Output = (String, Channel, Result<Identity>)> + Send + use<>> {
+        let ask = |(name, channel): (String, Channel)| async move {
+            let mut client = AdminClient::new(channel.clone());
+            let identity = match timeout(IDENTIFY_TIMEOUT, client.identify(Empty {})).await {
+                Ok(Ok(reply)) if reply.get_ref().name == name => Ok(reply.into_inner()),
+                Ok(Ok(_)) => Err(crate::Code::WrongServer.into()),
+                Ok(Err(status)) => Err(Failure::from(status)),
+                Err(_) => Err(Failure::unavailable("no answer")),
+            };
+            (name, channel, identity)
+        };
+        self.members().into_iter().map(ask).collect()
+    }
+
+    /// Runs `call` on the leader until it gives a final answer, or `patience` is spent.
+    /// It may run more than once, also after it took effect.
+    pub async fn call<T, F>(&self, patience: Duration, call: impl Fn(Channel) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        let deadline = Instant::now() + patience;
+        let mut last = Failure::unavailable("no answer");
+        loop {
+            match timeout_at(deadline, self.attempt(&call)).await {
+                Ok(Err(failure)) if failure.is_transient() => last = failure,
+                Ok(result) => return result,
+                Err(_) => break,
+            }
+            if timeout_at(deadline, sleep(SEARCH_PAUSE)).await.is_err() {
+                break;
+            }
+        }
+        Err(Failure::unavailable(format!("gave up after {} s: {last}", patience.as_secs())))
+    }
+
+    /// Runs `call` once, on the leader if one can be found.
+    pub async fn attempt<T, F>(&self, call: impl FnOnce(Channel) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+    {
+        let known = self.leader.lock().clone();
+        let leader = match known {
+            Some(leader) => leader,
+            None => self.find_leader(0).await?,
+        };
+        let failure = tokio::select! {
+            result = call(leader.channel.clone()) => match result {
+                Ok(reply) => return Ok(reply.into_inner()),
+                Err(status) => Failure::from(status),
+            },
+            () = self.superseded(&leader) => crate::Code::NotLeader.into(),
+            () = sleep(ATTEMPT_TIMEOUT) => Failure::unavailable(format!("{} does not answer", leader.name)),
+        };
+        if failure.is_transient() {
+            self.leader.lock().take_if(|known| known.term == leader.term);
+        }
+        Err(failure)
+    }
+
+    /// Ends when a later leader is found. A frozen or cut-off leader never says that it was deposed.
+    async fn superseded(&self, leader: &Leader) {
+        sleep(SUSPECT_AFTER).await;
+        while self.find_leader(leader.term + 1).await.is_err() {
+            sleep(SEARCH_PAUSE).await;
+        }
+    }
+
+    async fn find_leader(&self, min_term: u64) -> Result<Leader> {
+        let _search = self.search.lock().await;
+        if let Some(leader) = self.leader.lock().clone().filter(|leader| leader.term >= min_term) {
+            return Ok(leader);
+        }
+        let mut answers = self.identify();
+        let mut problems = Vec::new();
+        while let Some((name, channel, identity)) = answers.next().await {
+            match identity {
+                Ok(identity) => {
+                    self.learn_peers(&identity);
+                    if identity.leads && identity.term >= min_term {
+                        let leader = Leader { name, term: identity.term, channel };
+                        *self.leader.lock() = Some(leader.clone());
+                        return Ok(leader);
+                    }
+                    problems.push(format!("{name} is up"));
+                }
+                Err(failure) => problems.push(format!("{name}: {failure}")),
+            }
+        }
+        problems.sort();
+        Err(Failure::unavailable(format!("no metadata leader ({})", problems.join("; "))))
+    }
+
+    fn learn_peers(&self, identity: &Identity) {
+        let mut members = self.members.lock();
+        for peer in &identity.peers {
+            if !members.contains_key(&peer.name)
+                && let Ok(channel) = self.dialer.channel(Role::Meta, &peer.address)
+            {
+                members.insert(peer.name.clone(), channel);
+            }
+        }
+    }
+}

@@ -1,0 +1,37 @@
+//! File names and paths, which are bytes.
+
+use crate::limits::MAX_NAME_BYTES;
+use crate::{Code, Failure, Result};
+
+/// Accepts what may be stored in a directory.
+pub fn check_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME_BYTES {
+        return Err(Code::NameTooLong.into());
+    }
+    if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        return Err(Failure::invalid(format!("'{}' cannot be a file name", display(name))));
+    }
+    Ok(())
+}
+
+/// Splits a path into its directory and its last component. The root has no last component.
+pub fn split_last(path: &[u8]) -> Option<(&[u8], &[u8])> {
+    let path = &path[..=path.iter().rposition(|&byte| byte != b'/')?];
+    Some(path.split_at(path.iter().rposition(|&byte| byte == b'/').map_or(0, |slash| slash + 1)))
+}
+
+/// Text that is safe for a terminal or a log: control characters and bytes that are not UTF-8 are escaped.
+pub fn display(path: &[u8]) -> String {
+    let mut text = String::new();
+    for chunk in path.utf8_chunks() {
+        for character in chunk.valid().chars() {
+            if character.is_control() || character == '\\' {
+                text.extend(character.escape_default());
+            } else {
+                text.push(character);
+            }
+        }
+        text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
+    }
+    text
+}

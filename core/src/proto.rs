@@ -1,0 +1,112 @@
+//! The generated contracts, and small conveniences on them.
+
+#[allow(clippy::large_enum_variant)]
+mod generated {
+    tonic::include_proto!("weft.v1");
+}
+
+pub use generated::*;
+
+/// The inode number of every volume's root directory.
+pub const ROOT_INODE: u64 = 1;
+
+/// In an operation: the inode that the operation before it acted on.
+pub const PREVIOUS_INODE: u64 = 0;
+
+/// The volume that exists from the start.
+pub const DEFAULT_VOLUME: &str = "default";
+
+impl Timestamp {
+    pub fn from_nanos(nanos: u64) -> Self {
+        Self { seconds: (nanos / 1_000_000_000) as i64, nanos: (nanos % 1_000_000_000) as u32 }
+    }
+}
+
+impl Inode {
+    pub fn is_directory(&self) -> bool {
+        self.kind() == FileKind::Directory
+    }
+}
+
+impl Place {
+    pub fn new(parent: u64, name: &[u8]) -> Self {
+        Self { parent, name: bytes::Bytes::copy_from_slice(name) }
+    }
+}
+
+impl Extent {
+    pub fn end(&self) -> u64 {
+        self.offset.saturating_add(self.length.into())
+    }
+
+    /// The segment that holds the bytes and where they start in it, unless they are inline.
+    pub fn stored(&self) -> Option<(Segment, u32)> {
+        match &self.source {
+            Some(extent::Source::Stored(range)) => Some((range.segment?, range.offset)),
+            _ => None,
+        }
+    }
+
+    pub fn in_segment(offset: u64, length: u32, segment: Segment, segment_offset: u32) -> Self {
+        let range = SegmentRange { segment: Some(segment), offset: segment_offset };
+        Self { offset, length, source: Some(extent::Source::Stored(range)) }
+    }
+
+    pub fn inline(offset: u64, data: bytes::Bytes) -> Self {
+        Self { offset, length: data.len() as u32, source: Some(extent::Source::Inline(data)) }
+    }
+
+    /// The part of a valid extent that lies between two file offsets, if any.
+    pub fn clip(&self, start: u64, end: u64) -> Option<Self> {
+        let (start, end) = (start.max(self.offset), end.min(self.end()));
+        if start >= end {
+            return None;
+        }
+        let (skip, length) = ((start - self.offset) as u32, (end - start) as u32);
+        Some(match self.source.as_ref()? {
+            extent::Source::Inline(data) => Self::inline(start, data.slice(skip as usize..(skip + length) as usize)),
+            extent::Source::Stored(range) => Self::in_segment(start, length, range.segment?, range.offset + skip),
+        })
+    }
+}
+
+impl From<operation::Kind> for Operation {
+    fn from(kind: operation::Kind) -> Self {
+        Self { kind: Some(kind) }
+    }
+}
+
+impl From<action::Kind> for Action {
+    fn from(kind: action::Kind) -> Self {
+        Self { kind: Some(kind) }
+    }
+}
+
+impl std::fmt::Display for Command {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        // Commands carry file contents, which stay out of logs.
+        write!(formatter, "command at {} ns", self.time_ns)
+    }
+}
+
+impl Health {
+    pub fn as_word(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Unavailable => "unavailable",
+        }
+    }
+}
+
+impl DataServer {
+    /// Servers with the same domain may fail together. `None` while a server's zone is not known.
+    pub fn domain(&self, kind: FailureDomain) -> Option<&str> {
+        let domain = match kind {
+            FailureDomain::Pod => &self.name,
+            FailureDomain::Node => &self.node,
+            FailureDomain::Zone => &self.zone,
+        };
+        (!domain.is_empty()).then_some(domain)
+    }
+}
