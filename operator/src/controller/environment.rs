@@ -1,0 +1,101 @@
+//! What Kubernetes knows about the servers: for the planner, and for explaining why one is missing.
+
+use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use kube::{
+    Api, ResourceExt,
+    api::{Patch, PatchParams},
+};
+use serde_json::json;
+
+use super::{
+    Context, Error,
+    cache::{Cache, find},
+    objects::{Tier, claim_name},
+    report::Workload,
+    unless_raced,
+};
+use crate::{api::Quantity, plan::Host};
+
+pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+const REPLACE_ANNOTATION: &str = "weftfs.io/replace";
+/// On the metadata servers' claims, so that the record of the founding lasts as long as the data does, even when the
+/// FileSystem is deleted and applied again.
+const ID_ANNOTATION: &str = "weftfs.io/file-system-id";
+
+pub fn host(cache: &Cache, namespace: &str, server: &str) -> Option<Host> {
+    let claim = find(&cache.claims, namespace, &claim_name(server))?;
+    let pod = find(&cache.pods, namespace, server);
+    let node = pod.as_ref().and_then(|pod| cache.node_of(pod));
+    Some(Host {
+        disk: claim.uid(),
+        zone: node.and_then(|node| node.labels().get(ZONE_LABEL).cloned()),
+        replace_requested: pod.is_some_and(|pod| asks_for_replacement(&pod, &claim)),
+    })
+}
+
+fn asks_for_replacement(pod: &Pod, claim: &PersistentVolumeClaim) -> bool {
+    // The two caches lag apart, and a pod that is older than the claim asked about the disk before it.
+    pod.annotations().get(REPLACE_ANNOTATION).is_some_and(|value| value != "false")
+        && pod.creation_timestamp() >= claim.creation_timestamp()
+}
+
+pub fn id_on_claims(cache: &Cache, namespace: &str, members: &[String]) -> Option<String> {
+    (members.iter())
+        .filter_map(|member| find(&cache.claims, namespace, &claim_name(member)))
+        .filter(|claim| claim.metadata.deletion_timestamp.is_none())
+        .find_map(|claim| claim.annotations().get(ID_ANNOTATION).cloned())
+}
+
+pub async fn record_id(context: &Context, namespace: &str, members: &[String], id: &str) -> Result<(), Error> {
+    for claim in members.iter().filter_map(|member| find(&context.cache.claims, namespace, &claim_name(member))) {
+        if !claim.annotations().contains_key(ID_ANNOTATION) {
+            annotate(context, &claim, ID_ANNOTATION, id).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Annotates this very claim, and not a later one of the same name.
+pub async fn annotate(context: &Context, claim: &PersistentVolumeClaim, key: &str, value: &str) -> Result<bool, Error> {
+    let claims =
+        Api::<PersistentVolumeClaim>::namespaced(context.client.clone(), &claim.namespace().unwrap_or_default());
+    let patch = json!({"metadata": {"resourceVersion": claim.resource_version(), "annotations": {key: value}}});
+    Ok(unless_raced(claims.patch(&claim.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await)?.is_some())
+}
+
+pub fn workload(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Workload {
+    let set = find(&cache.sets, namespace, &tier.name);
+    let revision = set.as_ref().and_then(|set| set.status.as_ref()?.update_revision.as_ref());
+    let mut workload = Workload::default();
+    for server in &tier.servers {
+        let pod = find(&cache.pods, namespace, server);
+        if let Some(trouble) = pod.as_deref().map_or(Some("it has no pod".to_owned()), pod_trouble) {
+            workload.troubles.insert(server.clone(), trouble);
+        }
+        if pod.is_some_and(|pod| revision.is_some() && pod.labels().get("controller-revision-hash") != revision) {
+            workload.outdated.push(server.clone());
+        }
+        let claim = find(&cache.claims, namespace, &claim_name(server));
+        if claim.as_deref().and_then(requested_size).is_some_and(|size| tier.storage.size.exceeds(&size)) {
+            workload.small_claims.push(claim_name(server));
+        }
+    }
+    workload
+}
+
+fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
+    claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.parse().ok()
+}
+
+fn pod_trouble(pod: &Pod) -> Option<String> {
+    if pod.metadata.deletion_timestamp.is_some() {
+        return Some("its pod is terminating".to_owned());
+    }
+    let status = pod.status.as_ref()?;
+    let unscheduled = status.conditions.iter().flatten().find(|it| it.type_ == "PodScheduled" && it.status == "False");
+    if let Some(condition) = unscheduled {
+        return Some(format!("its pod cannot be scheduled: {}", condition.message.as_deref().unwrap_or_default()));
+    }
+    let waiting = status.container_statuses.as_ref()?.first()?.state.as_ref()?.waiting.as_ref()?;
+    Some(format!("its pod waits in {}", waiting.reason.as_ref()?))
+}

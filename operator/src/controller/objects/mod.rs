@@ -1,0 +1,207 @@
+//! Builds the children of a file system or a pool. Nothing here does I/O.
+
+mod pod;
+
+use std::{collections::BTreeMap, net::Ipv4Addr, path::Path};
+
+use k8s_openapi::api::core::v1::ObjectReference;
+use kube::{Resource, ResourceExt};
+use serde_json::{Value, json};
+use weft_core::{
+    config::{ClientConfig, Endpoint, ServerConfig, TlsFiles},
+    pki::Role,
+};
+
+use super::{Error, MANAGER, Options};
+use crate::api::{FailureDomain, FileSystem, Resources, Storage, StoragePool};
+
+/// On every child, pod and claim. The operator watches nothing without it.
+pub const FILE_SYSTEM_LABEL: &str = "weftfs.io/file-system";
+pub const POOL_LABEL: &str = "weftfs.io/pool";
+const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
+
+pub const CA_FILE: &str = "ca.crt";
+pub const CERT_FILE: &str = "tls.crt";
+pub const KEY_FILE: &str = "tls.key";
+
+const RPC_PORT: u16 = 7400;
+const HTTP_PORT: u16 = 7401;
+const DATA_VOLUME: &str = "data";
+const DATA_MOUNT: &str = "/var/lib/weft";
+const CONFIG_MOUNT: &str = "/etc/weft/config";
+const SERVER_TLS_MOUNT: &str = "/etc/weft/server-tls";
+const CLIENT_TLS_MOUNT: &str = "/etc/weft/client-tls";
+const SERVER_CONFIG_FILE: &str = "server.yaml";
+const CLIENT_CONFIG_FILE: &str = "client.yaml";
+
+/// The metadata servers of a file system, or the data servers of one pool.
+pub struct Tier<'a> {
+    /// The name of the StatefulSet, the Service and the ConfigMap.
+    pub name: String,
+    pub owner: ObjectReference,
+    pub servers: Vec<String>,
+    pub storage: &'a Storage,
+    file_system: &'a FileSystem,
+    pool: Option<&'a StoragePool>,
+    resources: Option<&'a Resources>,
+    failure_domain: FailureDomain,
+}
+
+impl<'a> Tier<'a> {
+    pub fn metadata(file_system: &'a FileSystem) -> Self {
+        let spec = &file_system.spec.metadata_servers;
+        Self {
+            name: file_system.set_name(),
+            owner: file_system.object_ref(&()),
+            servers: file_system.server_names(),
+            storage: &spec.storage,
+            file_system,
+            pool: None,
+            resources: spec.resources.as_ref(),
+            failure_domain: FailureDomain::Pod,
+        }
+    }
+
+    pub fn data(file_system: &'a FileSystem, pool: &'a StoragePool) -> Self {
+        Self {
+            name: pool.set_name(),
+            owner: pool.object_ref(&()),
+            servers: pool.server_names(),
+            storage: &pool.spec.storage,
+            file_system,
+            pool: Some(pool),
+            resources: pool.spec.resources.as_ref(),
+            failure_domain: pool.spec.failure_domain,
+        }
+    }
+
+    pub fn service(&self) -> Value {
+        json!({
+            "apiVersion": "v1",
+            "kind": "Service",
+            "metadata": self.child_metadata(),
+            "spec": {
+                "clusterIP": "None",
+                // Members must find each other to elect a leader, and none is ready before that.
+                "publishNotReadyAddresses": true,
+                "selector": self.selector(),
+                "ports": [{"name": "rpc", "port": RPC_PORT, "targetPort": "rpc", "protocol": "TCP"}],
+            },
+        })
+    }
+
+    pub fn config_map(&self, options: &Options) -> Result<Value, Error> {
+        let endpoints = metadata_endpoints(self.file_system, options);
+        let server = ServerConfig {
+            listen: (Ipv4Addr::UNSPECIFIED, RPC_PORT).into(),
+            http_listen: Some((Ipv4Addr::UNSPECIFIED, HTTP_PORT).into()),
+            // A subdirectory, because the root of a new volume may hold lost+found.
+            data_dir: Path::new(DATA_MOUNT).join("server"),
+            capacity_bytes: self.storage.size.bytes(),
+            tls: tls_files(SERVER_TLS_MOUNT),
+            metadata_servers: endpoints.clone(),
+            pool: self.pool.map(|pool| pool.name().to_owned()),
+        };
+        let client = ClientConfig::new(endpoints, tls_files(CLIENT_TLS_MOUNT));
+        Ok(json!({
+            "apiVersion": "v1",
+            "kind": "ConfigMap",
+            "metadata": self.child_metadata(),
+            "data": {
+                SERVER_CONFIG_FILE: serde_yaml::to_string(&server)?,
+                CLIENT_CONFIG_FILE: serde_yaml::to_string(&client)?,
+            },
+        }))
+    }
+
+    /// `authority` is the CA's certificate: pods that started under another one are outdated.
+    pub fn stateful_set(&self, options: &Options, authority: &str) -> Value {
+        let mut claim = json!({
+            "accessModes": ["ReadWriteOnce"],
+            "resources": {"requests": {"storage": self.storage.size}},
+        });
+        if let Some(class) = &self.storage.storage_class_name {
+            claim["storageClassName"] = json!(class);
+        }
+        json!({
+            "apiVersion": "apps/v1",
+            "kind": "StatefulSet",
+            "metadata": self.child_metadata(),
+            "spec": {
+                "replicas": self.servers.len(),
+                "serviceName": self.name,
+                "podManagementPolicy": "Parallel",
+                "updateStrategy": {"type": "OnDelete"},
+                "selector": {"matchLabels": self.selector()},
+                "template": pod::template(self, options, authority),
+                "volumeClaimTemplates": [{"metadata": {"name": DATA_VOLUME, "labels": self.labels()}, "spec": claim}],
+            },
+        })
+    }
+
+    pub fn selector(&self) -> BTreeMap<&'static str, &'a str> {
+        let mut selector = BTreeMap::from([(FILE_SYSTEM_LABEL, self.file_system.name())]);
+        selector.insert(COMPONENT_LABEL, if self.pool.is_some() { "data" } else { "meta" });
+        selector.extend(self.pool.map(|pool| (POOL_LABEL, pool.name())));
+        selector
+    }
+
+    fn labels(&self) -> BTreeMap<&'static str, &'a str> {
+        labels(self.file_system.name()).into_iter().chain(self.selector()).collect()
+    }
+
+    fn child_metadata(&self) -> Value {
+        json!({"name": self.name, "labels": self.labels(), "ownerReferences": owner_references(&self.owner)})
+    }
+}
+
+pub fn labels(file_system: &str) -> BTreeMap<&'static str, &str> {
+    BTreeMap::from([
+        ("app.kubernetes.io/name", "weft"),
+        ("app.kubernetes.io/managed-by", MANAGER),
+        (FILE_SYSTEM_LABEL, file_system),
+    ])
+}
+
+pub fn owner_references(owner: &ObjectReference) -> Value {
+    json!([{
+        "apiVersion": owner.api_version,
+        "kind": owner.kind,
+        "name": owner.name,
+        "uid": owner.uid,
+        "controller": true,
+    }])
+}
+
+pub fn metadata_endpoints(file_system: &FileSystem, options: &Options) -> Vec<Endpoint> {
+    let namespace = file_system.namespace().unwrap_or_default();
+    let domain = format!("{}.{namespace}.svc.{}", file_system.set_name(), options.cluster_domain);
+    let endpoint = |name| Endpoint { address: format!("{name}.{domain}:{RPC_PORT}"), name };
+    file_system.server_names().into_iter().map(endpoint).collect()
+}
+
+pub fn secret_name(file_system: &str, role: Role) -> String {
+    let role = match role {
+        Role::Meta => "meta",
+        Role::Data => "data",
+        Role::Admin => "admin",
+    };
+    format!("{file_system}-{role}-tls")
+}
+
+pub fn claim_name(server: &str) -> String {
+    format!("{DATA_VOLUME}-{server}")
+}
+
+/// FNV-1a, which unlike the standard hasher is the same in every build. It detects accidents, not forgery.
+pub fn checksum(parts: &[&str]) -> String {
+    let bytes = parts.iter().flat_map(|part| part.bytes().chain([0]));
+    let hash =
+        bytes.fold(0xcbf2_9ce4_8422_2325_u64, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3));
+    format!("{hash:016x}")
+}
+
+fn tls_files(directory: &str) -> TlsFiles {
+    let file = |name| Path::new(directory).join(name);
+    TlsFiles { ca: file(CA_FILE), cert: file(CERT_FILE), key: file(KEY_FILE) }
+}

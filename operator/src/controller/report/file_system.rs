@@ -1,0 +1,112 @@
+//! The status of a `FileSystem`.
+
+use weft_core::proto::{ClusterStatus, Health, MemberStatus};
+
+use super::{Reason, Seen, Verdict, conditions::Verdicts, pool::writes};
+use crate::{
+    api::{FileSystem, FileSystemStatus, ServerStatus},
+    controller::Admitted,
+};
+
+/// `default_pool` is the pool that the spec makes the default, and `last_event` the cursor in the event log.
+pub fn file_system_status(
+    file_system: &Admitted<FileSystem>,
+    seen: Seen<'_>,
+    default_pool: &str,
+    last_event: u64,
+) -> FileSystemStatus {
+    let previous: FileSystemStatus = file_system.stored_status();
+    let names = file_system.accepted.as_ref().map(FileSystem::server_names).unwrap_or_default();
+    let cluster = seen.outcome.status.as_ref();
+    let members = cluster.map_or(&[][..], |cluster| &cluster.members);
+    let absent: Vec<&String> =
+        names.iter().filter(|name| !members.iter().any(|it| name_of(it) == *name && it.voter && it.up)).collect();
+
+    let ready = match seen.cluster_or_obstacle(file_system.refusal.as_ref()) {
+        Ok(cluster) => ready(cluster, seen, &absent, default_pool, &previous),
+        Err(obstacle) => with_pod_troubles(obstacle, seen),
+    };
+    let verdicts = Verdicts {
+        degraded: cluster.map_or_else(|| ready.unknown(), |cluster| degraded(cluster, seen, &absent)),
+        progressing: progressing(seen, &names, &absent),
+        up_to_date: seen.up_to_date(file_system.refusal.as_ref()),
+        ready: seen.explain(ready),
+    };
+    let generation = file_system.stored.metadata.generation;
+    let mut servers: Vec<ServerStatus> = members.iter().map(server_status).collect();
+    servers.sort_by(|one, other| one.name.cmp(&other.name));
+    FileSystemStatus {
+        observed_generation: generation,
+        conditions: verdicts.into_conditions(&previous.conditions, generation),
+        file_system_id: seen.outcome.file_system.clone().or(previous.file_system_id),
+        health: Some(cluster.map_or(Health::Unavailable, ClusterStatus::health).as_word().to_owned()),
+        leader: members.iter().find(|member| member.leader).map(|member| name_of(member).to_owned()),
+        up: cluster.map(|_| format!("{}/{}", names.len() - absent.len(), names.len())),
+        servers,
+        last_event: (last_event > 0).then_some(last_event),
+        accepted_spec: file_system.accepted_spec(),
+    }
+}
+
+fn name_of(status: &MemberStatus) -> &str {
+    status.member.as_ref().map_or("", |member| &member.name)
+}
+
+fn server_status(member: &MemberStatus) -> ServerStatus {
+    let role = match member {
+        MemberStatus { leader: true, .. } => "leader",
+        MemberStatus { voter: true, .. } => "follower",
+        _ => "learner",
+    };
+    ServerStatus { name: name_of(member).to_owned(), role: role.to_owned(), up: member.up }
+}
+
+fn with_pod_troubles(mut verdict: Verdict, seen: Seen<'_>) -> Verdict {
+    let troubled: Vec<&String> = seen.workload.troubles.keys().collect();
+    if matches!(verdict.reason, Reason::Starting | Reason::NoQuorum) && !troubled.is_empty() {
+        verdict.message = format!("{}. Waiting for {}", verdict.message, seen.describe(&troubled));
+    }
+    verdict
+}
+
+fn ready(
+    cluster: &ClusterStatus,
+    seen: Seen<'_>,
+    absent: &[&String],
+    default_pool: &str,
+    previous: &FileSystemStatus,
+) -> Verdict {
+    let starting = format!("{:?}", Reason::Starting);
+    let was_starting = previous.conditions.first().is_none_or(|ready| ready.reason == starting);
+    let unless_starting = |reason| if was_starting { Reason::Starting } else { reason };
+    if !absent.is_empty() {
+        return Verdict::no(unless_starting(Reason::MembersDown), format!("Waiting for {}", seen.describe(absent)));
+    }
+    if cluster.default_pool != default_pool {
+        return Verdict::no(Reason::Starting, format!("Making {default_pool} the default pool"));
+    }
+    match writes(cluster, default_pool) {
+        Ok(()) => Verdict::yes(Reason::Ready, "Every metadata server is up, and writes get full redundancy"),
+        Err(why) => {
+            Verdict::no(unless_starting(Reason::DefaultPoolNotReady), format!("Pool {default_pool}: {}", why.message))
+        }
+    }
+}
+
+fn degraded(cluster: &ClusterStatus, seen: Seen<'_>, absent: &[&String]) -> Verdict {
+    let ailing = cluster.pools.iter().find(|pool| pool.health() != Health::Healthy);
+    if !absent.is_empty() {
+        Verdict::yes(Reason::MembersDown, format!("Not in service: {}", seen.describe(absent)))
+    } else if let Some((pool, config)) = ailing.and_then(|pool| Some((pool, pool.config.as_ref()?))) {
+        Verdict::yes(Reason::PoolDegraded, format!("Pool {} is {}", config.name, pool.health().as_word()))
+    } else {
+        Verdict::no(Reason::Healthy, "Every metadata server is up, and every pool is healthy")
+    }
+}
+
+fn progressing(seen: Seen<'_>, names: &[String], absent: &[&String]) -> Verdict {
+    seen.recycling(names).or_else(|| seen.waiting("")).unwrap_or_else(|| match absent {
+        [] => Verdict::no(Reason::Settled, "Nothing is under way"),
+        _ => Verdict::yes(Reason::WaitingForServers, format!("Waiting for {}", seen.describe(absent))),
+    })
+}

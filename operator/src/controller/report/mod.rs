@@ -1,0 +1,110 @@
+//! Turns what a pass saw into the status of each object. Nothing here does I/O.
+
+mod conditions;
+mod file_system;
+mod pool;
+
+use std::collections::BTreeMap;
+
+use weft_core::proto::ClusterStatus;
+
+pub use conditions::{Reason, Verdict};
+pub(super) use conditions::{is_settled, notices};
+pub use file_system::file_system_status;
+pub use pool::pool_status;
+
+use crate::{api::Invalid, steward::Outcome};
+
+/// Keeps a message readable when a large pool is down.
+const NAMES_IN_A_MESSAGE: usize = 5;
+
+/// What Kubernetes shows of one StatefulSet.
+#[derive(Clone, Debug, Default)]
+pub struct Workload {
+    /// Why a server's pod does not run, by server.
+    pub troubles: BTreeMap<String, String>,
+    /// Servers whose pod has an old template.
+    pub outdated: Vec<String>,
+    /// Claims that ask for less than the spec.
+    pub small_claims: Vec<String>,
+    /// Why a child could not be applied.
+    pub apply_error: Option<String>,
+}
+
+/// What a pass saw of one object.
+#[derive(Clone, Copy)]
+pub struct Seen<'a> {
+    pub outcome: &'a Outcome,
+    pub workload: &'a Workload,
+    /// Why the object cannot work whatever its servers do: another object that it needs is missing.
+    pub missing: Option<&'a Verdict>,
+}
+
+impl Seen<'_> {
+    /// Names servers, each with what is wrong with its pod.
+    fn describe(&self, servers: &[&String]) -> String {
+        list(servers.iter().map(|name| match self.workload.troubles.get(*name) {
+            Some(trouble) => format!("{name} ({})", trouble.trim_end_matches('.')),
+            None => name.to_string(),
+        }))
+    }
+
+    /// The leader's view, or why the object is not Ready before its servers are even considered.
+    fn cluster_or_obstacle(&self, refusal: Option<&Invalid>) -> Result<&ClusterStatus, Verdict> {
+        if let Some(invalid) = refusal {
+            return Err(Verdict::no(Reason::InvalidSpec, invalid.to_string()));
+        }
+        if let Some(missing) = self.missing {
+            return Err(missing.clone());
+        }
+        self.outcome.status.as_ref().ok_or_else(|| match self.outcome.file_system {
+            Some(_) => Verdict::no(Reason::NoQuorum, "The metadata servers have no leader"),
+            None => Verdict::no(Reason::Starting, "The metadata servers have not formed their group yet"),
+        })
+    }
+
+    /// What the planner waits for in a pool, or with an empty name in the file system as a whole.
+    fn waiting(&self, pool: &str) -> Option<Verdict> {
+        let notes: Vec<_> = self.outcome.notes.iter().filter(|note| note.pool == pool).collect();
+        let reason = Reason::Planner(notes.first()?.reason.clone());
+        Some(Verdict::no(reason, notes.iter().map(|note| note.message.as_str()).collect::<Vec<_>>().join(". ")))
+    }
+
+    fn recycling(&self, servers: &[String]) -> Option<Verdict> {
+        let names: Vec<_> = self.outcome.recycle.iter().map(|it| &it.name).filter(|it| servers.contains(it)).collect();
+        let message = format!("Giving a new volume to {}", self.describe(&names));
+        (!names.is_empty()).then(|| Verdict::yes(Reason::Recycling, message))
+    }
+
+    /// Adds the likely cause to a verdict of not Ready.
+    fn explain(&self, mut ready: Verdict) -> Verdict {
+        if let (Some(false), Some(error)) = (ready.holds, &self.workload.apply_error) {
+            ready.message = format!("{}. {error}", ready.message);
+        }
+        ready
+    }
+
+    fn up_to_date(&self, refusal: Option<&Invalid>) -> Verdict {
+        let Workload { outdated, small_claims, apply_error, .. } = self.workload;
+        if refusal.is_some() {
+            Verdict::no(Reason::InvalidSpec, "The spec is not applied; servers keep running by the last valid one")
+        } else if let Some(error) = apply_error {
+            Verdict::no(Reason::ApplyFailed, error)
+        } else if !small_claims.is_empty() {
+            let claims = list(small_claims.iter().cloned());
+            Verdict::no(Reason::ClaimsTooSmall, format!("Weft does not expand volumes; raise the size of {claims}"))
+        } else if !outdated.is_empty() {
+            let pods = list(outdated.iter().cloned());
+            let advice = "delete them one at a time, and wait for the health to be healthy after each";
+            Verdict::no(Reason::PodsOutdated, format!("Weft does not restart {pods} for new settings; {advice}"))
+        } else {
+            Verdict::yes(Reason::Current, "No pod has outdated settings")
+        }
+    }
+}
+
+fn list(items: impl ExactSizeIterator<Item = String>) -> String {
+    let more = items.len().saturating_sub(NAMES_IN_A_MESSAGE);
+    let shown = items.take(NAMES_IN_A_MESSAGE).collect::<Vec<_>>().join(", ");
+    if more == 0 { shown } else { format!("{shown} and {more} more") }
+}

@@ -1,0 +1,161 @@
+//! The status of a `StoragePool`.
+
+use kube::ResourceExt;
+use weft_core::proto::{self, ClusterStatus, DataServer, Health, PoolStatus, ServerRole};
+
+use super::{Reason, Seen, Verdict, conditions::Verdicts};
+use crate::{
+    api::{RepairStatus, ServerStatus, StoragePool, StoragePoolStatus},
+    controller::{Admitted, objects::POOL_LABEL},
+    plan::DesiredPool,
+};
+
+type Server<'a> = (&'a DataServer, &'a proto::ServerStatus);
+
+pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolStatus {
+    let previous: StoragePoolStatus = pool.stored_status();
+    let name = pool.stored.name_any();
+    let names = pool.accepted.as_ref().map(StoragePool::server_names).unwrap_or_default();
+    let cluster = seen.outcome.status.as_ref();
+    let observed = cluster.and_then(|cluster| find_pool(cluster, &name));
+    let servers = cluster.map(|cluster| servers_of(cluster, &name)).unwrap_or_default();
+    let serving = |role| servers.iter().filter(move |(server, status)| status.up && server.role() == role);
+    let in_service = || serving(ServerRole::Active).chain(serving(ServerRole::Spare));
+    let absent: Vec<&String> = names.iter().filter(|name| !in_service().any(|(it, _)| it.name == **name)).collect();
+    let active = serving(ServerRole::Active).count() as u32;
+
+    let complete = absent.is_empty() && pool.accepted.as_ref().is_some_and(|pool| active >= pool.spec.servers);
+    let started_servers = if complete { Some(names.len() as u32) } else { previous.started_servers };
+    let ready = match (seen.cluster_or_obstacle(pool.refusal.as_ref()), &pool.accepted) {
+        (Err(obstacle), _) => obstacle,
+        (Ok(cluster), Some(pool)) if started_servers >= Some(pool.spec.replicas()) => ready(cluster, pool),
+        _ if absent.is_empty() => Verdict::no(Reason::Starting, "Putting the servers into service"),
+        _ => Verdict::no(Reason::Starting, format!("Waiting for {}", seen.describe(&absent))),
+    };
+    let repairs: Vec<RepairStatus> = servers.iter().filter_map(repair).collect();
+    let verdicts = Verdicts {
+        degraded: observed.map_or_else(|| ready.unknown(), |observed| degraded(observed, seen, &absent)),
+        progressing: (rebuilding(&servers).or_else(|| seen.recycling(&names)).or_else(|| seen.waiting(&name)))
+            .unwrap_or_else(|| waiting_for(seen, &absent)),
+        up_to_date: seen.up_to_date(pool.refusal.as_ref()),
+        ready: seen.explain(ready),
+    };
+    let generation = pool.stored.metadata.generation;
+    StoragePoolStatus {
+        observed_generation: generation,
+        conditions: verdicts.into_conditions(&previous.conditions, generation),
+        health: Some(observed.map_or(Health::Unavailable, PoolStatus::health).as_word().to_owned()),
+        layout: pool.accepted.as_ref().map(|pool| pool.spec.layout()),
+        up: observed.map(|_| format!("{}/{}", names.len() - absent.len(), names.len())),
+        started_servers,
+        active_servers: Some(active),
+        spare_servers: Some(serving(ServerRole::Spare).count() as u32),
+        selector: Some(format!("{POOL_LABEL}={name}")),
+        servers: servers.iter().map(server_status).collect(),
+        repairs,
+        accepted_spec: pool.accepted_spec(),
+    }
+}
+
+fn find_pool<'a>(cluster: &'a ClusterStatus, name: &str) -> Option<&'a PoolStatus> {
+    cluster.pools.iter().find(|pool| pool.config.as_ref().is_some_and(|config| config.name == name))
+}
+
+fn servers_of<'a>(cluster: &'a ClusterStatus, pool: &str) -> Vec<Server<'a>> {
+    let mut servers: Vec<Server<'_>> = (cluster.servers.iter())
+        .filter_map(|status| Some((status.server.as_ref()?, status)))
+        .filter(|(server, _)| server.pool == pool)
+        .collect();
+    servers.sort_by_key(|(server, _)| (server.name.len(), &server.name, server.id));
+    servers
+}
+
+fn server_status((server, status): &Server<'_>) -> ServerStatus {
+    let role = match server.role() {
+        ServerRole::Spare => "spare",
+        ServerRole::Active => "active",
+        ServerRole::Leaving => "leaving",
+    };
+    ServerStatus { name: server.name.clone(), role: role.to_owned(), up: status.up }
+}
+
+/// Whether a write to the pool would succeed now, with all the parity of its level.
+pub(super) fn writes(cluster: &ClusterStatus, pool: &str) -> Result<(), Verdict> {
+    let Some(pool) = find_pool(cluster, pool) else {
+        return Err(Verdict::no(Reason::Starting, "The pool is not configured yet"));
+    };
+    let wanted = pool.config.as_ref().and_then(|config| config.geometry).unwrap_or_default();
+    let (reason, message) = match pool.write_geometry {
+        _ if cluster.metadata_full => (Reason::Full, "The metadata volumes are full; delete files".to_owned()),
+        _ if pool.full => (Reason::Full, "Too few servers have room; delete files, or raise servers".to_owned()),
+        None => (Reason::ServersDown, "Writes fail: too few servers are up in different failure domains".to_owned()),
+        Some(now) if now != wanted => (
+            Reason::ReducedRedundancy,
+            format!(
+                "Writes get {}+{} instead of {}+{}: too few servers are up in different failure domains",
+                now.data, now.parity, wanted.data, wanted.parity
+            ),
+        ),
+        _ if pool.health() == Health::Unavailable => {
+            (Reason::DataUnavailable, "Some stripes have too few shards up to be read".to_owned())
+        }
+        _ => return Ok(()),
+    };
+    Err(Verdict::no(reason, message))
+}
+
+fn ready(cluster: &ClusterStatus, pool: &StoragePool) -> Verdict {
+    if find_pool(cluster, pool.name()).and_then(|it| it.config.as_ref()) != Some(&DesiredPool::from(pool).config) {
+        return Verdict::no(Reason::Starting, "The metadata servers have not taken the pool's settings yet");
+    }
+    let full_redundancy = || Verdict::yes(Reason::Ready, format!("Writes get full redundancy, {}", pool.spec.layout()));
+    writes(cluster, pool.name()).err().unwrap_or_else(full_redundancy)
+}
+
+fn degraded(pool: &PoolStatus, seen: Seen<'_>, absent: &[&String]) -> Verdict {
+    let away = match absent {
+        [] => String::new(),
+        _ => format!(". Not in service: {}", seen.describe(absent)),
+    };
+    match pool.health() {
+        Health::Unavailable => Verdict::yes(Reason::DataUnavailable, format!("Some data cannot be read{away}")),
+        Health::Degraded => Verdict::yes(Reason::ShardsMissing, format!("Some stripes lack a shard{away}")),
+        Health::Healthy if absent.is_empty() => Verdict::no(Reason::Healthy, "Every stripe has all its shards"),
+        Health::Healthy => Verdict::yes(Reason::ServersDown, format!("Every stripe has all its shards{away}")),
+    }
+}
+
+fn repair((server, status): &Server<'_>) -> Option<RepairStatus> {
+    let rebuilt = u128::from(server.leaving_bytes.saturating_sub(status.shard_bytes));
+    let percent = (rebuilt * 100).checked_div(server.leaving_bytes.into()).unwrap_or(100);
+    (server.role() == ServerRole::Leaving).then(|| RepairStatus {
+        server: server.name.clone(),
+        progress: format!("{percent}%"),
+        time_left: status.seconds_left.map(|seconds| match seconds {
+            0..120 => format!("{seconds}s"),
+            120..7200 => format!("{}m", seconds / 60),
+            _ => format!("{}h{}m", seconds / 3600, seconds % 3600 / 60),
+        }),
+    })
+}
+
+fn rebuilding(servers: &[Server<'_>]) -> Option<Verdict> {
+    let describe = |server: &Server<'_>| {
+        let RepairStatus { server: name, progress, time_left } = repair(server)?;
+        Some(match (server.1.obstacle.as_str(), time_left) {
+            ("", Some(time)) => format!("Rebuilding {name}: {progress} done, about {time} left"),
+            ("", None) => format!("Rebuilding {name}: {progress} done"),
+            (obstacle, _) => format!("Rebuilding {name}: {progress} done, and held up: {obstacle}"),
+        })
+    };
+    let lines: Vec<String> = servers.iter().filter_map(describe).collect();
+    (!lines.is_empty()).then(|| Verdict::yes(Reason::Rebuilding, lines.join(". ")))
+}
+
+fn waiting_for(seen: Seen<'_>, absent: &[&String]) -> Verdict {
+    match absent {
+        _ if seen.missing.is_some() => Verdict::no(Reason::FileSystemMissing, "Nothing starts without the file system"),
+        [] => Verdict::no(Reason::Settled, "Nothing is under way"),
+        _ => Verdict::yes(Reason::WaitingForServers, format!("Waiting for {}", seen.describe(absent))),
+    }
+}

@@ -1,0 +1,82 @@
+use k8s_openapi::api::{apps::v1::StatefulSet, core::v1::Service};
+use serde_json::{Value, json};
+use weft_core::config::{ClientConfig, ServerConfig};
+use weft_operator::{
+    api::decode,
+    controller::{Options, objects::Tier},
+};
+
+use crate::fixtures::{file_system, pool};
+
+fn options() -> Options {
+    Options {
+        image: "weft:test".into(),
+        image_pull_policy: "Never".into(),
+        watch_namespace: None,
+        lease_namespace: "weft-system".into(),
+        identity: "operator".into(),
+        http_listen: ([127, 0, 0, 1], 0).into(),
+        cluster_domain: "example.internal".into(),
+    }
+}
+
+fn with_pool<T>(changes: Value, build: impl Fn(&Tier<'_>) -> T) -> T {
+    build(&Tier::data(&decode(&file_system(json!({}))).unwrap(), &decode(&pool(changes)).unwrap()))
+}
+
+fn template(changes: Value) -> Value {
+    with_pool(changes, |tier| tier.stateful_set(&options(), "ca")["spec"]["template"].take())
+}
+
+/// The builders write JSON, and the typed round trip drops any field that Kubernetes does not have.
+#[test]
+fn children_have_only_fields_that_kubernetes_knows() {
+    for domain in ["Pod", "Node", "Zone"] {
+        let changes = json!({"failureDomain": domain, "storage": {"storageClassName": "fast"}});
+        let (set, service) = with_pool(changes, |tier| (tier.stateful_set(&options(), "ca"), tier.service()));
+        let mut typed = json!(serde_json::from_value::<StatefulSet>(set.clone()).unwrap());
+        let claim = typed["spec"]["volumeClaimTemplates"][0].as_object_mut().unwrap();
+        claim.retain(|field, _| field != "apiVersion" && field != "kind");
+        assert_eq!(typed, set);
+        assert_eq!(json!(serde_json::from_value::<Service>(service.clone()).unwrap()), service);
+        assert_eq!(set["spec"]["replicas"], 5);
+    }
+}
+
+#[test]
+fn the_failure_domain_binds_the_scheduler() {
+    let required = |domain| {
+        let pod = &template(json!({"failureDomain": domain}))["spec"];
+        let apart = &pod["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"];
+        json!([apart[0]["topologyKey"], pod["topologySpreadConstraints"][0]["topologyKey"]])
+    };
+    assert_eq!(required("Pod"), json!([null, null]));
+    assert_eq!(required("Node"), json!(["kubernetes.io/hostname", null]));
+    assert_eq!(required("Zone"), json!([null, "topology.kubernetes.io/zone"]));
+}
+
+#[test]
+fn only_what_a_server_reads_at_its_start_outdates_its_pod() {
+    let original = template(json!({}));
+    assert_eq!(template(json!({"servers": 9, "rebuild": {"rateLimit": 0}})), original);
+    assert_ne!(template(json!({"storage": {"size": "20Gi"}})), original);
+    assert_ne!(template(json!({"resources": {"limits": {"memory": "1Gi"}}})), original);
+}
+
+#[test]
+fn no_pod_mounts_the_key_of_the_authority() {
+    let pod = template(json!({}));
+    let volumes = pod["spec"]["volumes"].as_array().unwrap();
+    let secrets: Vec<_> = volumes.iter().filter_map(|volume| volume["secret"]["secretName"].as_str()).collect();
+    assert_eq!(secrets, ["shared-data-tls", "shared-admin-tls"]);
+}
+
+#[test]
+fn servers_and_clients_can_read_their_configuration() {
+    let files = with_pool(json!({}), |tier| tier.config_map(&options()).unwrap()["data"].take());
+    let server: ServerConfig = serde_yaml::from_str(files["server.yaml"].as_str().unwrap()).unwrap();
+    let client: ClientConfig = serde_yaml::from_str(files["client.yaml"].as_str().unwrap()).unwrap();
+    assert_eq!((server.pool.as_deref(), server.capacity_bytes), (Some("main"), 10 << 30));
+    assert_eq!(server.metadata_servers[2].address, "shared-meta-2.shared-meta.team.svc.example.internal:7400");
+    assert_eq!(client.metadata_servers, server.metadata_servers);
+}
