@@ -1,0 +1,11 @@
+apiVersion: v2
+name: weft
+description: The operator of Weft, a self-healing, erasure-coded file system for Kubernetes
+type: application
+version: 0.1.0
+appVersion: 0.1.0
+kubeVersion: ">=1.20.0-0"
+keywords:
+  - storage
+  - filesystem
+  - erasure-coding

@@ -1,0 +1,258 @@
+# Generated from operator/src/api. Do not edit.
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+  name: filesystems.weftfs.io
+spec:
+  group: weftfs.io
+  names:
+    categories:
+    - weft
+    kind: FileSystem
+    plural: filesystems
+    shortNames:
+    - wfs
+    singular: filesystem
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .status.health
+      name: Health
+      type: string
+    - jsonPath: .status.up
+      name: Members
+      type: string
+    - jsonPath: .status.leader
+      name: Leader
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: 'A Weft file system: one group of metadata servers, whose data lives in one or more StoragePools.'
+        properties:
+          spec:
+            description: The metadata servers of the file system, and the defaults of its clients.
+            properties:
+              client:
+                default:
+                  cacheSize: 128Mi
+                description: Settings for the clients of the file system.
+                properties:
+                  cacheSize:
+                    default: 128Mi
+                    description: The memory for the read cache of a mount. It is accepted and has no effect, because Weft has no mount yet.
+                    maxLength: 32
+                    minimum: 0.0
+                    pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                    x-kubernetes-int-or-string: true
+                type: object
+              defaultPool:
+                description: The StoragePool that new files go to. The default is the oldest pool of the file system.
+                maxLength: 253
+                type: string
+              metadataServers:
+                description: The Raft group that holds names, attributes and the map of the data.
+                properties:
+                  failover:
+                    description: When a member that is down is replaced.
+                    properties:
+                      timeout:
+                        description: How long a member may be down before it is replaced. The default is the shortest timeout among the pools.
+                        maxLength: 32
+                        maximum: 0.0
+                        minimum: 0.0
+                        pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
+                        x-kubernetes-int-or-string: true
+                    type: object
+                  replicas:
+                    default: 3
+                    description: 'The number of members: 1, 3 or 5, which survive the loss of 0, 1 or 2. It can grow, but not shrink.'
+                    format: int32
+                    minimum: 0.0
+                    type: integer
+                  resources:
+                    description: The compute resources of each member. The default requests 50m of CPU and 128Mi of memory.
+                    properties:
+                      limits:
+                        description: The most that each server may use.
+                        properties:
+                          cpu:
+                            description: Processor cores, such as 500m or 2.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          ephemeral-storage:
+                            description: Space on the node's own disk, for logs and /tmp.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Memory, such as 1Gi.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        description: What the scheduler reserves for each server.
+                        properties:
+                          cpu:
+                            description: Processor cores, such as 500m or 2.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          ephemeral-storage:
+                            description: Space on the node's own disk, for logs and /tmp.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Memory, such as 1Gi.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  storage:
+                    description: The volume of each member.
+                    properties:
+                      size:
+                        description: The size of each server's volume, such as 10Gi. It cannot shrink.
+                        maxLength: 32
+                        minimum: 0.0
+                        pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                        x-kubernetes-int-or-string: true
+                      storageClassName:
+                        description: The StorageClass of the servers' volumes. The default is the cluster's default class. It cannot change.
+                        maxLength: 253
+                        type: string
+                    required:
+                    - size
+                    type: object
+                required:
+                - storage
+                type: object
+            required:
+            - metadataServers
+            type: object
+            x-kubernetes-validations:
+            - fieldPath: .metadataServers.replicas
+              message: a Raft group needs an odd number of members; set replicas to 1, 3 or 5
+              rule: self.metadataServers.replicas in [1, 3, 5]
+            - fieldPath: .metadataServers.replicas
+              message: the metadata group cannot shrink; set replicas back to its previous value
+              rule: self.metadataServers.replicas >= oldSelf.metadataServers.replicas
+            - fieldPath: .metadataServers.storage.storageClassName
+              message: the class of existing volumes cannot change; set storageClassName back to its previous value
+              rule: '(has(self.metadataServers.storage.storageClassName) ? self.metadataServers.storage.storageClassName : '''') == (has(oldSelf.metadataServers.storage.storageClassName) ? oldSelf.metadataServers.storage.storageClassName : '''')'
+          status:
+            description: The state of the file system, as the operator last saw it.
+            properties:
+              acceptedSpec:
+                description: The last valid spec. The servers keep running by it while the current spec is invalid.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
+              conditions:
+                description: Ready, Degraded, Progressing and UpToDate.
+                items:
+                  description: Condition contains details for one aspect of the current state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: lastTransitionTime is the last time the condition transitioned from one status to another. This should be when the underlying condition changed. If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: message is a human readable message indicating details about the transition. This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: observedGeneration represents the .metadata.generation that the condition was set based upon. For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date with respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: reason contains a programmatic identifier indicating the reason for the condition's last transition. Producers of specific condition types may define expected values and meanings for this field, and whether the values are considered a guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              fileSystemId:
+                description: The id that every disk of the file system carries. Once it is set, no second Raft group is ever founded.
+                type: string
+              health:
+                description: 'The health of metadata and all pools together: healthy, degraded or unavailable.'
+                type: string
+              lastEvent:
+                description: The last entry of the file system's event log that was published as a Kubernetes Event.
+                format: int64
+                minimum: 0.0
+                type: integer
+              leader:
+                description: The metadata server that leads the Raft group.
+                type: string
+              observedGeneration:
+                description: The generation of the spec that this status describes.
+                format: int64
+                type: integer
+              servers:
+                description: The metadata servers.
+                items:
+                  properties:
+                    name:
+                      description: The name of the server and of its pod.
+                      type: string
+                    role:
+                      description: The server's role, as `weft status` shows it.
+                      type: string
+                    up:
+                      description: Whether the server answers.
+                      type: boolean
+                  required:
+                  - name
+                  - role
+                  - up
+                  type: object
+                type: array
+              up:
+                description: The members that are up, out of those wanted.
+                type: string
+            type: object
+        required:
+        - spec
+        title: FileSystem
+        type: object
+        x-kubernetes-validations:
+        - message: metadata.name must be at most 40 lower-case letters, digits and hyphens, begin with a letter and not end with a hyphen, because pods and Services are named after it
+          rule: size(self.metadata.name) <= 40 && self.metadata.name.matches('^[a-z]([-a-z0-9]*[a-z0-9])?$')
+    served: true
+    storage: true
+    subresources:
+      status: {}

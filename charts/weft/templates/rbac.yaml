@@ -1,0 +1,114 @@
+{{- $namespace := .Values.watchNamespace -}}
+{{- $kind := empty $namespace | ternary "ClusterRole" "Role" -}}
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  name: {{ include "weft.name" . }}
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}
+metadata:
+  name: {{ include "weft.clusterName" . }}
+  {{- with $namespace }}
+  namespace: {{ . | quote }}
+  {{- end }}
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [weftfs.io]
+    resources: [filesystems, storagepools]
+    verbs: [list, watch]
+  - apiGroups: [weftfs.io]
+    resources: [filesystems/status, storagepools/status]
+    verbs: [update]
+  # The operator deletes no child itself, but restoring an owner reference takes the right to.
+  - apiGroups: [apps]
+    resources: [statefulsets]
+    verbs: [get, list, watch, create, patch, update, delete]
+  - apiGroups: [""]
+    resources: [services, configmaps]
+    verbs: [get, list, watch, create, patch, update, delete]
+  - apiGroups: [""]
+    resources: [secrets]
+    verbs: [get, create, patch, update, delete]
+  # To give a replaced server a new volume.
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims]
+    verbs: [get, list, watch, patch, delete]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [get, list, watch, delete]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: {{ $kind }}Binding
+metadata:
+  name: {{ include "weft.clusterName" . }}
+  {{- with $namespace }}
+  namespace: {{ . | quote }}
+  {{- end }}
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: {{ $kind }}
+  name: {{ include "weft.clusterName" . }}
+{{ include "weft.subjects" . }}
+---
+# For the zone of each server, and to tell a dead node from a slow one.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: {{ include "weft.clusterName" . }}-nodes
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [""]
+    resources: [nodes]
+    verbs: [list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: {{ include "weft.clusterName" . }}-nodes
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: {{ include "weft.clusterName" . }}-nodes
+{{ include "weft.subjects" . }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: {{ include "weft.name" . }}-election
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [weft-operator]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: {{ include "weft.name" . }}-election
+  namespace: {{ .Release.Namespace | quote }}
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: {{ include "weft.name" . }}-election
+{{ include "weft.subjects" . }}
