@@ -1,0 +1,63 @@
+//! The commands that look at a file system as a whole, or ask it for upkeep.
+
+mod events;
+mod fsck;
+mod repair;
+pub mod report;
+mod scrub;
+mod status;
+mod watch;
+
+use anyhow::Result;
+use weft_client::{Admin, ClientConfig};
+use weft_operator::api::Interval;
+
+use self::watch::Watch;
+use crate::output::Format;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Show the health of servers, pools and jobs
+    Status,
+    /// Show the history of failures and repairs
+    Events {
+        /// Skip the events up to this sequence number
+        #[arg(long, value_name = "SEQUENCE", default_value_t = 0)]
+        after: u64,
+        /// Keep printing new events. In JSON, each is a line of its own
+        #[arg(short, long)]
+        follow: bool,
+    },
+    /// Replace a server now, and wait until its data is rebuilt
+    Repair {
+        server: String,
+        /// Stop waiting after this long, such as 10m. The repair goes on
+        #[arg(long, value_name = "TIME")]
+        timeout: Option<Interval>,
+    },
+    /// Check every stored shard, mend the bad ones, and wait for the end
+    Scrub {
+        /// Only this pool
+        pool: Option<String>,
+        /// Stop waiting after this long, such as 10m. The scrub goes on
+        #[arg(long, value_name = "TIME")]
+        timeout: Option<Interval>,
+    },
+    /// Check all metadata and every shard, and name the damaged files. Changes nothing
+    Fsck,
+}
+
+pub async fn run(command: Command, config: &ClientConfig, format: Format) -> Result<()> {
+    let admin = Admin::connect(config).await?;
+    match command {
+        Command::Status => status::show(&admin, format).await,
+        Command::Events { after, follow } => events::show(&admin, after, follow, format).await,
+        Command::Repair { server, timeout } => {
+            repair::repair(&admin, Watch::new(&admin, config, timeout), &server, format).await
+        }
+        Command::Scrub { pool, timeout } => {
+            scrub::scrub(&admin, Watch::new(&admin, config, timeout), pool.as_deref(), format).await
+        }
+        Command::Fsck => fsck::check(&admin, format).await,
+    }
+}

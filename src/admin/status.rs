@@ -1,0 +1,83 @@
+//! `status`.
+
+use anyhow::Result;
+use weft_client::Admin;
+
+use super::report::{Job, Pool, Report, Server, Tier};
+use crate::exit::Status;
+use crate::output::{Format, duration, size, table};
+
+pub async fn show(admin: &Admin, format: Format) -> Result<()> {
+    let status = admin.status().await;
+    let report = Report::from(&status);
+    format.print(&report, report.to_string()).await?;
+    match status.notes.first().filter(|note| note.reason == "NoLeader") {
+        Some(note) => Err(Status::Unavailable.error(&note.message)),
+        None => Ok(()),
+    }
+}
+
+fn server_row(server: &Server) -> [String; 5] {
+    let mut state = if server.up { "up".to_owned() } else { "down".to_owned() };
+    if !server.up && server.down_seconds > 0 {
+        state += &format!(" for {}", duration(server.down_seconds));
+    }
+    let (remarks, capacity) = match server.tier {
+        Tier::Metadata { voter, caught_up } => {
+            ([(server.up && !voter, ", not a voter"), (server.up && !caught_up, ", behind")], 0)
+        }
+        Tier::Data { leaving, disk_failed, capacity_bytes, .. } => {
+            ([(disk_failed, ", disk failed"), (leaving, ", leaving")], capacity_bytes)
+        }
+    };
+    state.extend(remarks.into_iter().filter_map(|(applies, remark)| applies.then_some(remark)));
+    let capacity = if capacity == 0 { String::new() } else { size(capacity) };
+    [server.name.clone(), server.role.to_owned(), state, size(server.used_bytes), capacity]
+}
+
+fn pool_row(pool: &Pool) -> [String; 6] {
+    let writes = pool.write_geometry.as_deref().unwrap_or(if pool.full { "full" } else { "refused" });
+    let counts = [
+        (pool.degraded_groups, "degraded"),
+        (pool.unavailable_groups, "unavailable"),
+        (pool.narrow_groups, "narrow"),
+        (pool.damaged_segments, "damaged stripes"),
+    ];
+    let mut groups = pool.groups.to_string();
+    groups.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!(", {count} {what}")));
+    [pool.name.clone(), pool.health.to_owned(), pool.geometry.clone(), writes.to_owned(), size(pool.live_bytes), groups]
+}
+
+impl std::fmt::Display for Job {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Rebuild { server, successor, done_bytes, total_bytes, seconds_left, obstacle, .. } => {
+                let target = successor.as_deref().unwrap_or("the other servers");
+                write!(formatter, "rebuilding {server} on {target}: {} of {}", size(*done_bytes), size(*total_bytes))?;
+                match (obstacle, seconds_left) {
+                    (Some(obstacle), _) => write!(formatter, "; {obstacle}"),
+                    (None, Some(seconds)) => write!(formatter, ", {} left", duration(*seconds)),
+                    (None, None) => Ok(()),
+                }
+            }
+            Self::Replace { server, reason, .. } => write!(formatter, "{server} is to be replaced: {reason}"),
+            Self::Recycle { server } => write!(formatter, "recycling the disk of {server}"),
+            Self::Scrub { pool, checked_bytes } => {
+                write!(formatter, "scrubbing {pool}: {} checked", size(*checked_bytes))
+            }
+        }
+    }
+}
+
+impl std::fmt::Display for Report {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        writeln!(formatter, "Health: {}{}", self.health, if self.metadata_full { "; metadata is full" } else { "" })?;
+        let sections = [
+            table(["SERVER", "ROLE", "STATE", "USED", "CAPACITY"], self.servers.iter().map(server_row)),
+            table(["POOL", "HEALTH", "STRIPE", "WRITES", "DATA", "GROUPS"], self.pools.iter().map(pool_row)),
+            table(["JOBS"], self.jobs.iter().map(|job| [job.to_string()])),
+            table(["WAITING", ""], self.notes.iter().map(|note| [note.reason.clone(), note.message.clone()])),
+        ];
+        sections.iter().filter(|section| !section.is_empty()).try_for_each(|section| write!(formatter, "\n{section}"))
+    }
+}

@@ -1,0 +1,21 @@
+//! Finds the client configuration.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use weft_client::ClientConfig;
+
+use crate::dev;
+use crate::exit::Status;
+
+/// Reads the given file, or else the one that `weft dev up` wrote in the working directory.
+pub async fn load_config(path: Option<PathBuf>) -> Result<ClientConfig> {
+    tokio::task::spawn_blocking(move || {
+        let fallback = Path::new(dev::DEFAULT_DIRECTORY).join(dev::CLIENT_CONFIG);
+        let path = path.or(fallback.exists().then_some(fallback)).ok_or_else(|| {
+            Status::Usage.error("no client configuration: pass --config FILE, set WEFT_CONFIG, or run `weft dev up`")
+        })?;
+        Ok(ClientConfig::load(&path)?)
+    })
+    .await?
+}

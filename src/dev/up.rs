@@ -1,0 +1,118 @@
+//! `weft dev up` and `down`.
+
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use rustix::process::Signal;
+use serde_json::json;
+use weft_operator::api::Interval;
+use weft_operator::api::manifest::{self, Manifests};
+
+use super::cluster::{Cluster, MANIFESTS, PLANNER, stored_manifests};
+use super::layout::{self, Layout};
+use super::process::Process;
+use super::{configure, ready};
+use crate::admin::report::Report;
+use crate::exit::Status;
+use crate::output::{Format, local_name};
+
+const QUICKSTART: &[u8] = include_bytes!("../../examples/quickstart.yaml");
+const MAX_MANIFEST_BYTES: u64 = 16 << 20;
+
+pub async fn up(layout: &Layout, file: Option<PathBuf>, timeout: &Interval, format: Format) -> Result<()> {
+    let given = layout
+        .blocking(|layout| {
+            // Bad manifests are refused before anything is created.
+            let given = file.map(|file| read_manifests(layout, &file).with_context(|| local_name(file))).transpose()?;
+            layout.create().map(|()| given)
+        })
+        .await?;
+    let cluster = layout.locked(|layout| apply(layout, given)).await?;
+    let status = ready::wait(&cluster, timeout).await?;
+
+    let config = layout.client_config().display().to_string();
+    let result = json!({"config": config, "status": Report::from(&status)});
+    let pools = cluster.desired.pools.iter().map(|pool| {
+        let (name, geometry) = (&pool.config.name, pool.config.geometry.unwrap_or_default());
+        format!("pool {name} ({geometry} on {} servers, {} spare)", pool.servers, pool.hot_spares)
+    });
+    let (name, pools) = (&cluster.desired.name, Vec::from_iter(pools).join(", "));
+    let text = format!("# {name} is ready, with {pools}\nexport WEFT_CONFIG={}\n", shell_word(&config));
+    format.print(&result, text).await
+}
+
+fn shell_word(text: &str) -> String {
+    match text.chars().all(|character| character.is_alphanumeric() || "/._-+".contains(character)) {
+        true => text.to_owned(),
+        false => format!("'{}'", text.replace('\'', r"'\''")),
+    }
+}
+
+fn read_manifests(layout: &Layout, file: &Path) -> Result<Manifests> {
+    let source: Box<dyn Read> =
+        if file.as_os_str() == "-" { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(file)?) };
+    let mut bytes = Vec::new();
+    if source.take(MAX_MANIFEST_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_MANIFEST_BYTES {
+        return Err(Status::Usage.error("too large to be a manifest"));
+    }
+    let manifests = manifest::parse(&bytes)?;
+    Cluster::new(layout, &manifests).map(|_| manifests)
+}
+
+fn apply(layout: &Layout, given: Option<Manifests>) -> Result<Cluster> {
+    let manifests = match (given, stored_manifests(layout)?) {
+        (Some(given), Some(stored)) => refuse_removal(&given, &stored).and_then(|()| Ok(given.succeeding(&stored)?))?,
+        (Some(only), None) | (None, Some(only)) => only,
+        (None, None) => manifest::parse(QUICKSTART)?,
+    };
+    let mut cluster = Cluster::new(layout, &manifests)?;
+    configure::issue_certificates(layout, &cluster.desired.name)?;
+    layout::write(&layout.state(MANIFESTS), &manifests.to_yaml()?)?;
+    let names = cluster.names();
+    for name in names.iter().map(String::as_str).chain([PLANNER]) {
+        cluster.process(name).signal(Signal::CONT)?;
+    }
+    // The planner runs even if a server cannot, since it is what replaces that server.
+    let started = cluster.start(&names);
+    cluster.start_planner()?;
+    started.map(|()| cluster)
+}
+
+fn refuse_removal(given: &Manifests, stored: &Manifests) -> Result<()> {
+    let file_systems = stored.file_systems.iter().map(|old| old.name());
+    if let Some(name) = file_systems.into_iter().find(|name| given.file_systems.iter().all(|new| new.name() != *name)) {
+        let message =
+            format!("metadata.name: this directory holds FileSystem {name}; keep that name, or use another --dir");
+        return Err(Status::Usage.error(message));
+    }
+    match stored.pools.iter().find(|old| given.pools.iter().all(|new| new.name() != old.name())) {
+        Some(pool) => Err(Status::Usage.error(format!(
+            "StoragePool {} is missing from the manifests, and a pool cannot be removed; put it back",
+            pool.name()
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Returns the names of the processes that were running. It needs no manifests, which may be unreadable.
+pub fn down(layout: &Layout) -> Result<Vec<String>> {
+    let mut names = vec![PLANNER.to_owned()];
+    let configs = layout.state("servers");
+    for entry in configs.read_dir().with_context(|| local_name(&configs))? {
+        names.extend(entry?.file_name().to_str().and_then(|name| name.strip_suffix(".yaml")).map(str::to_owned));
+    }
+    names[1..].sort();
+    // All are asked at once, so that none has time to record the others as lost.
+    let mut stopped = Vec::new();
+    for name in &names {
+        if Process::new(layout, name).ask_to_stop()? {
+            stopped.push(name.clone());
+        }
+    }
+    std::thread::scope(|scope| {
+        let stops = Vec::from_iter(names.iter().map(|name| scope.spawn(|| Process::new(layout, name).stop())));
+        stops.into_iter().try_for_each(|stop| stop.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+    })?;
+    Ok(stopped)
+}

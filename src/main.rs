@@ -1,0 +1,66 @@
+//! The `weft` binary: the servers, the operator, the command line and `weft dev`.
+
+mod admin;
+mod cli;
+mod connect;
+mod dev;
+mod exit;
+mod files;
+mod logging;
+mod output;
+mod progress;
+mod serve;
+mod signals;
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::{CommandFactory, Parser};
+use weft_storage_node::Exit;
+
+use crate::cli::{Cli, Command};
+
+/// Lets cancelled tasks remove their temporary files, without waiting for a blocked read of standard input.
+const SHUTDOWN_GRACE: Duration = Duration::from_millis(500);
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let format = cli.output;
+    match run(cli) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => exit::report(&error, format),
+    }
+}
+
+fn run(cli: Cli) -> Result<()> {
+    if cli.daemon {
+        dev::become_daemon().context("cannot run as a daemon")?;
+    }
+    logging::init(cli.command.is_service());
+    let runtime = tokio::runtime::Runtime::new().context("cannot start the runtime")?;
+    let exit = runtime.block_on(dispatch(cli));
+    runtime.shutdown_timeout(SHUTDOWN_GRACE);
+    match exit? {
+        Exit::Stopped => Ok(()),
+        Exit::Restart => Err(serve::restart()).context("cannot restart"),
+    }
+}
+
+async fn dispatch(Cli { config, output: format, command, .. }: Cli) -> Result<Exit> {
+    match command {
+        Command::MetaServer(arguments) => return serve::meta(arguments).await,
+        Command::DataServer(arguments) => return serve::data(arguments).await,
+        Command::Operator(arguments) => serve::operator(arguments).await?,
+        Command::Files(command) => files::run(command, &connect::load_config(config).await?, format).await?,
+        Command::Admin(command) => admin::run(command, &connect::load_config(config).await?, format).await?,
+        Command::Dev(arguments) => dev::run(arguments, format).await?,
+        Command::Crds => output::print(weft_operator::api::crds_yaml()?).await?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "weft", &mut script);
+            output::print(script).await?;
+        }
+    }
+    Ok(Exit::Stopped)
+}

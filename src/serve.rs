@@ -1,0 +1,103 @@
+//! The commands that pods run: the two servers and the operator.
+
+use std::net::SocketAddr;
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use futures::FutureExt;
+use weft_core::config::ServerConfig;
+use weft_operator::controller;
+use weft_storage_node::{Exit, data, meta};
+
+use crate::signals::stop_requested;
+
+#[derive(Args)]
+pub struct ServerArguments {
+    /// The file that the operator or `weft dev` wrote for this server
+    #[arg(long, value_name = "FILE")]
+    server_config: PathBuf,
+    /// The server's name, which is that of its pod
+    #[arg(long)]
+    name: String,
+}
+
+#[derive(Args)]
+pub struct DataArguments {
+    #[command(flatten)]
+    server: ServerArguments,
+    /// The host name or address under which others reach this server
+    #[arg(long, value_name = "HOST")]
+    advertise: String,
+    /// The node that the server runs on
+    #[arg(long)]
+    node: String,
+}
+
+#[derive(Args)]
+pub struct OperatorArguments {
+    /// The image of the server pods
+    #[arg(long)]
+    image: String,
+    /// The pull policy of the server pods
+    #[arg(long, value_name = "POLICY", default_value = "IfNotPresent")]
+    #[arg(value_parser = ["Always", "IfNotPresent", "Never"])]
+    image_pull_policy: String,
+    /// The only namespace to serve [default: all]
+    #[arg(long, value_name = "NAMESPACE")]
+    watch_namespace: Option<String>,
+    /// The namespace of the leader election's Lease
+    #[arg(long, value_name = "NAMESPACE")]
+    lease_namespace: String,
+    /// This replica's name in the leader election
+    #[arg(long, value_name = "NAME")]
+    identity: String,
+    /// Where the probes are served
+    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080")]
+    http_listen: SocketAddr,
+    /// The DNS suffix of the cluster's Services
+    #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
+    cluster_domain: String,
+}
+
+async fn load(path: PathBuf) -> Result<ServerConfig> {
+    Ok(tokio::task::spawn_blocking(move || ServerConfig::load(&path)).await??)
+}
+
+pub async fn meta(arguments: ServerArguments) -> Result<Exit> {
+    let shutdown = stop_requested()?.map(drop);
+    Ok(meta::run(load(arguments.server_config).await?, arguments.name, shutdown).await?)
+}
+
+pub async fn data(DataArguments { server, advertise, node }: DataArguments) -> Result<Exit> {
+    let shutdown = stop_requested()?.map(drop);
+    let options = data::Options { name: server.name, advertise_host: advertise, node };
+    Ok(data::run(load(server.server_config).await?, options, shutdown).await?)
+}
+
+pub async fn operator(arguments: OperatorArguments) -> Result<()> {
+    let options = controller::Options {
+        image: arguments.image,
+        image_pull_policy: arguments.image_pull_policy,
+        watch_namespace: arguments.watch_namespace,
+        lease_namespace: arguments.lease_namespace,
+        identity: arguments.identity,
+        http_listen: arguments.http_listen,
+        cluster_domain: arguments.cluster_domain,
+    };
+    Ok(controller::run(options).await?)
+}
+
+/// A command that runs this very program, even if its file has been replaced or deleted since it started.
+pub fn own_program() -> std::process::Command {
+    let path = std::env::current_exe().ok().filter(|path| path.exists());
+    let mut command = std::process::Command::new(path.unwrap_or_else(|| "/proc/self/exe".into()));
+    command.arg0("weft");
+    command
+}
+
+/// Runs the program again with the same arguments and process id. Returns only if that fails.
+pub fn restart() -> std::io::Error {
+    own_program().args(std::env::args_os().skip(1)).exec()
+}
