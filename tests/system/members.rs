@@ -1,0 +1,68 @@
+//! Metadata members are replaced without losing the quorum, and never found a second file system.
+
+use serde_json::Value;
+
+use crate::support::*;
+
+#[test]
+fn wiped_and_lost_members_are_replaced_under_load() {
+    let cluster = Cluster::start(Spec { metadata_servers: 3, failover: "5s", ..Spec::mirror() });
+    let (stored, mut load) = (Ledger::store(&cluster, "/file", 4, MIB), Load::start(&cluster));
+    let before = cluster.status();
+    for (fault, name) in [("wipe", "shared-meta-0"), ("kill", "shared-meta-1"), ("freeze", "shared-meta-2")] {
+        cluster.dev(fault, name);
+        load.advance();
+        let status = cluster.settle_without(&[before.server(name).clone()]);
+        assert_eq!(status.file_system, before.file_system);
+    }
+    // No disk of the first three is left, and any two of the new ones suffice.
+    cluster.dev("kill", &cluster.leader().name);
+    load.advance();
+    stored.and(load.finish()).verify(&cluster);
+    cluster.assert_clean();
+}
+
+/// Runs the planner by hand until it has explained itself, and checks that it does nothing else.
+fn assert_planner_waits(cluster: &Cluster) {
+    for _ in 0..3 {
+        let round: Value = cluster.json(&["dev", "step"]);
+        assert_eq!((&round["acted"], &round["recycled"]), (&false.into(), &serde_json::json!([])));
+        assert!(round["notes"][0].is_string(), "{round}");
+    }
+    cluster.fails(exit::UNAVAILABLE, &[cluster.impatient(), "ls"]);
+}
+
+#[test]
+fn a_wiped_first_member_waits_for_the_others_even_if_the_driver_forgot_the_file_system() {
+    let cluster = Cluster::start(Spec { metadata_servers: 3, ..Spec::mirror() });
+    let (ledger, before) = (Ledger::store(&cluster, "/file", 2, MIB), cluster.status());
+    cluster.ok(&["dev", "down"]);
+    cluster.dev("wipe", "shared-meta-0");
+    std::fs::remove_file(cluster.path(".weft/state/file-system")).unwrap();
+    assert_planner_waits(&cluster);
+
+    cluster.ok(&["dev", "up"]);
+    assert_eq!(cluster.settle_without(&before.servers[..1]).file_system, before.file_system);
+    ledger.verify(&cluster);
+}
+
+#[test]
+fn losing_every_member_founds_nothing_and_erases_nothing() {
+    let cluster = Cluster::start(Spec::mirror());
+    let ledger = Ledger::store(&cluster, "/file", 2, MIB);
+    cluster.dev("kill", "planner");
+    cluster.dev("kill", "shared-meta-0");
+    tree::copy(&cluster.disk("shared-meta-0"), &cluster.path("saved"));
+    cluster.dev("wipe", "shared-meta-0");
+    assert_planner_waits(&cluster);
+    assert_mentions(
+        &cluster.fails(exit::UNAVAILABLE, &["dev", "up", "--timeout", "2s"]),
+        &["not ready", "planner.log"],
+    );
+
+    cluster.dev("kill", "shared-meta-0");
+    std::fs::remove_dir_all(cluster.disk("shared-meta-0")).unwrap();
+    tree::copy(&cluster.path("saved"), &cluster.disk("shared-meta-0"));
+    cluster.ok(&["dev", "up"]);
+    ledger.verify(&cluster);
+}

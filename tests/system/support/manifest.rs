@@ -1,0 +1,80 @@
+//! Manifests for a file system named `shared` with a pool named `main`.
+
+#[derive(Clone, Copy)]
+pub struct Spec {
+    pub raid: &'static str,
+    pub servers: usize,
+    pub width: usize,
+    pub spares: usize,
+    pub size: &'static str,
+    pub failover: &'static str,
+    pub metadata_servers: usize,
+    pub metadata_size: &'static str,
+    /// Further fields of the pool, such as `scrub: {interval: 2s}`.
+    pub extra: &'static [&'static str],
+}
+
+impl Spec {
+    /// One metadata server and no spare, and nothing is replaced for being down.
+    pub const fn new(raid: &'static str, servers: usize) -> Self {
+        Self {
+            raid,
+            servers,
+            width: servers,
+            spares: 0,
+            size: "4Gi",
+            failover: "1h",
+            metadata_servers: 1,
+            metadata_size: "2Gi",
+            extra: &[],
+        }
+    }
+
+    /// The smallest file system there is.
+    pub const fn mirror() -> Self {
+        Self::new("raid1", 2)
+    }
+
+    /// The number of servers that the level may lose.
+    pub fn parity(&self) -> usize {
+        match self.raid {
+            "raid1" => self.width - 1,
+            "raid5" => 1,
+            _ => 2,
+        }
+    }
+
+    pub fn yaml(&self) -> String {
+        let Self { raid, servers, width, spares, size, failover, metadata_servers, metadata_size, extra } = self;
+        let extra = extra.join("\n  ");
+        format!(
+            "apiVersion: weftfs.io/v1alpha1
+kind: FileSystem
+metadata:
+  name: shared
+spec:
+  metadataServers:
+    replicas: {metadata_servers}
+    storage:
+      size: {metadata_size}
+  defaultPool: main
+---
+apiVersion: weftfs.io/v1alpha1
+kind: StoragePool
+metadata:
+  name: main
+spec:
+  fileSystem: shared
+  raid: {raid}
+  servers: {servers}
+  stripeWidth: {width}
+  hotSpares: {spares}
+  storage:
+    size: {size}
+  failover:
+    timeout: {failover}
+  {extra}
+"
+        )
+    }
+}
