@@ -13,7 +13,7 @@ use weft_core::pki::TlsMaterial;
 use weft_core::proto::admin_client::AdminClient;
 use weft_core::proto::{
     Action, BootstrapRequest, CheckReport, ClusterStatus, Empty, EventPage, EventsRequest, Identity, Member,
-    MemberStatus, StatusRequest, action,
+    MemberStatus, Note, StatusRequest, action,
 };
 use weft_core::{Failure, Result, sized};
 
@@ -71,7 +71,8 @@ impl Admin {
     /// The leader's view. If there is no leader after a few seconds, the health is `Unavailable`, and the rest is
     /// what any member remembers.
     pub async fn status(&self) -> ClusterStatus {
-        let ask = |channel| async { admin(channel).status(StatusRequest::default()).await };
+        let request = StatusRequest { allow_stale: false, fresh: true };
+        let ask = |channel| async move { admin(channel).status(request).await };
         let failure = match self.link.call(BRIEF.min(self.patience), ask).await {
             Ok(status) => return status,
             Err(failure) => failure,
@@ -79,7 +80,8 @@ impl Admin {
         let (members, answering) = (self.link.members(), self.identify_all().await);
         let mut status = None;
         for (_, channel) in members.iter().filter(|(name, _)| answering.contains_key(*name)) {
-            let stale = async { Ok(admin(channel.clone()).status(StatusRequest { allow_stale: true }).await?) };
+            let stale =
+                async { Ok(admin(channel.clone()).status(StatusRequest { allow_stale: true, ..request }).await?) };
             if let Ok(reply) = briefly(stale).await {
                 status = Some(reply.into_inner());
                 break;
@@ -93,7 +95,7 @@ impl Admin {
             };
             ClusterStatus { members: members.into_keys().map(member).collect(), ..ClusterStatus::default() }
         });
-        let note = weft_core::proto::Note { pool: String::new(), reason: "NoLeader".into(), message: failure.message };
+        let note = Note { pool: String::new(), reason: "NoLeader".into(), message: failure.message };
         status.notes.insert(0, note);
         status
     }

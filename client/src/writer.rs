@@ -82,8 +82,7 @@ impl Client {
         Ok(inode)
     }
 
-    /// Opens a file and appends `chunk` to it, in a single commit. The pool is the default one, since learning
-    /// the directory's would cost a round trip.
+    /// Opens a file and appends `chunk` to it, in a single commit.
     async fn commit_small(&self, open: Kind, chunk: Chunk, then: Option<Operation>) -> Result<Inode> {
         let commit = |extent: Option<Extent>| {
             let write = extent.map(|extent| write(PREVIOUS_INODE, extent, true));

@@ -100,6 +100,11 @@ impl Health {
 }
 
 impl DataServer {
+    /// Whether new shards may be placed here.
+    pub fn takes_data(&self) -> bool {
+        self.role() != ServerRole::Leaving && !self.displaced && !self.disk_failed
+    }
+
     /// Servers with the same domain may fail together. `None` while a server's zone is not known.
     pub fn domain(&self, kind: FailureDomain) -> Option<&str> {
         let domain = match kind {

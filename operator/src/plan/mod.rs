@@ -1,0 +1,89 @@
+//! Policy, with no I/O and no memory: the same inputs give the same plan, so any step can be cut short and repeated.
+
+mod members;
+mod model;
+mod pool;
+
+pub use model::{Desired, DesiredPool, Environment, Host, Observed, Plan};
+use weft_core::proto::action::Kind;
+use weft_core::proto::{ClusterStatus, Note, Notes, Recycle};
+
+/// The least time that a recycled server gets to be scheduled and start, whatever the failover timeout.
+const MIN_ARRIVAL_MS: u64 = 60_000;
+
+pub fn plan(desired: &Desired, environment: &Environment, observed: &Observed) -> Plan {
+    let mut plan = Plan::default();
+    let Some(status) = &observed.status else {
+        members::plan_without_leader(&mut plan, desired, environment, observed);
+        return plan;
+    };
+    if let Some(recorded) = environment.file_system.as_ref().filter(|recorded| **recorded != status.file_system) {
+        let message = format!(
+            "the metadata servers hold file system {}, not {recorded}; nothing is changed until their own disks are back",
+            status.file_system
+        );
+        plan.note("", "WrongFileSystem", message);
+        return plan;
+    }
+    let cluster = Cluster { environment, status };
+    members::plan(&mut plan, &cluster, desired, observed);
+    for pool in &desired.pools {
+        pool::plan(&mut plan, &cluster, pool);
+    }
+    if !desired.default_pool.is_empty() && desired.default_pool != status.default_pool {
+        plan.actions.push(Kind::SetDefaultPool(desired.default_pool.clone()));
+    }
+    if plan.notes != status.notes {
+        plan.actions.push(Kind::SetNotes(Notes { notes: plan.notes.clone() }));
+    }
+    plan
+}
+
+impl Plan {
+    fn note(&mut self, pool: &str, reason: &str, message: String) {
+        self.notes.push(Note { pool: pool.into(), reason: reason.into(), message });
+    }
+}
+
+/// A file system that has a leader.
+struct Cluster<'a> {
+    environment: &'a Environment,
+    status: &'a ClusterStatus,
+}
+
+impl Cluster<'_> {
+    fn host(&self, name: &str) -> Option<&Host> {
+        self.environment.hosts.get(name)
+    }
+
+    fn disk(&self, name: &str) -> Option<&String> {
+        self.host(name)?.disk.as_ref()
+    }
+
+    fn pending_recycle(&self, name: &str) -> Option<&Recycle> {
+        self.status.recycles.iter().find(|recycle| recycle.name == name)
+    }
+
+    fn is_awaited(&self, name: &str) -> bool {
+        self.status.awaited.iter().any(|awaited| awaited.name == name)
+    }
+
+    fn begin_recycle(&self, plan: &mut Plan, name: &str) {
+        let recycle = self.disk(name).map(|disk| Recycle { name: name.into(), disk: disk.clone() });
+        plan.actions.extend(recycle.map(Kind::BeginRecycle));
+    }
+
+    /// Sees a name that has no server through to a new, empty disk.
+    fn follow_recycle(&self, plan: &mut Plan, name: &str, timeout: std::time::Duration) {
+        let patience = (timeout.as_millis() as u64).max(MIN_ARRIVAL_MS);
+        match self.pending_recycle(name) {
+            Some(recycle) if self.disk(name) == Some(&recycle.disk) => plan.recycle.push(recycle.clone()),
+            Some(recycle) => plan.actions.push(Kind::FinishRecycle(recycle.clone())),
+            // The new disk landed on a node that is dead too. It never joined, so it holds nothing.
+            None if self.status.awaited.iter().any(|awaited| awaited.name == name && awaited.waited_ms > patience) => {
+                self.begin_recycle(plan, name);
+            }
+            None => {}
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! What the planner is given, and what it answers.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use weft_core::config::Endpoint;
+use weft_core::proto::{ClusterStatus, Identity, Member, Note, PoolConfig, Recycle, action};
+
+/// A file system and its pools, as their manifests describe them.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Desired {
+    pub name: String,
+    pub metadata_servers: u32,
+    /// How long a metadata member may be down before its disk is given up.
+    pub metadata_failover_timeout: Duration,
+    pub default_pool: String,
+    pub pools: Vec<DesiredPool>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct DesiredPool {
+    /// The part that the metadata servers need to know.
+    pub config: PoolConfig,
+    pub servers: u32,
+    pub hot_spares: u32,
+    pub failover_timeout: Duration,
+}
+
+impl Desired {
+    pub fn metadata_names(&self) -> impl Iterator<Item = String> + '_ {
+        (0..self.metadata_servers).map(|ordinal| format!("{}-meta-{ordinal}", self.name))
+    }
+}
+
+impl DesiredPool {
+    /// Active servers and spares, by ordinal.
+    pub fn server_names(&self) -> impl Iterator<Item = String> + '_ {
+        (0..self.servers.saturating_add(self.hot_spares)).map(|ordinal| format!("{}-data-{ordinal}", self.config.name))
+    }
+}
+
+/// What only the driver knows: Kubernetes, or `weft dev`. It must be read before the cluster is.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Environment {
+    /// The id that the driver recorded once the file system was founded. While it is set, none is founded.
+    pub file_system: Option<String>,
+    /// Where each desired metadata server listens.
+    pub metadata_servers: Vec<Endpoint>,
+    /// By server name. A name without an entry has no disk.
+    pub hosts: BTreeMap<String, Host>,
+}
+
+/// The place where one server runs.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Host {
+    /// A token that stays the same until the disk has been destroyed, such as the uid of a claim.
+    pub disk: Option<String>,
+    pub zone: Option<String>,
+    /// Somebody asked for this server to be replaced.
+    pub replace_requested: bool,
+}
+
+/// What the file system says of itself.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Observed {
+    /// The metadata servers that answered, by name. Read before `status`.
+    pub identities: BTreeMap<String, Identity>,
+    /// The leader's view, if there is a leader.
+    pub status: Option<ClusterStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Plan {
+    /// Found the Raft group with these members, through the first.
+    pub bootstrap: Option<Vec<Member>>,
+    /// For the metadata leader, in order.
+    pub actions: Vec<action::Kind>,
+    /// For the driver: destroy each disk if it still has that token, and start its server again.
+    pub recycle: Vec<Recycle>,
+    /// What the planner waits for.
+    pub notes: Vec<Note>,
+}

@@ -1,0 +1,83 @@
+//! Finds the records in a slot file without the index.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::Bytes;
+use weft_core::proto::Cells;
+
+use super::record::{HEADER_BYTES, Header, Location, MAGIC};
+use crate::error::{Error, Result};
+
+const SEARCH_BYTES: usize = 256 << 10;
+
+/// Up to `length` bytes: fewer if the file ends first.
+pub fn read_at_most(file: &File, offset: u64, length: usize) -> io::Result<Bytes> {
+    let mut bytes = vec![0; length];
+    let mut filled = 0;
+    while filled < length {
+        match file.read_at(&mut bytes[filled..], offset + filled as u64) {
+            Ok(0) => break,
+            Ok(count) => filled += count,
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+    }
+    bytes.truncate(filled);
+    Ok(bytes.into())
+}
+
+/// Whether all cells of the record under `header` are there and good.
+pub fn is_intact(file: &File, header: &Header) -> io::Result<bool> {
+    let location = header.location();
+    let length = |from: u64, to: u64| (to - from) as usize;
+    let mut data =
+        read_at_most(file, location.checksums_offset(), length(location.checksums_offset(), location.end()))?;
+    let checksums = data.split_to(length(location.checksums_offset(), location.data_offset()).min(data.len()));
+    Ok(header.stripe.identity(header.shard).is_intact(location.shard_length, &Cells { data, checksums }))
+}
+
+/// The slot files in a directory.
+pub fn slot_files(directory: &Path) -> Result<Vec<(u64, PathBuf)>> {
+    let mut files = Vec::new();
+    for entry in std::fs::read_dir(directory).map_err(Error::at(directory))? {
+        let entry = entry.map_err(Error::at(directory))?;
+        files.extend(entry.file_name().to_str().and_then(|name| name.parse().ok()).map(|slot| (slot, entry.path())));
+    }
+    Ok(files)
+}
+
+pub struct Found {
+    pub header: Header,
+    pub intact: bool,
+}
+
+impl Found {
+    pub fn entry(&self) -> (u32, Location) {
+        (self.header.stripe.segment().index, self.header.location())
+    }
+}
+
+/// Every record from `offset` on. Torn writes, holes and damage are stepped over, so they hide nothing after them.
+pub fn scan(file: &File, path: &Path, slot: u64, mut offset: u64) -> Result<Vec<Found>> {
+    let mut found = Vec::new();
+    loop {
+        let bytes = read_at_most(file, offset, HEADER_BYTES).map_err(Error::at(path))?;
+        if bytes.len() < HEADER_BYTES {
+            return Ok(found);
+        }
+        if let Some(header) = Header::decode(&bytes, slot, offset)? {
+            let intact = is_intact(file, &header).map_err(Error::at(path))?;
+            found.push(Found { header, intact });
+            if intact {
+                offset = header.location().end();
+                continue;
+            }
+        }
+        let ahead = read_at_most(file, offset + 1, SEARCH_BYTES).map_err(Error::at(path))?;
+        let unsearched = ahead.len().saturating_sub(MAGIC.len());
+        offset += 1 + memchr::memmem::find(&ahead, MAGIC).unwrap_or(unsearched) as u64;
+    }
+}

@@ -1,0 +1,248 @@
+//! One slot's file: appends that share their syncs, and holes where records died. All of it blocks.
+
+use std::collections::BTreeMap;
+use std::fs::{File, OpenOptions};
+use std::io::ErrorKind;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use rustix::fs::FallocateFlags;
+use weft_core::proto::Cells;
+use weft_core::{Code, Failure, bitmap};
+
+use super::index::{Index, SlotState};
+use super::record::{Header, Location};
+use super::recovery;
+use crate::disk;
+use crate::error::{Error, Result};
+
+const BLOCK_BYTES: u64 = 4096;
+
+/// What the slots of a server share.
+pub struct Shelf {
+    pub directory: PathBuf,
+    pub index: Index,
+    pub used_bytes: AtomicU64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    /// A new segment: refused by a sealed slot, and never in place of another record.
+    Writer,
+    /// A rebuilt shard, which supersedes any record of the same segment.
+    Repair,
+}
+
+#[derive(Default)]
+struct Tail {
+    end: u64,
+    /// This slot's part of `Shelf::used_bytes`.
+    charged: u64,
+    /// Written, and not yet indexed.
+    pending: Vec<(u32, Location)>,
+    name_unsynced: bool,
+    sealed: bool,
+    removed: bool,
+}
+
+#[derive(Default)]
+struct Synced {
+    end: u64,
+    /// After a failed sync the kernel may drop the pages and report success next time.
+    failed: bool,
+}
+
+pub struct Slot {
+    id: u64,
+    shelf: Arc<Shelf>,
+    /// Held across a sync, and taken before `tail`. Writers that wait here share the next one.
+    synced: Mutex<Synced>,
+    tail: Mutex<Tail>,
+}
+
+impl Shelf {
+    pub fn path(&self, slot: u64) -> PathBuf {
+        self.directory.join(slot.to_string())
+    }
+}
+
+impl Slot {
+    pub fn new(id: u64, shelf: Arc<Shelf>) -> Self {
+        Self { id, shelf, synced: Mutex::default(), tail: Mutex::default() }
+    }
+
+    /// Indexes the records that were written after the index last heard of the slot.
+    pub fn recover(id: u64, shelf: Arc<Shelf>, mut state: SlotState) -> Result<Self> {
+        let slot = Self::new(id, shelf);
+        let (path, index) = (slot.shelf.path(id), &slot.shelf.index);
+        let mut tail = slot.tail.lock();
+        if let Some(file) = slot.open()? {
+            let size = file.metadata().map_err(Error::at(&path))?.len();
+            if size > state.indexed_end {
+                // After a crash of the process alone, the tail may be only in the page cache.
+                file.sync_data().map_err(Error::at(&path))?;
+                let mut shards = BTreeMap::new();
+                let mut end = size;
+                for found in recovery::scan(&file, &path, id, state.indexed_end)? {
+                    let (segment, location) = found.entry();
+                    end = end.max(location.end());
+                    // A damaged record still has good cells to offer, unless there is another.
+                    if found.intact || !(shards.contains_key(&segment) || index.find(id, segment)?.is_some()) {
+                        shards.insert(segment, location);
+                    }
+                }
+                state.indexed_end = end;
+                index.add(id, state, &Vec::from_iter(shards))?;
+            }
+            slot.measure(&mut tail, &file)?;
+        }
+        (tail.end, tail.sealed) = (state.indexed_end, state.sealed);
+        drop(tail);
+        slot.synced.lock().end = state.indexed_end;
+        Ok(slot)
+    }
+
+    /// Returns once the record is synced and indexed. The header's offset is set here.
+    pub fn append(&self, mut header: Header, cells: &Cells, origin: Origin) -> Result<()> {
+        let path = self.shelf.path(self.id);
+        let segment = header.stripe.segment().index;
+        let mut tail = self.tail.lock();
+        if tail.removed || (tail.sealed && origin == Origin::Writer) {
+            return Err(Code::Sealed.into());
+        }
+        if origin == Origin::Writer
+            && (tail.pending.iter().any(|(pending, _)| *pending == segment)
+                || self.shelf.index.find(self.id, segment)?.is_some())
+        {
+            return Err(Failure::new(Code::Exists, "the slot already has a shard of this segment").into());
+        }
+        // The file is opened for each write, so that nothing is ever written to one that has been unlinked.
+        let file = match self.open()? {
+            Some(file) => file,
+            None => {
+                tail.name_unsynced = true;
+                File::create_new(&path).map_err(|error| self.write_error(error))?
+            }
+        };
+        header.offset = tail.end;
+        let location = header.location();
+        file.write_all_at(&[&header.encode()[..], &cells.checksums].concat(), location.offset)
+            .and_then(|()| file.write_all_at(&cells.data, location.data_offset()))
+            .map_err(|error| self.write_error(error))?;
+        tail.end = location.end();
+        tail.charged += location.end() - location.offset;
+        self.shelf.used_bytes.fetch_add(location.end() - location.offset, Ordering::Relaxed);
+        tail.pending.push((segment, location));
+        drop(tail);
+
+        let mut synced = self.synced.lock();
+        if synced.end >= location.end() { Ok(()) } else { self.sync(&mut synced, &file) }
+    }
+
+    fn sync(&self, synced: &mut Synced, file: &File) -> Result<()> {
+        let path = self.shelf.path(self.id);
+        let mut tail = self.tail.lock();
+        if tail.removed {
+            return Err(Code::Sealed.into());
+        }
+        let (shards, state) = (tail.pending.clone(), SlotState { indexed_end: tail.end, sealed: tail.sealed });
+        let name_unsynced = std::mem::take(&mut tail.name_unsynced);
+        drop(tail);
+
+        if std::mem::replace(&mut synced.failed, true) {
+            return Err(Error::at(&path)(std::io::Error::other("an earlier sync failed")));
+        }
+        file.sync_data().map_err(Error::at(&path))?;
+        if name_unsynced {
+            disk::sync_directory(&self.shelf.directory)?;
+        }
+        self.shelf.index.add(self.id, state, &shards)?;
+        *synced = Synced { end: state.indexed_end, failed: false };
+        self.tail.lock().pending.drain(..shards.len());
+        Ok(())
+    }
+
+    /// Frees the records of dead segments.
+    pub fn sweep(&self, dead: &[u8], sealed: bool) -> Result<()> {
+        let mut synced = self.synced.lock();
+        self.tail.lock().sealed |= sealed;
+        let file = self.open()?;
+        if let Some(file) = &file {
+            self.sync(&mut synced, file)?;
+        }
+        let mut shards = self.shelf.index.shards(self.id)?;
+        shards.sort_by_key(|(_, location)| location.offset);
+        let is_dead = |segment: &u32| bitmap::contains(dead, *segment);
+
+        // Holes come first: a crash then leaves the index entries by which the repeated sweep finds them.
+        if let Some(file) = &file {
+            let (mut gap_start, mut gap_has_dead) = (0, false);
+            for (segment, location) in &shards {
+                if is_dead(segment) {
+                    gap_has_dead = true;
+                    continue;
+                }
+                if std::mem::take(&mut gap_has_dead) {
+                    self.punch(file, gap_start, location.offset)?;
+                }
+                gap_start = gap_start.max(location.end());
+            }
+            if gap_has_dead {
+                self.punch(file, gap_start, synced.end)?;
+            }
+            self.sync(&mut synced, file)?;
+            self.measure(&mut self.tail.lock(), file)?;
+        }
+        let state = SlotState { indexed_end: synced.end, sealed: self.tail.lock().sealed };
+        self.shelf.index.forget(self.id, state, shards.into_iter().map(|(segment, _)| segment).filter(is_dead))
+    }
+
+    pub fn remove(&self) -> Result<()> {
+        let _synced = self.synced.lock();
+        let mut tail = self.tail.lock();
+        tail.removed = true;
+        self.shelf.index.remove(self.id)?;
+        disk::remove_file(&self.shelf.path(self.id))?;
+        self.shelf.used_bytes.fetch_sub(std::mem::take(&mut tail.charged), Ordering::Relaxed);
+        Ok(())
+    }
+
+    /// Frees the whole blocks of a range. Blocks that are shared with a live record are not touched.
+    fn punch(&self, file: &File, start: u64, end: u64) -> Result<()> {
+        let (start, end) = (start.next_multiple_of(BLOCK_BYTES), end / BLOCK_BYTES * BLOCK_BYTES);
+        if start >= end {
+            return Ok(());
+        }
+        match rustix::fs::fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, start, end - start) {
+            // Without holes, the space comes back when the whole slot is removed.
+            Ok(()) | Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
+            Err(errno) => Err(self.write_error(errno.into())),
+        }
+    }
+
+    fn measure(&self, tail: &mut Tail, file: &File) -> Result<()> {
+        let metadata = file.metadata().map_err(Error::at(&self.shelf.directory))?;
+        let allocated = (metadata.blocks() * 512).min(metadata.len());
+        self.shelf.used_bytes.fetch_add(allocated, Ordering::Relaxed);
+        self.shelf.used_bytes.fetch_sub(std::mem::replace(&mut tail.charged, allocated), Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn open(&self) -> Result<Option<File>> {
+        match OpenOptions::new().read(true).write(true).open(self.shelf.path(self.id)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            opened => opened.map(Some).map_err(|error| self.write_error(error)),
+        }
+    }
+
+    fn write_error(&self, error: std::io::Error) -> Error {
+        match error.kind() {
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Code::NoSpace.into(),
+            _ if disk::is_exhaustion(&error) => Failure::unavailable(error.to_string()).into(),
+            _ => Error::at(&self.shelf.path(self.id))(error),
+        }
+    }
+}

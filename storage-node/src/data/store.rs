@@ -1,0 +1,248 @@
+//! A data server's disk. All of it blocks.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use rustix::fs::Advice;
+use weft_core::limits::CELL_BYTES;
+use weft_core::proto::{Cells, SweepRequest, Usage};
+use weft_core::stripe::Stripe;
+use weft_core::stripe::checksum::{CHECKSUM_BYTES, checksum_bytes};
+use weft_core::{Code, Failure};
+
+use super::index::Index;
+use super::record::{HEADER_BYTES, Header};
+use super::recovery::{self, read_at_most};
+use super::slot::{Origin, Shelf, Slot};
+use crate::disk;
+use crate::error::{Error, Result};
+use crate::identity::DiskIdentity;
+
+pub const SLOTS_DIRECTORY: &str = "slots";
+const INDEX_DIRECTORY: &str = "index";
+const KIND: &str = "data";
+/// What shards leave free on the volume, so that the index can always record a deletion.
+const INDEX_MARGIN_BYTES: u64 = 32 << 20;
+
+pub struct Store {
+    directory: PathBuf,
+    id: u64,
+    capacity_bytes: u64,
+    file_system: OnceLock<String>,
+    failure: OnceLock<String>,
+    shelf: Arc<Shelf>,
+    slots: Mutex<HashMap<u64, Arc<Slot>>>,
+    _claim: File,
+}
+
+/// The identity on the disk, or a new one if the disk is empty or is to be erased.
+fn establish_identity(directory: &Path) -> Result<DiskIdentity> {
+    let slots = directory.join(SLOTS_DIRECTORY);
+    match DiskIdentity::load(directory, KIND)? {
+        Some(identity) if !identity.erase => return Ok(identity),
+        Some(_) => disk::remove_tree(&slots)?,
+        None if slots.is_dir() && !recovery::slot_files(&slots)?.is_empty() => {
+            return Err(Error::Unusable {
+                path: directory.into(),
+                reason: "it has shards but no identity file".into(),
+            });
+        }
+        None => {}
+    }
+    disk::remove_tree(&directory.join(INDEX_DIRECTORY))?;
+    let identity = DiskIdentity::new(KIND);
+    identity.save(directory)?;
+    Ok(identity)
+}
+
+impl Store {
+    pub fn open(directory: &Path, capacity_bytes: u64) -> Result<Self> {
+        let claim = disk::claim_directory(directory)?;
+        let identity = establish_identity(directory)?;
+        let index = Index::open(&directory.join(INDEX_DIRECTORY))?;
+        let shelf =
+            Arc::new(Shelf { directory: directory.join(SLOTS_DIRECTORY), index, used_bytes: AtomicU64::new(0) });
+        disk::create_directory(&shelf.directory)?;
+        disk::sync_directory(&shelf.directory)?;
+
+        let mut states: HashMap<_, _> = shelf.index.slots()?.into_iter().collect();
+        for (slot, path) in recovery::slot_files(&shelf.directory)? {
+            if shelf.index.was_removed(slot)? {
+                disk::remove_file(&path)?;
+            } else {
+                states.entry(slot).or_default();
+            }
+        }
+        let recover = |(id, state)| Ok((id, Arc::new(Slot::recover(id, shelf.clone(), state)?)));
+        let slots = states.into_iter().map(recover).collect::<Result<_>>()?;
+        Ok(Self {
+            directory: directory.to_owned(),
+            id: identity.id,
+            capacity_bytes,
+            file_system: if identity.file_system.is_empty() { OnceLock::new() } else { identity.file_system.into() },
+            failure: OnceLock::new(),
+            shelf,
+            slots: Mutex::new(slots),
+            _claim: claim,
+        })
+    }
+
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub fn file_system(&self) -> Option<&str> {
+        self.file_system.get().map(String::as_str)
+    }
+
+    /// Why the disk takes no more writes, if so.
+    pub fn failure(&self) -> Option<&str> {
+        self.failure.get().map(String::as_str)
+    }
+
+    /// Binds the disk to its file system, for good.
+    pub fn join(&self, file_system: String) -> Result<()> {
+        let identity = DiskIdentity { file_system, ..self.identity()? };
+        identity.save(&self.directory)?;
+        self.file_system.get_or_init(|| identity.file_system);
+        Ok(())
+    }
+
+    /// The next `open` starts from an empty disk.
+    pub fn mark_for_erasure(&self) -> Result<()> {
+        DiskIdentity { erase: true, ..self.identity()? }.save(&self.directory)
+    }
+
+    fn identity(&self) -> Result<DiskIdentity> {
+        let identity = DiskIdentity::load(&self.directory, KIND)?.filter(|identity| identity.id == self.id);
+        identity.ok_or_else(|| Error::Unusable { path: self.directory.clone(), reason: "its identity is gone".into() })
+    }
+
+    /// Checks that the disk is still the one that was opened.
+    pub fn examine(&self) -> Result<Usage> {
+        let identity = match self.identity() {
+            Err(Error::Io { cause, .. }) if disk::is_exhaustion(&cause) => Ok(()),
+            identity => identity.map(drop),
+        };
+        self.guarded(identity.and_then(|()| self.usage()))
+    }
+
+    /// Does not block.
+    pub fn used_bytes(&self) -> u64 {
+        self.shelf.used_bytes.load(Ordering::Relaxed)
+    }
+
+    fn usage(&self) -> Result<Usage> {
+        let used_bytes = self.used_bytes();
+        let free = disk::available_bytes(&self.directory)?.saturating_sub(INDEX_MARGIN_BYTES);
+        let capacity_bytes = self.capacity_bytes.min(used_bytes.saturating_add(free));
+        let repair_bytes = capacity_bytes.saturating_sub(used_bytes);
+        let writable_bytes = repair_bytes.saturating_sub(capacity_bytes / 10);
+        Ok(Usage { used_bytes, capacity_bytes, writable_bytes, repair_bytes })
+    }
+
+    /// Checks the shard and returns once it is on stable storage. Only `upkeep` may use the last tenth of the disk.
+    pub fn write(
+        &self,
+        slot: u64,
+        stripe: Stripe,
+        shard: u32,
+        cells: &Cells,
+        origin: Origin,
+        upkeep: bool,
+    ) -> Result<()> {
+        if let Some(failure) = self.failure() {
+            return Err(Failure::unavailable(format!("the disk has failed: {failure}")).into());
+        }
+        let file_system = self.file_system_number()?;
+        if shard >= stripe.geometry().width() || !stripe.identity(shard).is_intact(stripe.segment().shard_length, cells)
+        {
+            return Err(Failure::invalid("the shard does not match its checksums").into());
+        }
+        let usage = self.guarded(self.usage())?;
+        if cells.data.len() as u64 > if upkeep { usage.repair_bytes } else { usage.writable_bytes } {
+            return Err(Code::NoSpace.into());
+        }
+        let header = Header { file_system, slot, offset: 0, stripe, shard };
+        self.guarded(self.slot(slot).and_then(|slot| slot.append(header, cells, origin)))
+    }
+
+    /// The cells as they are stored, good or not. The reader checks them.
+    pub fn read(&self, slot: u64, segment: u32, first_cell: u32, cell_count: u32) -> Result<Cells> {
+        let missing = || Error::from(Failure::new(Code::NotFound, "no such shard"));
+        let location = self.guarded(self.shelf.index.find(slot, segment))?.ok_or_else(missing)?;
+        let offset = |cell: u32| cell.saturating_mul(CELL_BYTES).min(location.shard_length);
+        let (start, end) = (offset(first_cell), offset(first_cell.saturating_add(cell_count)));
+        let read = |file: File| {
+            let checksums_at = location.checksums_offset() + u64::from(first_cell) * CHECKSUM_BYTES as u64;
+            let checksums = read_at_most(&file, checksums_at, checksum_bytes(end - start))?;
+            let data = read_at_most(&file, location.data_offset() + u64::from(start), (end - start) as usize)?;
+            Ok(Cells { data, checksums })
+        };
+        File::open(self.shelf.path(slot)).and_then(read).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => missing(),
+            _ if disk::is_exhaustion(&error) => Failure::unavailable(error.to_string()).into(),
+            _ => Failure::new(Code::DataLost, format!("cannot read the shard: {error}")).into(),
+        })
+    }
+
+    /// Whether the slot has a whole and good record of exactly this shard.
+    pub fn holds(&self, slot: u64, stripe: Stripe, shard: u32) -> Result<bool> {
+        let Some(location) = self.guarded(self.shelf.index.find(slot, stripe.segment().index))? else {
+            return Ok(false);
+        };
+        let expected = Header { file_system: self.file_system_number()?, slot, offset: location.offset, stripe, shard };
+        let check = |file: File| {
+            // The point is to read the disk, not the page cache.
+            let length = std::num::NonZeroU64::new(location.end() - location.offset);
+            rustix::fs::fadvise(&file, location.offset, length, Advice::DontNeed)?;
+            Ok(read_at_most(&file, location.offset, HEADER_BYTES)? == expected.encode()
+                && recovery::is_intact(&file, &expected)?)
+        };
+        match File::open(self.shelf.path(slot)).and_then(check) {
+            Err(error) if disk::is_exhaustion(&error) => Err(Failure::unavailable(error.to_string()).into()),
+            intact => Ok(intact.unwrap_or(false)),
+        }
+    }
+
+    pub fn sweep(&self, request: &SweepRequest) -> Result<()> {
+        let swept = self.slot(request.slot).and_then(|slot| match request.remove {
+            true => slot.remove().map(|()| drop(self.slots.lock().remove(&request.slot))),
+            false => slot.sweep(&request.dead, request.sealed),
+        });
+        match self.guarded(swept) {
+            // The slot is already gone.
+            Err(Error::Failure(failure)) if failure.code() == Code::Sealed => Ok(()),
+            swept => swept,
+        }
+    }
+
+    fn slot(&self, id: u64) -> Result<Arc<Slot>> {
+        let mut slots = self.slots.lock();
+        if !slots.contains_key(&id) && self.shelf.index.was_removed(id)? {
+            return Err(Code::Sealed.into());
+        }
+        Ok(slots.entry(id).or_insert_with(|| Arc::new(Slot::new(id, self.shelf.clone()))).clone())
+    }
+
+    fn file_system_number(&self) -> Result<u128> {
+        let number = self.file_system().and_then(|id| u128::from_str_radix(id, 16).ok());
+        Ok(number.ok_or_else(|| Failure::unavailable("the server has not joined a file system"))?)
+    }
+
+    /// Takes the server out of service on any error that is not a plain refusal.
+    fn guarded<T>(&self, result: Result<T>) -> Result<T> {
+        if let Err(error) = &result
+            && !matches!(error, Error::Failure(_))
+            && self.failure.set(error.to_string()).is_ok()
+        {
+            tracing::error!(%error, "the disk has failed, and takes no more writes");
+        }
+        result
+    }
+}

@@ -1,0 +1,64 @@
+//! Rebuilding and repacking, which the metadata leader directs and data servers carry out among themselves.
+
+use bytes::{Bytes, BytesMut};
+use futures::{StreamExt, TryStreamExt, stream};
+use weft_core::limits::MAX_SEGMENT_BYTES;
+use weft_core::proto::{Extent, GroupLayout, RepackRequest, RestoreReply, RestoreRequest, Segment, ShardState};
+use weft_core::stripe::{Stripe, StripeReader, write_stripe};
+use weft_core::{Code, Failure, Result};
+
+use super::service::Service;
+use super::slot::Origin;
+
+const SEGMENTS_IN_FLIGHT: usize = 4;
+const EXTENTS_IN_FLIGHT: usize = 8;
+
+impl Service {
+    pub async fn restore_slot(&self, request: &RestoreRequest) -> Result<RestoreReply> {
+        let group = request.group.as_ref().filter(|group| (request.position as usize) < group.slots.len());
+        let group = group.ok_or_else(|| Failure::invalid("the group has no such position"))?;
+        let shards = stream::iter(request.segments.clone()).map(|segment| self.restore_shard(request, group, segment));
+        let states = shards.buffered(SEGMENTS_IN_FLIGHT).map_ok(i32::from).try_collect().await?;
+        Ok(RestoreReply { states })
+    }
+
+    async fn restore_shard(
+        &self,
+        request: &RestoreRequest,
+        group: &GroupLayout,
+        segment: Segment,
+    ) -> Result<ShardState> {
+        let stripe = Stripe::new(Some(segment), group.geometry)?;
+        let (slot, shard) = (request.slot, stripe.shard_at(request.position));
+        if self.on_disk(move |store| store.holds(slot, stripe, shard)).await? {
+            return Ok(ShardState::Intact);
+        }
+        let cells = match StripeReader::new(&self.peers, group, segment)?.rebuild(request.position).await {
+            Ok(cells) => cells,
+            Err(failure) if failure.code() == Code::DataLost => return Ok(ShardState::BeyondRepair),
+            Err(failure) if failure.is_transient() => return Ok(ShardState::Unreachable),
+            Err(failure) => return Err(failure),
+        };
+        if !request.dry_run {
+            self.on_disk(move |store| store.write(slot, stripe, shard, &cells, Origin::Repair, true)).await?;
+        }
+        Ok(ShardState::Mended)
+    }
+
+    pub async fn repack_extents(&self, request: &RepackRequest) -> Result<Segment> {
+        let length: u64 = request.sources.iter().map(|extent| u64::from(extent.length)).sum();
+        let target = request.target.as_ref().filter(|_| length <= MAX_SEGMENT_BYTES.into());
+        let target = target.ok_or_else(|| Failure::invalid("the extents do not make a segment"))?;
+        let reads = stream::iter(0..request.sources.len()).map(|nth| self.read_source(request, &request.sources[nth]));
+        let mut reads = reads.buffered(EXTENTS_IN_FLIGHT);
+        let mut joined = BytesMut::with_capacity(length as usize);
+        while let Some(pieces) = reads.try_next().await? {
+            pieces.iter().for_each(|piece| joined.extend_from_slice(piece));
+        }
+        write_stripe(&self.peers, target, request.index, &joined.freeze(), true).await.map_err(|failed| failed.failure)
+    }
+
+    async fn read_source(&self, request: &RepackRequest, extent: &Extent) -> Result<Vec<Bytes>> {
+        StripeReader::read_extent(&self.peers, &request.source_groups, extent).await.0
+    }
+}

@@ -1,0 +1,102 @@
+//! File system and RocksDB chores that both servers have. All of it blocks.
+
+use std::fs::File;
+use std::io::{ErrorKind, Write};
+use std::path::Path;
+
+use rocksdb::{BlockBasedOptions, Cache, DBCompressionType, LogLevel, Options, WriteOptions};
+
+use crate::error::{Error, Result};
+
+pub fn sync_directory(path: &Path) -> Result<()> {
+    File::open(path).and_then(|directory| directory.sync_all()).map_err(Error::at(path))
+}
+
+fn sync_parent(path: &Path) -> Result<()> {
+    sync_directory(path.parent().filter(|parent| parent != &Path::new("")).unwrap_or(Path::new(".")))
+}
+
+pub fn create_directory(path: &Path) -> Result<()> {
+    std::fs::create_dir_all(path).map_err(Error::at(path))?;
+    sync_parent(path)
+}
+
+pub fn remove_tree(path: &Path) -> Result<()> {
+    match std::fs::remove_dir_all(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::at(path)(error)),
+        _ => sync_parent(path),
+    }
+}
+
+pub fn remove_file(path: &Path) -> Result<()> {
+    match std::fs::remove_file(path) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::at(path)(error)),
+        _ => sync_parent(path),
+    }
+}
+
+/// Gives a finished file its name, durably.
+pub fn publish(temporary: &Path, path: &Path) -> Result<()> {
+    File::open(temporary).and_then(|file| file.sync_all()).map_err(Error::at(temporary))?;
+    std::fs::rename(temporary, path).map_err(Error::at(path))?;
+    sync_parent(path)
+}
+
+pub fn write_atomically(path: &Path, contents: &[u8]) -> Result<()> {
+    let temporary = path.with_extension("new");
+    File::create(&temporary).and_then(|mut file| file.write_all(contents)).map_err(Error::at(&temporary))?;
+    publish(&temporary, path)
+}
+
+/// Creates the directory, and keeps other servers out of it for as long as the result lives.
+pub fn claim_directory(path: &Path) -> Result<File> {
+    if !path.is_dir() {
+        create_directory(path)?;
+    }
+    let directory = File::open(path).map_err(Error::at(path))?;
+    let in_use = |_| Error::Unusable { path: path.to_owned(), reason: "another server is running in it".into() };
+    directory.try_lock().map_err(in_use)?;
+    Ok(directory)
+}
+
+pub fn available_bytes(path: &Path) -> Result<u64> {
+    let statistics = rustix::fs::statvfs(path).map_err(|errno| Error::at(path)(errno.into()))?;
+    Ok(statistics.f_bavail.saturating_mul(statistics.f_frsize))
+}
+
+/// Options under which RocksDB's memory and its own files stay within stated bounds.
+pub fn rocks_options(write_buffer_bytes: usize, cache_bytes: usize) -> Options {
+    let mut table = BlockBasedOptions::default();
+    table.set_block_cache(&Cache::new_lru_cache(cache_bytes));
+    table.set_bloom_filter(10.0, false);
+    table.set_cache_index_and_filter_blocks(true);
+    table.set_pin_l0_filter_and_index_blocks_in_cache(true);
+    let mut options = Options::default();
+    options.set_block_based_table_factory(&table);
+    options.set_compression_type(DBCompressionType::Lz4);
+    options.set_write_buffer_size(write_buffer_bytes);
+    options.set_max_total_wal_size(2 * write_buffer_bytes as u64);
+    options.set_target_file_size_base(write_buffer_bytes as u64);
+    options.set_max_bytes_for_level_base(4 * write_buffer_bytes as u64);
+    options.set_manifest_preallocation_size(64 << 10);
+    options.set_max_manifest_file_size(4 << 20);
+    options.set_max_open_files(512);
+    options.set_log_level(LogLevel::Warn);
+    options.set_keep_log_file_num(2);
+    options.set_max_log_file_size(1 << 20);
+    options.set_stats_dump_period_sec(0);
+    options.create_missing_column_families(true);
+    options
+}
+
+pub fn write_options(sync: bool) -> WriteOptions {
+    let mut options = WriteOptions::default();
+    options.set_sync(sync);
+    options
+}
+
+/// Running out of descriptors or memory says nothing against the disk.
+pub fn is_exhaustion(error: &std::io::Error) -> bool {
+    use rustix::io::Errno;
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
+}

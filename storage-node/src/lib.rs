@@ -1,0 +1,10 @@
+//! Weft's two servers: the metadata server and the data server.
+
+pub mod data;
+mod disk;
+mod error;
+mod identity;
+pub mod meta;
+mod probes;
+
+pub use error::{Error, Exit};

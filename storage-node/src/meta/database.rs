@@ -1,0 +1,166 @@
+//! A metadata server's disk: one RocksDB with Raft's log beside the state machine. All of it blocks.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rocksdb::{ColumnFamily, DB, Direction, IteratorMode, ReadOptions, Snapshot, WriteBatch};
+use weft_core::proto::Number;
+
+use super::state::{Changes, Pair, Source, View, encode, keys};
+use crate::disk;
+use crate::error::{Error, Result};
+use crate::identity::DiskIdentity;
+
+const KIND: &str = "meta";
+const STATE: &str = "default";
+const LOG: &str = "log";
+const DB_DIRECTORY: &str = "db";
+/// While this file exists, it is the state, and the state's column family is to be replaced by it.
+const INSTALL_FILE: &str = "install.sst";
+/// Above every key of the state machine, whose ninth byte is a letter.
+const LAST_KEY: [u8; 9] = [u8::MAX; 9];
+const PAGE_BYTES: usize = 1 << 20;
+
+pub struct Database {
+    pub db: DB,
+    /// The member's id in Raft. A new disk has a new one.
+    pub id: u64,
+    directory: PathBuf,
+    _claim: File,
+}
+
+impl Database {
+    pub fn open(directory: &Path) -> Result<Arc<Self>> {
+        let claim = disk::claim_directory(directory)?;
+        let known = DiskIdentity::load(directory, KIND)?;
+        let mut options = disk::rocks_options(16 << 20, 32 << 20);
+        // A member that forgot its votes must not come back under its old id.
+        options.create_if_missing(known.is_none());
+        let families = [(STATE, options.clone()), (LOG, disk::rocks_options(16 << 20, 4 << 20))];
+        let db = DB::open_cf_with_opts(&options, directory.join(DB_DIRECTORY), families)?;
+        let identity = match known {
+            Some(identity) => identity,
+            None if db.latest_sequence_number() > 0 => {
+                return Err(Error::Unusable {
+                    path: directory.into(),
+                    reason: "it has data but no identity file".into(),
+                });
+            }
+            None => DiskIdentity::new(KIND),
+        };
+        let database = Self { db, id: identity.id, directory: directory.to_owned(), _claim: claim };
+        disk::remove_tree(&database.spool_directory())?;
+        disk::create_directory(&database.spool_directory())?;
+        if database.db.latest_sequence_number() == 0 {
+            identity.save(directory)?;
+        }
+        if directory.join(INSTALL_FILE).exists() {
+            database.finish_install()?;
+        }
+        Ok(Arc::new(database))
+    }
+
+    pub fn log(&self) -> Result<&ColumnFamily> {
+        self.family(LOG)
+    }
+
+    fn family(&self, name: &str) -> Result<&ColumnFamily> {
+        self.db.cf_handle(name).ok_or_else(|| Error::Damaged(format!("the column family {name}")))
+    }
+
+    pub fn spool_directory(&self) -> PathBuf {
+        self.directory.join("spool")
+    }
+
+    /// The state machine as it is now, for as long as the result lives. Does not block.
+    pub fn freeze(self: &Arc<Self>) -> Frozen {
+        Frozen::new(self.clone(), |database| database.db.snapshot())
+    }
+
+    /// Writes the changes that were made on top of `base`. Unsynced: Raft's log can make them again.
+    pub fn commit(&self, base: &Frozen, changes: Changes) -> Result<()> {
+        let mut batch = WriteBatch::default();
+        let mut total = base.get(&keys::metadata_bytes())?.unwrap_or_default().value;
+        for (key, new) in changes {
+            let old = base.read(&key)?;
+            let size = |value: &Option<Vec<u8>>| value.as_ref().map_or(0, |value| (key.len() + value.len()) as u64);
+            total = (total + size(&new)).saturating_sub(size(&old));
+            match new {
+                Some(value) => batch.put(key, value),
+                None if old.is_some() => batch.delete(key),
+                None => {}
+            }
+        }
+        batch.put(keys::metadata_bytes().as_bytes(), encode(&Number { value: total }));
+        Ok(self.db.write(batch)?)
+    }
+
+    /// Makes a table file the whole state. A crash leaves the old state or, after the next start, the new one.
+    pub fn replace_state(&self, table: &Path) -> Result<()> {
+        disk::publish(table, &self.directory.join(INSTALL_FILE))?;
+        self.finish_install()
+    }
+
+    fn finish_install(&self) -> Result<()> {
+        let path = self.directory.join(INSTALL_FILE);
+        self.db.delete_range_cf_opt(self.family(STATE)?, &[][..], &LAST_KEY[..], &disk::write_options(true))?;
+        self.db.ingest_external_file(vec![&path])?;
+        disk::remove_file(&path)
+    }
+
+    /// The bytes of the database's files, and those that are free on their volume.
+    pub fn usage(&self) -> Result<(u64, u64)> {
+        let path = self.directory.join(DB_DIRECTORY);
+        let files = std::fs::read_dir(&path).map_err(Error::at(&path))?;
+        // Compaction removes files during the listing.
+        let used = files.filter_map(|file| Some(file.ok()?.metadata().ok()?.len())).sum();
+        Ok((used, disk::available_bytes(&path)?))
+    }
+}
+
+self_cell::self_cell!(
+    pub struct Frozen {
+        owner: Arc<Database>,
+        #[covariant]
+        dependent: Snapshot,
+    }
+);
+
+impl Frozen {
+    fn pairs<'a>(&'a self, start: &[u8], end: &[u8]) -> impl Iterator<Item = Result<Pair>> + use<'a> {
+        let mut options = ReadOptions::default();
+        options.set_iterate_upper_bound(end);
+        let pairs = self.borrow_dependent().iterator_opt(IteratorMode::From(start, Direction::Forward), options);
+        pairs.map(|pair| Ok(pair.map(|(key, value)| (key.into(), value.into()))?))
+    }
+
+    /// The whole state, in key order, in pages of about a mebibyte.
+    pub fn pages(&self) -> impl Iterator<Item = Result<Vec<Pair>>> {
+        let mut pairs = self.pairs(&[], &LAST_KEY).fuse();
+        std::iter::from_fn(move || {
+            let (mut page, mut bytes) = (Vec::new(), 0);
+            while bytes < PAGE_BYTES {
+                match pairs.next() {
+                    Some(Ok(pair)) => {
+                        bytes += pair.0.len() + pair.1.len();
+                        page.push(pair);
+                    }
+                    Some(Err(error)) => return Some(Err(error)),
+                    None => break,
+                }
+            }
+            (!page.is_empty()).then_some(Ok(page))
+        })
+    }
+}
+
+impl Source for Frozen {
+    fn read(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.borrow_dependent().get(key)?)
+    }
+
+    fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
+        self.pairs(start, end).take(limit).collect()
+    }
+}

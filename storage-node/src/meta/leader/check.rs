@@ -1,0 +1,138 @@
+//! fsck: the metadata against itself, every shard against its checksums, and the files that cannot be read.
+
+use std::collections::BTreeSet;
+
+use futures::future::join_all;
+use tokio::sync::mpsc::Sender;
+use weft_core::proto::finding::Kind;
+use weft_core::proto::{CheckReport, Extent, Finding};
+use weft_core::stripe::StripeReader;
+use weft_core::{Code, Failure, Result};
+
+use super::Context;
+use super::pacer::Pace;
+use super::restore::{Restore, Subject};
+use crate::meta::state::{View, audit, keys, query};
+
+const EXTENTS_AT_ONCE: usize = 256;
+
+type Reports = Sender<Result<CheckReport, tonic::Status>>;
+
+fn report_of(kind: Kind, message: String) -> CheckReport {
+    CheckReport {
+        findings: vec![Finding { kind: kind.into(), message, ..Finding::default() }],
+        ..CheckReport::default()
+    }
+}
+
+fn hung_up<T>(_: T) -> Failure {
+    Failure::unavailable("the caller hung up")
+}
+
+async fn send(reports: &Reports, report: CheckReport) -> Result<()> {
+    reports.send(Ok(report)).await.map_err(hung_up)
+}
+
+pub async fn check(context: &Context, reports: &Reports) -> Result<()> {
+    let sender = reports.clone();
+    let audit = context.node.read(move |view| {
+        let mut complain =
+            |message| Ok(sender.blocking_send(Ok(report_of(Kind::Inconsistent, message))).map_err(hung_up)?);
+        Ok((audit::audit(view, &mut complain)?, view.require(&keys::cluster())?.last_id))
+    });
+    let (checked_inodes, last_group) = audit.await?;
+    send(reports, CheckReport { checked_inodes, ..CheckReport::default() }).await?;
+
+    let mut cursor = 0u64;
+    loop {
+        let from = (cursor + 1).to_be_bytes();
+        let next = context.node.read_local(move |view| view.scan(&keys::groups(), &from, 1)).await?.pop();
+        let Some(next) = next.filter(|row| row.value.id <= last_group) else { return Ok(()) };
+        cursor = next.value.id;
+        if let Some(subject) = context.subject(cursor).await?.filter(|subject| !subject.segments.is_empty()) {
+            check_group(context, reports, &subject).await?;
+        }
+    }
+}
+
+async fn check_group(context: &Context, reports: &Reports, subject: &Subject) -> Result<()> {
+    let (group, segments, pace) = (&subject.layout, &subject.segments, &Pace::unlimited());
+    let outcomes = join_all(group.slots.iter().enumerate().map(|(position, slot)| async move {
+        match slot.up {
+            true => context.restore(Restore { group, position, slot, segments, pace, dry_run: true }).await,
+            false => Err(Failure::unavailable(format!("{} is down", slot.name))),
+        }
+    }));
+    let (mut doubtful, mut unchecked) = (BTreeSet::new(), 0);
+    for (slot, outcome) in group.slots.iter().zip(outcomes.await) {
+        let report = match outcome {
+            Err(failure) => {
+                unchecked += 1;
+                report_of(Kind::Unreachable, format!("a slot of group {} was not checked: {failure}", group.id))
+            }
+            Ok(outcome) => {
+                let unmendable = outcome.bad.len() + outcome.beyond_repair.len();
+                doubtful.extend(outcome.bad.into_iter().chain(outcome.beyond_repair));
+                let checked = CheckReport { checked_bytes: subject.record.slot_bytes, ..CheckReport::default() };
+                let (id, name, mendable) = (group.id, &slot.name, outcome.mended.len());
+                let message = format!(
+                    "group {id} has {} bad shards on {name}; a scrub can mend {mendable}",
+                    mendable + unmendable
+                );
+                let findings =
+                    if mendable + unmendable > 0 { report_of(Kind::Damaged, message).findings } else { Vec::new() };
+                CheckReport { findings, ..checked }
+            }
+        };
+        send(reports, report).await?;
+    }
+    if unchecked > group.geometry.unwrap_or_default().parity {
+        doubtful.extend(segments.iter().map(|segment| segment.index));
+    }
+    for index in doubtful {
+        name_unreadable_files(context, reports, subject, index).await?;
+    }
+    Ok(())
+}
+
+/// Tries each range that refers to the segment, since damage to one cell spares the files in the others.
+async fn name_unreadable_files(context: &Context, reports: &Reports, subject: &Subject, index: u32) -> Result<()> {
+    let (volume, group, mut from) = (subject.record.volume, subject.record.id, Vec::new());
+    let groups = std::slice::from_ref(&subject.layout);
+    loop {
+        let start = from.clone();
+        let page =
+            context.node.read_local(move |view| query::referrers(view, volume, group, index, &start, EXTENTS_AT_ONCE));
+        let page = page.await?;
+        let Some((inode, extent)) = page.last() else { return Ok(()) };
+        from = [&inode.to_be_bytes()[..], &extent.end().to_be_bytes(), &[0]].concat();
+        for (inode, extent) in page {
+            if let (Err(failure), _) = StripeReader::read_extent(&context.node.data_servers, groups, &extent).await {
+                let finding = context.node.read(move |view| describe(view, volume, inode, &extent, failure)).await?;
+                send(reports, CheckReport { findings: Vec::from_iter(finding), ..CheckReport::default() }).await?;
+            }
+        }
+    }
+}
+
+/// `None` if the range has been deleted or has moved since it was read.
+fn describe(
+    view: &impl View,
+    volume: u64,
+    inode: u64,
+    extent: &Extent,
+    failure: Failure,
+) -> crate::error::Result<Option<Finding>> {
+    if !query::is_current(view, volume, inode, extent)? {
+        return Ok(None);
+    }
+    let Some(path) = query::path_of(view, volume, inode)? else { return Ok(None) };
+    Ok(Some(Finding {
+        kind: if failure.code() == Code::DataLost { Kind::Lost } else { Kind::Unreachable }.into(),
+        message: failure.message,
+        volume: query::volume_by_id(view, volume)?.name,
+        path: path.into(),
+        offset: extent.offset,
+        length: extent.length.into(),
+    }))
+}

@@ -1,0 +1,63 @@
+//! Changes to the Raft group, as the planner asks for them.
+
+use std::collections::BTreeSet;
+
+use openraft::ChangeMembers;
+use weft_core::proto::action::Kind;
+use weft_core::proto::{Event, Member, command};
+use weft_core::{Failure, Result};
+
+use super::Leadership;
+use crate::meta::node::Node;
+use crate::meta::state::{View, events, keys};
+
+fn refused(error: impl std::fmt::Display) -> Failure {
+    Failure::conflict(format!("the members cannot be changed now: {error}"))
+}
+
+pub async fn change(node: &Node, leadership: &Leadership, change: Kind) -> Result<()> {
+    let _only_change = leadership.changing_members.try_lock().map_err(|_| refused("another change is under way"))?;
+    let before = node.metrics().membership_config;
+    let voters: BTreeSet<_> = before.voter_ids().collect();
+    match change {
+        Kind::AddLearner(member) => {
+            let key = keys::recycles().named(&member.name);
+            if node.read(move |view| view.get(&key)).await?.is_some() {
+                return Err(refused(format!("the disk of {} is about to be destroyed", member.name)));
+            }
+            node.raft.add_learner(member.id, Member { id: 0, ..member }, false).await.map_err(refused)?;
+        }
+        Kind::RemoveLearner(id) => {
+            node.raft.change_membership(ChangeMembers::RemoveNodes([id].into()), false).await.map_err(refused)?;
+        }
+        Kind::SetVoters(change) => {
+            if voters != BTreeSet::from_iter(change.expected) {
+                return Err(refused("the voters have changed"));
+            }
+            let wanted = BTreeSet::from_iter(change.ids);
+            node.raft
+                .change_membership(ChangeMembers::ReplaceAllVoters(wanted.clone()), false)
+                .await
+                .map_err(refused)?;
+            for id in voters.symmetric_difference(&wanted) {
+                let name = before.get_node(id).map(|member| member.name.clone()).unwrap_or_default();
+                let event = match wanted.contains(id) {
+                    true => events::normal("MemberAdded", format!("{name} has caught up, and votes")),
+                    false => events::warning("DeclaredLost", format!("the old disk of {name} no longer votes")),
+                };
+                node.propose(command::Kind::LogEvent(Event { server: name, ..event })).await?;
+            }
+        }
+        _ => return Err(Failure::invalid("not a change of members")),
+    }
+    Ok(())
+}
+
+/// Completes a joint change whose leader died between its two steps.
+pub async fn finish_joint_change(node: &Node, leadership: &Leadership) -> Result<()> {
+    let Ok(_only_change) = leadership.changing_members.try_lock() else { return Ok(()) };
+    if let [_, wanted] = &node.metrics().membership_config.get_joint_config()[..] {
+        node.raft.change_membership(ChangeMembers::ReplaceAllVoters(wanted.clone()), false).await.map_err(refused)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,166 @@
+//! What only the leader knows and does. All progress is in Raft, so the next leader carries on.
+
+pub mod check;
+mod compactor;
+pub mod membership;
+mod mender;
+mod monitor;
+mod pacer;
+pub mod placement;
+mod presence;
+mod repack;
+mod repair;
+mod restore;
+mod scrubber;
+mod sweeper;
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::async_runtime::WatchReceiver;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+use weft_core::proto::command::{Kind, Room};
+use weft_core::proto::{DataServer, RaftLogId};
+use weft_core::{Code, Result};
+
+use self::pacer::Pacers;
+use self::presence::Presence;
+use super::node::Node;
+use super::state::{View, keys};
+use super::survey::{Survey, survey};
+use crate::error::{self, Error};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+struct Surveyed {
+    applied: Option<RaftLogId>,
+    up: BTreeSet<u64>,
+    survey: Arc<Survey>,
+}
+
+/// The soft state of one term.
+pub struct Leadership {
+    pub presence: Presence,
+    /// The last event before this term.
+    inherited_events: u64,
+    /// When each session was last heard from.
+    sessions: Mutex<HashMap<u64, Instant>>,
+    room: Mutex<Room>,
+    /// Why a leaving server's rebuild is stuck.
+    obstacles: Mutex<HashMap<u64, String>>,
+    surveyed: Mutex<Option<Surveyed>>,
+    pacers: Pacers,
+    opening_group: tokio::sync::Mutex<()>,
+    changing_members: tokio::sync::Mutex<()>,
+}
+
+impl Leadership {
+    pub fn room(&self) -> Room {
+        *self.room.lock()
+    }
+
+    pub fn renew_session(&self, id: u64) {
+        self.sessions.lock().insert(id, Instant::now());
+    }
+
+    pub fn obstacle(&self, server: u64) -> Option<String> {
+        self.obstacles.lock().get(&server).cloned()
+    }
+
+    /// A survey reads every group, so the last one is kept for as long as nothing changes. It blocks.
+    pub fn survey(&self, view: &impl View, up: &BTreeSet<u64>) -> error::Result<Arc<Survey>> {
+        let applied = view.require(&keys::applied())?.last;
+        let mut surveyed = self.surveyed.lock();
+        if let Some(last) = surveyed.as_ref().filter(|last| last.applied == applied && last.up == *up) {
+            return Ok(last.survey.clone());
+        }
+        let survey = Arc::new(survey(view, up)?);
+        *surveyed = Some(Surveyed { applied, up: up.clone(), survey: survey.clone() });
+        Ok(survey)
+    }
+
+    fn up_among(&self, servers: &[DataServer]) -> BTreeSet<u64> {
+        servers.iter().filter(|server| self.presence.is_up(server)).map(|server| server.id).collect()
+    }
+}
+
+/// What a duty works with.
+#[derive(Clone)]
+pub struct Context {
+    pub node: Arc<Node>,
+    pub leadership: Arc<Leadership>,
+}
+
+/// Does the leader's duties whenever this member leads. Returns only when Raft has stopped.
+pub async fn serve_terms(node: &Arc<Node>) -> Error {
+    let mut roles = node.raft.server_metrics();
+    loop {
+        let (leads, vote) = {
+            let role = roles.borrow_watched();
+            (role.state.is_leader(), role.vote)
+        };
+        let term_ends = roles.wait_until(|role| role.state.is_leader() != leads || role.vote != vote);
+        let ended = tokio::select! {
+            ended = term_ends => ended.is_ok(),
+            () = lead(node), if leads => true,
+        };
+        if node.leadership.lock().take().is_some() {
+            tracing::info!("no longer the leader");
+        }
+        match node.metrics().running_state {
+            Err(fatal) => return Error::Raft(fatal.to_string()),
+            Ok(()) if !ended => return Error::Raft("its task ended".into()),
+            Ok(()) => {}
+        }
+    }
+}
+
+async fn lead(node: &Arc<Node>) {
+    let leadership = loop {
+        match take_office(node).await {
+            Ok(leadership) => break Arc::new(leadership),
+            Err(failure) => tracing::debug!(%failure, "cannot take office yet"),
+        }
+        tokio::time::sleep(RETRY_PAUSE).await;
+    };
+    *node.leadership.lock() = Some(leadership.clone());
+    tracing::info!(term = node.metrics().current_term, "leading");
+    let context = &Context { node: node.clone(), leadership };
+    tokio::join!(
+        monitor::run(context),
+        sweeper::run(context),
+        mender::run(context),
+        scrubber::run(context),
+        compactor::run(context),
+    );
+}
+
+async fn take_office(node: &Node) -> Result<Leadership> {
+    let cluster = node.read(|view| view.get(&keys::cluster())).await?;
+    if cluster.is_none() {
+        node.propose(Kind::Found(format!("{:032x}", rand::random::<u128>()))).await?;
+    }
+    let unreachable = node.read_local(|view| view.all(&keys::unreachable())).await?;
+    Ok(Leadership {
+        presence: Presence::new(unreachable.iter().map(|row| row.number(0))),
+        inherited_events: cluster.unwrap_or_default().last_event,
+        sessions: Mutex::default(),
+        room: Mutex::new(monitor::measure_room(node).await?),
+        obstacles: Mutex::default(),
+        surveyed: Mutex::default(),
+        pacers: Pacers::default(),
+        opening_group: Default::default(),
+        changing_members: Default::default(),
+    })
+}
+
+/// Logs why a round of a duty failed. The next round tries again.
+fn note_failure<T>(duty: &str, result: Result<T>) -> Option<T> {
+    match &result {
+        Err(failure) if failure.code() != Code::NotLeader => tracing::warn!(duty, %failure, "will try again"),
+        _ => {}
+    }
+    result.ok()
+}

@@ -1,0 +1,204 @@
+//! Where new stripes go.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rand::seq::{IndexedRandom, SliceRandom};
+use weft_core::proto::command::{Kind, Reserve};
+use weft_core::proto::{DataServer, Geometry, GroupRecord, PoolConfig, Reservation, ReserveRequest, ServerRole};
+use weft_core::{Code, Failure, Result};
+
+use super::Leadership;
+use crate::error;
+use crate::meta::node::Node;
+use crate::meta::state::{View, keys, query, takes_reservations};
+
+const MAX_RESERVATION: u32 = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    Client,
+    /// Compaction and repair may use the room that is kept for them, and never lower protection.
+    Upkeep {
+        min_parity: u32,
+    },
+}
+
+/// What a new stripe may look like now.
+#[derive(Debug)]
+pub struct Choice<'a> {
+    pub geometry: Geometry,
+    eligible: Vec<&'a DataServer>,
+    /// Spares stand in for active servers that are away, not for those that are full.
+    spares_needed: usize,
+}
+
+fn is_spare(server: &DataServer) -> bool {
+    server.role() == ServerRole::Spare
+}
+
+/// The best stripe on the servers that answer. Lack of room never narrows it.
+pub fn choose<'a>(
+    pool: &PoolConfig,
+    answering: impl Iterator<Item = &'a DataServer>,
+    has_room: impl Fn(u64) -> bool,
+) -> Result<Choice<'a>> {
+    let domains = |servers: &[&DataServer], spares: bool| {
+        let counted = servers.iter().filter(|server| spares || !is_spare(server));
+        counted.filter_map(|server| server.domain(pool.failure_domain())).collect::<BTreeSet<_>>().len()
+    };
+    let mut eligible: Vec<_> = answering.filter(|server| server.pool == pool.name && server.takes_data()).collect();
+    let reachable = domains(&eligible, true);
+    let geometry = pool.geometry.unwrap_or_default().fit(reachable as u32);
+    let geometry =
+        geometry.filter(|geometry| geometry.parity > 0 || pool.allow_unprotected_writes).ok_or_else(|| {
+            Failure::unavailable(format!(
+                "pool {} has servers up in {reachable} failure domains: too few to write safely",
+                pool.name
+            ))
+        })?;
+    let width = geometry.width() as usize;
+    let spares_needed = width.saturating_sub(domains(&eligible, false));
+    eligible.retain(|server| has_room(server.id) && server.domain(pool.failure_domain()).is_some());
+    if domains(&eligible, true) < width || domains(&eligible, false) + spares_needed < width {
+        return Err(Failure::new(Code::NoSpace, format!("no space left in pool {}", pool.name)));
+    }
+    Ok(Choice { geometry, eligible, spares_needed })
+}
+
+impl Choice<'_> {
+    fn suits(&self, group: &GroupRecord) -> bool {
+        let servers = group.slots.iter().map(|slot| self.eligible.iter().find(|server| server.id == slot.server));
+        group.geometry == Some(self.geometry)
+            && servers
+                .collect::<Option<Vec<_>>>()
+                .is_some_and(|servers| servers.iter().filter(|server| is_spare(server)).count() <= self.spares_needed)
+    }
+
+    /// So that a pool wider than its stripes writes to all of its servers at once.
+    fn groups_wanted(&self) -> usize {
+        (self.eligible.iter().filter(|server| !is_spare(server)).count() / self.geometry.width() as usize).max(1)
+    }
+
+    /// Servers in different domains, the least burdened first.
+    fn pick(mut self, pool: &PoolConfig, burden: impl Fn(u64) -> (usize, u64)) -> Vec<u64> {
+        self.eligible.shuffle(&mut rand::rng());
+        self.eligible.sort_by_cached_key(|server| (is_spare(server), burden(server.id)));
+        let mut domains = BTreeSet::new();
+        self.eligible.retain(|server| domains.insert(server.domain(pool.failure_domain()).map(str::to_owned)));
+        self.eligible.iter().take(self.geometry.width() as usize).map(|server| server.id).collect()
+    }
+}
+
+fn plan(
+    view: &impl View,
+    leadership: &Leadership,
+    request: &ReserveRequest,
+    purpose: Purpose,
+) -> error::Result<Reserve> {
+    let name =
+        if request.pool.is_empty() { view.require(&keys::cluster())?.default_pool } else { request.pool.clone() };
+    if name.is_empty() {
+        return Err(Failure::unavailable("the file system has no default pool yet").into());
+    }
+    let (volume, pool) =
+        (query::volume(view, &request.volume)?.id, query::pool(view, &name)?.config.unwrap_or_default());
+    let (servers, presence) = (view.values(&keys::servers())?, &leadership.presence);
+    let answering = servers.iter().filter(|server| presence.is_up(server) && !request.avoid.contains(&server.id));
+    let choice = choose(&pool, answering, |id| {
+        presence.has_room(id, purpose != Purpose::Client) && !request.full.contains(&id)
+    })?;
+    if matches!(purpose, Purpose::Upkeep { min_parity } if choice.geometry.parity < min_parity) {
+        return Err(Failure::unavailable(format!("pool {name} has too few servers up to keep its protection")).into());
+    }
+
+    let mut open = Vec::new();
+    for row in view.all(&keys::open_groups())? {
+        let group = view.require(&keys::groups().with(row.number(0)))?;
+        open.extend(
+            Some(group).filter(|group| group.volume == volume && takes_reservations(group) && choice.suits(group)),
+        );
+    }
+    let reserve = Reserve { volume, pool: name, count: request.count.min(MAX_RESERVATION), ..Reserve::default() };
+    if let Some(group) = open.choose(&mut rand::rng()).filter(|_| open.len() >= choice.groups_wanted()) {
+        return Ok(Reserve { group: group.id, ..reserve });
+    }
+    let burden = |server: u64| {
+        let writing = open.iter().filter(|group| group.slots.iter().any(|slot| slot.server == server)).count();
+        let usage = presence.usage(server).unwrap_or_default();
+        (writing, usage.used_bytes / (usage.capacity_bytes / 100).max(1))
+    };
+    Ok(Reserve { geometry: Some(choice.geometry), servers: choice.pick(&pool, burden), ..reserve })
+}
+
+pub async fn reserve(
+    node: &Node,
+    leadership: &Arc<Leadership>,
+    request: ReserveRequest,
+    purpose: Purpose,
+) -> Result<Reservation> {
+    let plan = || {
+        let (leadership, request) = (leadership.clone(), request.clone());
+        node.read_local(move |view| plan(view, &leadership, &request, purpose))
+    };
+    let mut reserve = plan().await?;
+    // Writers that arrive together share one new group.
+    let mut _opening = None;
+    if reserve.group == 0 {
+        _opening = Some(leadership.opening_group.lock().await);
+        reserve = plan().await?;
+    }
+    let reply = node.propose(Kind::Reserve(reserve)).await.map_err(|failure| match failure.code() {
+        Code::Sealed => Failure::unavailable("the chosen group has just closed"),
+        _ => failure,
+    })?;
+    let (group, first) = (reply.group.unwrap_or_default(), reply.number as u32);
+    let count = group.reserved - first;
+    let layout = node.read_local(move |view| query::layout(view, &group, |_| true)).await;
+    // A server of the group may have retired since, which is no fault of the request.
+    Ok(Reservation { group: Some(layout.map_err(|failure| Failure::unavailable(failure.message))?), first, count })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// One server for each character: `a` is active, `s` a spare. Digits give each one's node.
+    fn servers(roles: &str, nodes: &str) -> Vec<DataServer> {
+        let server = |((role, node), id): ((char, char), u64)| DataServer {
+            id,
+            node: node.into(),
+            role: if role == 'a' { ServerRole::Active } else { ServerRole::Spare }.into(),
+            ..DataServer::default()
+        };
+        roles.chars().zip(nodes.chars()).zip(1..).map(server).collect()
+    }
+
+    fn stripe(data: u32, parity: u32, servers: &[DataServer], full: u64) -> Result<(String, Vec<u64>), Code> {
+        let pool = PoolConfig { geometry: Some(Geometry { data, parity }), ..PoolConfig::default() };
+        let choice = choose(&pool, servers.iter(), |id| id != full).map_err(|failure| failure.code())?;
+        Ok((choice.geometry.to_string(), choice.pick(&pool, |id| (0, id))))
+    }
+
+    #[test]
+    fn a_spare_stands_in_before_the_stripe_narrows_and_parity_goes_last() {
+        assert_eq!(stripe(3, 1, &servers("saaaa", "12345"), 0), Ok(("3+1".into(), vec![2, 3, 4, 5])));
+        assert_eq!(stripe(3, 1, &servers("saaa", "1234"), 0), Ok(("3+1".into(), vec![2, 3, 4, 1])));
+        assert_eq!(stripe(3, 1, &servers("aaa", "123"), 0), Ok(("2+1".into(), vec![1, 2, 3])));
+        assert_eq!(stripe(4, 2, &servers("aaa", "123"), 0), Ok(("1+2".into(), vec![1, 2, 3])));
+        assert_eq!(stripe(4, 2, &servers("aa", "12"), 0), Ok(("1+1".into(), vec![1, 2])));
+        assert_eq!(stripe(4, 2, &servers("a", "1"), 0), Err(Code::Unavailable));
+    }
+
+    #[test]
+    fn no_two_shards_share_a_failure_domain() {
+        assert_eq!(stripe(3, 1, &servers("aaaa", "1123"), 0), Ok(("2+1".into(), vec![1, 3, 4])));
+        assert_eq!(stripe(1, 1, &servers("aa", "11"), 0), Err(Code::Unavailable));
+    }
+
+    #[test]
+    fn a_full_server_neither_narrows_the_stripe_nor_spends_the_spare() {
+        assert_eq!(stripe(3, 1, &servers("aaaas", "12345"), 2), Err(Code::NoSpace));
+        assert_eq!(stripe(3, 1, &servers("aaaaa", "12345"), 2), Ok(("3+1".into(), vec![1, 3, 4, 5])));
+    }
+}

@@ -1,0 +1,162 @@
+//! The repair of one group: mending its damaged shards, and rebuilding the slots of leaving servers elsewhere.
+
+use std::collections::{BTreeSet, HashMap};
+
+use weft_core::limits::MAX_SEGMENT_BYTES;
+use weft_core::proto::command::{BeginMove, EndMove, Kind};
+use weft_core::proto::{DataServer, GroupRecord, PoolConfig, ServerRole, Slot, SlotAddress};
+use weft_core::{Code, Failure, Result};
+
+use super::pacer::Pace;
+use super::restore::{Restore, Subject};
+use super::{Context, Leadership};
+use crate::meta::state::{View, keys, query};
+
+pub struct Job {
+    pub group: u64,
+    pub pool: PoolConfig,
+    /// How many more losses the group survives.
+    pub margin: i64,
+    pub leaving: Vec<u64>,
+}
+
+/// A server that can take the slot at `position`: the leaving server's successor if possible.
+fn pick_target<'a>(
+    leadership: &Leadership,
+    pool: &PoolConfig,
+    servers: &'a [DataServer],
+    group: &GroupRecord,
+    position: usize,
+) -> Option<&'a DataServer> {
+    let holder = |slot: &Slot| servers.iter().find(|server| server.id == slot.server);
+    let (source, presence) = (holder(&group.slots[position])?, &leadership.presence);
+    let others = group.slots.iter().filter_map(holder).filter(|other| other.id != source.id && !other.displaced);
+    let taken: BTreeSet<_> = others.map(|other| other.domain(pool.failure_domain())).collect();
+    let begun = group.moving.filter(|moving| moving.position as usize == position).and_then(|moving| moving.target);
+    let is_begun = |server: &DataServer| begun.is_some_and(|slot| slot.server == server.id);
+    let fits = |server: &&DataServer| {
+        let domain = server.domain(pool.failure_domain());
+        let needed = if is_begun(server) { group.slot_bytes.min(MAX_SEGMENT_BYTES.into()) } else { group.slot_bytes };
+        server.pool == pool.name
+            && server.takes_data()
+            && presence.is_up(server)
+            && group.slots.iter().all(|slot| slot.server != server.id)
+            && domain.is_some()
+            && !taken.contains(&domain)
+            && presence.has_room_for(server.id, needed, true)
+    };
+    servers.iter().filter(fits).min_by_key(|server| {
+        let used = presence.usage(server.id).unwrap_or_default().used_bytes;
+        (!is_begun(server), server.id != source.successor, server.role() == ServerRole::Spare, used)
+    })
+}
+
+impl Context {
+    pub async fn repair_group(&self, job: &Job) -> Result<()> {
+        let mended = self.mend_shards(job).await;
+        let mut moved = Ok(());
+        for &server in &job.leaving {
+            moved = self.vacate(job, server).await.and(moved);
+        }
+        moved.and(mended)
+    }
+
+    /// Mends reported shards where they are.
+    async fn mend_shards(&self, job: &Job) -> Result<()> {
+        let group = job.group;
+        let damage = self.node.read_local(move |view| view.all(&keys::damage().with(group))).await?;
+        let damage: HashMap<_, _> = damage.iter().map(|row| (row.number(0) as u32, row.value)).collect();
+        if damage.is_empty() {
+            return Ok(());
+        }
+        let Some(Subject { layout, segments, .. }) = self.subject(group).await? else { return Ok(()) };
+        let mut result = Ok(());
+        for (position, slot) in layout.slots.iter().enumerate() {
+            let is_bad =
+                |index| damage.get(&index).is_some_and(|bad| !bad.beyond_repair && bad.positions & 1 << position != 0);
+            let segments: Vec<_> = segments.iter().filter(|segment| is_bad(segment.index)).copied().collect();
+            if segments.is_empty() {
+                continue;
+            }
+            let waiting =
+                || Err(Failure::unavailable(format!("a shard on {} waits for servers that are down", slot.name)));
+            if !slot.up {
+                result = waiting();
+                continue;
+            }
+            let pace = &Pace::rebuild(&job.pool);
+            match self
+                .restore(Restore { group: &layout, position, slot, segments: &segments, pace, dry_run: false })
+                .await
+            {
+                Ok(outcome) => {
+                    result = if outcome.bad.is_empty() { result } else { waiting() };
+                    self.node.propose(Kind::RecordShards(outcome)).await?;
+                }
+                Err(failure) => result = Err(failure),
+            }
+        }
+        result
+    }
+
+    /// Leaves `server` without a slot of the group.
+    async fn vacate(&self, job: &Job, server: u64) -> Result<()> {
+        let id = job.group;
+        self.node.propose(Kind::Seal(id)).await?;
+        let Some(Subject { record, layout, .. }) = self.subject(id).await? else { return Ok(()) };
+        let begun = record.moving.and_then(|moving| moving.target);
+        let Some(position) = record.slots.iter().position(|slot| slot.server == server) else {
+            if let Some(target) = begun.filter(|target| target.server == server) {
+                self.node.propose(Kind::EndMove(EndMove { group: id, slot: target.id, ..EndMove::default() })).await?;
+            }
+            return Ok(());
+        };
+        let geometry = record.geometry.unwrap_or_default();
+        // A server with a failed disk may still be read, so only those that do not answer are counted out.
+        let readable = layout
+            .slots
+            .iter()
+            .filter(|slot| !slot.address.is_empty() && self.leadership.presence.answers(slot.server));
+        if readable.count() < geometry.data as usize {
+            return Err(Failure::unavailable("more servers are down than its stripes can be rebuilt from"));
+        }
+        let servers = self.node.read_local(|view| view.values(&keys::servers())).await?;
+        let Some(target) = pick_target(&self.leadership, &job.pool, &servers, &record, position) else {
+            // With no server left for the slot, narrower stripes on the others keep the same protection.
+            return self.rewrite_group(&record, &job.pool, geometry.parity, |_| true).await;
+        };
+        let resumes = record.moving.is_some_and(|moving| moving.position as usize == position);
+        let slot = match begun.filter(|slot| resumes && slot.server == target.id) {
+            Some(slot) => slot,
+            None => {
+                let begin = BeginMove { group: id, position: position as u32, server: target.id };
+                let moving =
+                    self.node.propose(Kind::BeginMove(begin)).await?.group.and_then(|group| group.moving?.target);
+                let Some(slot) = moving else { return Ok(()) };
+                slot
+            }
+        };
+        self.fill_and_commit(job, position, query::address(target, slot.id, true)).await
+    }
+
+    async fn fill_and_commit(&self, job: &Job, position: usize, slot: SlotAddress) -> Result<()> {
+        let Some(Subject { layout, segments, .. }) = self.subject(job.group).await? else { return Ok(()) };
+        let pace = &Pace::rebuild(&job.pool);
+        let outcome = self
+            .restore(Restore { group: &layout, position, slot: &slot, segments: &segments, pace, dry_run: false })
+            .await?;
+        if !outcome.bad.is_empty() {
+            return Err(Failure::unavailable(
+                "some stripes need shards from servers that are down; weft fsck names the files",
+            ));
+        }
+        // While the old disk exists, it may have cells that nothing else has.
+        if !outcome.beyond_repair.is_empty() && !layout.slots[position].address.is_empty() {
+            let message =
+                "some stripes are past repair; weft fsck names the files, and removing them lets the rebuild end";
+            return Err(Failure::new(Code::DataLost, message));
+        }
+        let end = EndMove { group: job.group, slot: slot.slot, commit: true, lost: outcome.beyond_repair };
+        self.node.propose(Kind::EndMove(end)).await.map(drop)
+    }
+}

@@ -1,0 +1,79 @@
+//! Reads every shard against its checksums, on a schedule or on demand. The cursor is in Raft.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use weft_core::proto::command::{AdvanceScrub, Kind};
+use weft_core::proto::{PoolConfig, PoolRecord, Scrub, action};
+use weft_core::{Code, Result, now_ms};
+
+use super::pacer::Pace;
+use super::restore::Restore;
+use super::{Context, note_failure};
+use crate::meta::state::{View, keys};
+
+const TICK: Duration = Duration::from_millis(500);
+const GROUPS_SEARCHED_AT_ONCE: usize = 256;
+
+pub async fn run(context: &Context) {
+    loop {
+        let pools = context.node.read_local(|view| view.values(&keys::pools())).await;
+        let steps = join_all(note_failure("scrub", pools).into_iter().flatten().map(|pool| step(context, pool))).await;
+        if !steps.into_iter().any(|step| note_failure("scrub", step) == Some(true)) {
+            tokio::time::sleep(TICK).await;
+        }
+    }
+}
+
+/// Scrubs one group of the pool, if a pass is due. Says whether there was anything to do.
+async fn step(context: &Context, pool: PoolRecord) -> Result<bool> {
+    let (config, mut scrub) = (pool.config.unwrap_or_default(), pool.scrub.unwrap_or_default());
+    if !scrub.running {
+        let idle_seconds = now_ms().saturating_sub(scrub.finished_ms) / 1000;
+        let due = (1..=idle_seconds).contains(&config.scrub_interval_seconds);
+        if due {
+            context.node.propose(Kind::Act(action::Kind::StartScrub(config.name).into())).await?;
+        }
+        return Ok(due);
+    }
+    let from = (scrub.cursor + 1).to_be_bytes();
+    let mut ahead =
+        context.node.read_local(move |view| view.scan(&keys::groups(), &from, GROUPS_SEARCHED_AT_ONCE)).await?;
+    ahead.retain(|row| row.value.id <= scrub.last_group);
+    match ahead.iter().find(|row| row.value.pool == config.name).or(ahead.last()) {
+        None => scrub.running = false,
+        Some(row) => {
+            scrub.cursor = row.value.id;
+            if row.value.pool == config.name {
+                scrub_group(context, &config, &mut scrub).await?;
+            }
+        }
+    }
+    match context.node.propose(Kind::AdvanceScrub(AdvanceScrub { pool: config.name, scrub: Some(scrub) })).await {
+        Err(failure) if failure.code() != Code::Conflict => Err(failure),
+        _ => Ok(true),
+    }
+}
+
+async fn scrub_group(context: &Context, pool: &PoolConfig, scrub: &mut Scrub) -> Result<()> {
+    for position in 0.. {
+        // Read again for each slot, since a slow scrub sees the group change.
+        let Some(subject) = context.subject(scrub.cursor).await? else { break };
+        let (group, segments) = (&subject.layout, &subject.segments);
+        let Some(slot) = group.slots.get(position).filter(|_| !segments.is_empty()) else { break };
+        let restore = Restore { group, position, slot, segments, pace: &Pace::scrub(pool), dry_run: false };
+        match if slot.up { context.restore(restore).await } else { Err(Code::Unavailable.into()) } {
+            Ok(outcome) => {
+                scrub.checked_bytes += subject.record.slot_bytes;
+                scrub.mended_shards += outcome.mended.len() as u64;
+                scrub.unmended_shards += (outcome.bad.len() + outcome.beyond_repair.len()) as u64;
+                context.node.propose(Kind::RecordShards(outcome)).await?;
+            }
+            Err(failure) if failure.code() == Code::NotLeader => return Err(failure),
+            // The slot was freed under the scrub.
+            Err(failure) if failure.code() == Code::Sealed => {}
+            Err(_) => scrub.skipped_slots += 1,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,85 @@
+//! One metadata member: how its services and duties read and change the state.
+
+use std::sync::Arc;
+
+use openraft::async_runtime::WatchReceiver;
+use openraft::{RaftMetrics, ReadPolicy};
+use parking_lot::Mutex;
+use weft_core::net::DataServers;
+use weft_core::proto::command::{Kind, Room};
+use weft_core::proto::{Command, Member, Reply};
+use weft_core::{Code, Failure, Result};
+
+use super::database::{Database, Frozen};
+use super::leader::Leadership;
+use super::raft::{ELECTION_TIMEOUT_MAX_MS, Peers, Raft, Types};
+use crate::error::{self, blocking};
+
+pub struct Node {
+    pub name: String,
+    pub capacity_bytes: u64,
+    pub raft: Raft,
+    pub database: Arc<Database>,
+    pub peers: Arc<Peers>,
+    pub data_servers: DataServers,
+    /// Set while this member leads and has caught up.
+    pub leadership: Mutex<Option<Arc<Leadership>>>,
+}
+
+/// Whatever kept Raft from answering, the caller's remedy is to find the leader again.
+pub fn not_leader(error: impl std::fmt::Display) -> Failure {
+    tracing::debug!(%error, "Raft refused a request");
+    Code::NotLeader.into()
+}
+
+impl Node {
+    pub fn metrics(&self) -> RaftMetrics<Types> {
+        self.raft.metrics().borrow_watched().clone()
+    }
+
+    /// The members, with their ids and their current addresses.
+    pub fn members(&self, metrics: &RaftMetrics<Types>) -> Vec<Member> {
+        let member =
+            |(&id, known): (_, &Member)| Member { id, address: self.peers.address(known).into(), ..known.clone() };
+        metrics.membership_config.nodes().map(member).collect()
+    }
+
+    pub fn leadership(&self) -> Result<Arc<Leadership>> {
+        self.leadership.lock().clone().ok_or_else(|| Code::NotLeader.into())
+    }
+
+    /// Whether a quorum has confirmed this member's lead too lately for there to be another leader.
+    pub fn leads(&self, metrics: &RaftMetrics<Types>) -> bool {
+        let confirmed = metrics.last_quorum_acked.is_some_and(|acked| {
+            openraft::Instant::elapsed(&*acked).as_millis() < (2 * ELECTION_TIMEOUT_MAX_MS).into()
+        });
+        let alone = metrics.membership_config.voter_ids().eq([metrics.id]);
+        metrics.state.is_leader() && (confirmed || alone) && self.leadership.lock().is_some()
+    }
+
+    /// Commits and applies a command. A refusal by the state machine is the error.
+    pub async fn propose(&self, kind: Kind) -> Result<Reply> {
+        let room = self.leadership().map_or(Room::Plenty, |leadership| leadership.room());
+        let command = Command { time_ns: weft_core::now_ns(), room: room.into(), kind: Some(kind) };
+        let mut reply = self.raft.client_write(command).await.map_err(not_leader)?.data;
+        reply.failure.take().map_or(Ok(reply), Err)
+    }
+
+    /// A linearizable read.
+    pub async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Frozen) -> error::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.map_err(not_leader)?;
+        self.read_local(read).await
+    }
+
+    /// A read of committed state that may be out of date.
+    pub async fn read_local<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Frozen) -> error::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let database = self.database.clone();
+        Ok(blocking(move || read(&database.freeze())).await?)
+    }
+}

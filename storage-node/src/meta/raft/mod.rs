@@ -1,0 +1,55 @@
+//! openraft over RocksDB and gRPC.
+
+mod convert;
+mod log;
+mod machine;
+mod network;
+mod service;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+pub use network::Peers;
+use openraft::{Config, SnapshotPolicy};
+pub use service::RaftService;
+use weft_core::proto::{Command, Member, Reply};
+
+use super::database::Database;
+use crate::error::{Error, Result};
+
+openraft::declare_raft_types!(pub Types: D = Command, R = Reply, Node = Member);
+
+pub type Raft = openraft::Raft<Types, machine::StateMachine>;
+
+pub const ELECTION_TIMEOUT_MAX_MS: u64 = 1500;
+
+pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>) -> Result<Raft> {
+    let config = Config {
+        cluster_name: "weft".into(),
+        // openraft's defaults start elections whenever a node is busy.
+        heartbeat_interval: 300,
+        election_timeout_min: ELECTION_TIMEOUT_MAX_MS * 2 / 3,
+        election_timeout_max: ELECTION_TIMEOUT_MAX_MS,
+        enable_pre_vote: Some(true),
+        // Applied state is not synced, so a restarted leader may be behind what it has acknowledged.
+        enable_leader_restore: Some(false),
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(5000),
+        max_in_snapshot_log_to_keep: 1000,
+        replication_lag_threshold: 6000,
+        ..Config::default()
+    };
+    let config = Arc::new(config.validate().map_err(|error| Error::Raft(error.to_string()))?);
+    let (log, machine) = (log::LogStore::new(database.clone()), machine::StateMachine::new(database));
+    Raft::new(id, config, network::Factory(peers), log, machine).await.map_err(|error| Error::Raft(error.to_string()))
+}
+
+/// Runs disk work for openraft, which stops on any error.
+async fn on_disk<T: Send + 'static>(
+    database: &Arc<Database>,
+    work: impl FnOnce(&Arc<Database>) -> Result<T> + Send + 'static,
+) -> std::io::Result<T> {
+    let database = database.clone();
+    crate::error::blocking(move || work(&database)).await.map_err(std::io::Error::other)
+}

@@ -1,0 +1,183 @@
+//! Raft's calls to the other members.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::{Backoff, RPCOption};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
+use openraft::type_config::alias::{SnapshotOf, VoteOf};
+use openraft::{RaftNetworkFactory, RaftNetworkV2};
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::transport::Channel;
+use weft_core::config::Endpoint;
+use weft_core::net::Dialer;
+use weft_core::pki::Role;
+use weft_core::proto::append_reply::Result as Appended;
+use weft_core::proto::raft_client::RaftClient;
+use weft_core::proto::snapshot_chunk::Pair;
+use weft_core::proto::{self, AppendRequest, Member, SnapshotChunk};
+use weft_core::{Failure, Result};
+
+use super::snapshot::SnapshotData;
+use super::{Types, convert};
+
+/// openraft suggests the heartbeat interval, which one slow sync would pass.
+const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+
+/// Channels to the metadata members.
+pub struct Peers {
+    dialer: Dialer,
+    configured: Vec<Endpoint>,
+    channels: Mutex<HashMap<String, Channel>>,
+}
+
+impl Peers {
+    pub fn new(dialer: Dialer, configured: Vec<Endpoint>) -> Self {
+        Self { dialer, configured, channels: Mutex::default() }
+    }
+
+    /// The configuration wins over the address that the member joined with, so that members can move.
+    pub fn address<'a>(&'a self, member: &'a Member) -> &'a str {
+        self.configured.iter().find(|peer| peer.name == member.name).map_or(&member.address, |peer| &peer.address)
+    }
+
+    pub fn channel(&self, member: &Member) -> Result<Channel> {
+        let (address, mut channels) = (self.address(member), self.channels.lock());
+        if let Some(channel) = channels.get(address) {
+            return Ok(channel.clone());
+        }
+        let channel = self.dialer.channel(Role::Meta, address)?;
+        channels.insert(address.to_owned(), channel.clone());
+        Ok(channel)
+    }
+}
+
+pub struct Factory(pub Arc<Peers>);
+
+impl RaftNetworkFactory<Types> for Factory {
+    type Network = Connection;
+
+    async fn new_client(&mut self, target: u64, member: &Member) -> Connection {
+        Connection { target, client: self.0.channel(member).map(RaftClient::new) }
+    }
+}
+
+pub struct Connection {
+    target: u64,
+    client: Result<RaftClient<Channel>>,
+}
+
+fn unreachable(failure: impl Into<Failure>) -> Unreachable<Types> {
+    Unreachable::new(&failure.into())
+}
+
+async fn answer<T>(
+    call: impl Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+) -> Result<T, RPCError<Types>> {
+    let reply = tokio::time::timeout(CALL_TIMEOUT, call).await.map_err(|error| Unreachable::new(&error))?;
+    Ok(reply.map_err(unreachable)?.into_inner())
+}
+
+impl Connection {
+    fn client(&self) -> Result<RaftClient<Channel>, Unreachable<Types>> {
+        self.client.clone().map_err(unreachable)
+    }
+
+    async fn ask_vote(
+        &self,
+        request: VoteRequest<Types>,
+        pre_vote: bool,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        let request = proto::VoteRequest {
+            target: self.target,
+            vote: Some(convert::vote_to_proto(&request.vote)),
+            last: request.last_log_id.map(convert::log_id_to_proto),
+            pre_vote,
+            leadership_transfer: request.leadership_transfer,
+        };
+        let reply = answer(self.client()?.vote(request)).await?;
+        Ok(VoteResponse::new(convert::vote(reply.vote), reply.last.map(convert::log_id), reply.granted))
+    }
+}
+
+impl RaftNetworkV2<Types> for Connection {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let request = AppendRequest {
+            target: self.target,
+            vote: Some(convert::vote_to_proto(&request.vote)),
+            previous: request.prev_log_id.map(convert::log_id_to_proto),
+            entries: request.entries.into_iter().map(convert::entry_to_proto).collect(),
+            committed: request.leader_commit.map(convert::log_id_to_proto),
+        };
+        let reply = answer(self.client()?.append(request)).await?;
+        Ok(match reply.result.ok_or_else(|| unreachable(Failure::invalid("an empty reply")))? {
+            Appended::Success(_) => AppendEntriesResponse::Success,
+            Appended::Partial(partial) => AppendEntriesResponse::PartialSuccess(partial.matched.map(convert::log_id)),
+            Appended::Conflict(_) => AppendEntriesResponse::Conflict,
+            Appended::HigherVote(vote) => AppendEntriesResponse::HigherVote(convert::vote(Some(vote))),
+        })
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_vote(request, false).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.ask_vote(request, true).await
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: VoteOf<Types>,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let SnapshotData::Local(view) = snapshot.snapshot else {
+            return Err(unreachable(Failure::internal("only a local snapshot can be sent")).into());
+        };
+        let blank =
+            SnapshotChunk { target: self.target, vote: Some(convert::vote_to_proto(&vote)), ..Default::default() };
+        let end = SnapshotChunk { end: Some(convert::applied_to_proto(&snapshot.meta)), ..blank.clone() };
+        let (chunks, outgoing) = mpsc::channel(2);
+        // A stream that stops before its end is refused by the receiver.
+        tokio::task::spawn_blocking(move || {
+            for page in view.pages() {
+                let page = page.inspect_err(|error| tracing::error!(%error, "cannot read a snapshot")).ok()?;
+                let pairs = page.into_iter().map(|(key, value)| Pair { key: key.into(), value: value.into() });
+                chunks.blocking_send(SnapshotChunk { pairs: pairs.collect(), ..blank.clone() }).ok()?;
+            }
+            chunks.blocking_send(end).ok()
+        });
+        let mut client = self.client()?;
+        tokio::select! {
+            reply = client.install_snapshot(ReceiverStream::new(outgoing)) => {
+                Ok(SnapshotResponse::new(convert::vote(Some(reply.map_err(unreachable)?.into_inner()))))
+            }
+            closed = cancel => Err(closed.into()),
+        }
+    }
+
+    fn backoff(&self) -> Option<Backoff> {
+        Some(Backoff::new(std::iter::repeat(RETRY_PAUSE)))
+    }
+}

@@ -1,0 +1,20 @@
+//! The metadata server's RPCs.
+
+mod admin;
+mod files;
+mod registry;
+
+use std::sync::Arc;
+
+use super::node::Node;
+
+#[derive(Clone)]
+pub struct Service {
+    pub node: Arc<Node>,
+}
+
+type Answer<T> = Result<tonic::Response<T>, tonic::Status>;
+
+fn answer<T>(result: weft_core::Result<T>) -> Answer<T> {
+    Ok(tonic::Response::new(result?))
+}

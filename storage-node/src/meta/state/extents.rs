@@ -1,0 +1,177 @@
+//! File contents: extents, and the references from segments back to them.
+
+use weft_core::limits::{MAX_FILE_BYTES, MAX_INLINE_BYTES};
+use weft_core::proto::command::{Relocate, Room};
+use weft_core::proto::extent::Source;
+use weft_core::proto::{Empty, Extent, Inode, Segment, VolumeRecord, Write};
+use weft_core::{Code, Failure};
+
+use super::{Machine, View, keys, query};
+use crate::error::Result;
+
+const INLINE_BUDGET_BYTES: u64 = 64 << 20;
+const PAGE_EXTENTS: usize = 16;
+
+fn checked_end(offset: u64, length: u64) -> Result<u64> {
+    let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
+    Ok(end.ok_or_else(|| Failure::invalid("file too large"))?)
+}
+
+impl Machine<'_> {
+    pub(super) fn write(&mut self, volume: &mut VolumeRecord, number: u64, write: &Write) -> Result<Inode> {
+        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+        let mut extent = write.extent.clone().unwrap_or_default();
+        self.need_room()?;
+        self.admit(volume.id, &extent)?;
+        if write.append {
+            extent.offset = inode.size;
+        }
+        let end = checked_end(extent.offset, extent.length.into())?;
+        if extent.offset < inode.size {
+            self.clear_range(volume, &mut inode, extent.offset, end)?;
+        }
+        self.add_extent(volume.id, number, &extent)?;
+        self.grow(volume, &mut inode, extent.length.into(), end);
+        Ok(inode)
+    }
+
+    pub(super) fn concatenate(&mut self, volume: &mut VolumeRecord, number: u64, source: u64) -> Result<Inode> {
+        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+        let source = query::regular_file(&self.txn, volume.id, source)?;
+        self.need_room()?;
+        let end = checked_end(inode.size, source.size)?;
+        for extent in self.txn.values(&keys::extents(volume.id).with(source.number))? {
+            self.add_extent(volume.id, number, &Extent { offset: inode.size + extent.offset, ..extent })?;
+        }
+        self.grow(volume, &mut inode, source.allocated, end);
+        Ok(inode)
+    }
+
+    pub(super) fn truncate(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, size: u64) -> Result<()> {
+        query::check_regular(inode)?;
+        if checked_end(size, 0)? < inode.size {
+            self.clear_range(volume, inode, size, u64::MAX)?;
+        }
+        inode.size = size;
+        inode.modified = self.now();
+        Ok(())
+    }
+
+    /// Points extents at a new segment that holds a copy of their bytes. Extents that changed meanwhile stay.
+    pub(super) fn relocate(&mut self, relocate: &Relocate) -> Result<()> {
+        let (volume, segment) = (relocate.volume, relocate.segment.unwrap_or_default());
+        self.commit_segment(volume, segment)?;
+        // If every extent has changed, the copy dies at once.
+        self.released.insert((volume, segment.group, segment.index));
+        for relocation in &relocate.relocations {
+            let (inode, old) = (relocation.inode, relocation.expected.clone().unwrap_or_default());
+            if !query::is_current(&self.txn, volume, inode, &old)? {
+                continue;
+            }
+            check_within(segment, relocation.segment_offset, old.length)?;
+            self.remove_extent(volume, inode, &old)?;
+            let mut new = Extent::in_segment(old.offset, old.length, segment, relocation.segment_offset);
+            if let Some(before) = self.txn.get(&keys::extents(volume).with(inode).with(old.offset))?
+                && let Some((same, start)) = before.stored()
+                && (same, start + before.length) == (segment, relocation.segment_offset)
+            {
+                self.remove_extent(volume, inode, &before)?;
+                new = Extent::in_segment(before.offset, before.length + old.length, segment, start);
+            }
+            self.add_extent(volume, inode, &new)?;
+        }
+        Ok(())
+    }
+
+    /// Checks an extent from a client, and commits its segment.
+    fn admit(&mut self, volume: u64, extent: &Extent) -> Result<()> {
+        match (&extent.source, extent.stored()) {
+            (Some(Source::Inline(data)), _) if data.len() == extent.length as usize && !data.is_empty() => {
+                let over_budget = self.cluster.inline_bytes + data.len() as u64 > INLINE_BUDGET_BYTES;
+                if extent.length > MAX_INLINE_BYTES || over_budget || self.room != Room::Plenty {
+                    return Err(Code::InlineFull.into());
+                }
+                Ok(())
+            }
+            (_, Some((segment, offset))) => {
+                check_within(segment, offset, extent.length)?;
+                self.commit_segment(volume, segment)
+            }
+            _ => Err(Failure::invalid("the extent's length does not match its bytes").into()),
+        }
+    }
+
+    fn grow(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, allocated: u64, end: u64) {
+        inode.allocated += allocated;
+        volume.allocated_bytes += allocated;
+        inode.size = inode.size.max(end);
+        inode.modified = self.now();
+        self.save(volume, inode);
+    }
+
+    /// Makes a hole.
+    fn clear_range(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, start: u64, end: u64) -> Result<()> {
+        let mut position = start;
+        loop {
+            let extents = query::extents(&self.txn, volume.id, inode.number, position, end, PAGE_EXTENTS)?;
+            for extent in &extents {
+                self.remove_extent(volume.id, inode.number, extent)?;
+                for kept in [extent.clip(0, start), extent.clip(end, u64::MAX)].iter().flatten() {
+                    self.add_extent(volume.id, inode.number, kept)?;
+                }
+                position = extent.end();
+                let freed = position.min(end) - extent.offset.max(start);
+                inode.allocated -= freed;
+                volume.allocated_bytes -= freed;
+            }
+            if extents.len() < PAGE_EXTENTS || position >= end {
+                return Ok(());
+            }
+        }
+    }
+
+    fn add_extent(&mut self, volume: u64, inode: u64, extent: &Extent) -> Result<()> {
+        self.txn.put(&keys::extents(volume).with(inode).with(extent.end()), extent);
+        let Some((segment, _)) = extent.stored() else {
+            self.cluster.inline_bytes += u64::from(extent.length);
+            self.txn.put(&keys::inline_extents(volume).with(inode).with(extent.end()), &Empty {});
+            return Ok(());
+        };
+        let reference = keys::references(volume).with(segment.group).with(segment.index).with(inode).with(extent.end());
+        self.txn.put(&reference, &Empty {});
+        self.count_reference(volume, segment, extent.length.into())
+    }
+
+    pub(super) fn remove_extent(&mut self, volume: u64, inode: u64, extent: &Extent) -> Result<()> {
+        self.txn.delete(&keys::extents(volume).with(inode).with(extent.end()));
+        let Some((segment, _)) = extent.stored() else {
+            self.cluster.inline_bytes -= u64::from(extent.length);
+            self.txn.delete(&keys::inline_extents(volume).with(inode).with(extent.end()));
+            return Ok(());
+        };
+        self.txn
+            .delete(&keys::references(volume).with(segment.group).with(segment.index).with(inode).with(extent.end()));
+        self.released.insert((volume, segment.group, segment.index));
+        self.count_reference(volume, segment, -i64::from(extent.length))
+    }
+
+    /// Counts one reference of `bytes` more, or one fewer if negative.
+    fn count_reference(&mut self, volume: u64, segment: Segment, bytes: i64) -> Result<()> {
+        let key = keys::segments(volume).with(segment.group).with(segment.index);
+        let mut record = self.txn.require(&key)?;
+        record.references = record.references.saturating_add_signed(bytes.signum());
+        record.live_bytes = record.live_bytes.saturating_add_signed(bytes);
+        self.txn.put(&key, &record);
+        let mut group = self.txn.require(&keys::groups().with(segment.group))?;
+        group.live_bytes = group.live_bytes.saturating_add_signed(bytes);
+        self.save_group(&group);
+        Ok(())
+    }
+}
+
+fn check_within(segment: Segment, offset: u32, length: u32) -> Result<()> {
+    if length == 0 || offset.checked_add(length).is_none_or(|end| end > segment.length) {
+        return Err(Failure::invalid("the extent does not lie within its segment").into());
+    }
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! An inode's life: birth, attributes, and deletion.
+
+use weft_core::limits::{MAX_NAME_BYTES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES};
+use weft_core::proto::command::Room;
+use weft_core::proto::{Empty, FileKind, Inode, ROOT_INODE, SetAttributes, SetXattr, Timestamp, VolumeRecord, Xattr};
+use weft_core::{Code, Failure};
+
+use super::{Machine, View, keys, query};
+use crate::error::Result;
+
+pub const MODE_BITS: u32 = 0o7777;
+/// A larger file is freed in later commands, so that no one command takes long.
+const EXTENTS_FREED_AT_ONCE: usize = 64;
+const EXTENTS_REAPED_AT_ONCE: usize = 1024;
+
+impl Machine<'_> {
+    pub(super) fn now(&self) -> Option<Timestamp> {
+        Some(Timestamp::from_nanos(self.time_ns))
+    }
+
+    /// Refuses what would make the metadata grow while there is no room.
+    pub(super) fn need_room(&self) -> Result<()> {
+        match self.room {
+            Room::None => Err(Failure::new(Code::NoSpace, "no space left on the metadata servers").into()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn create_volume(&mut self, name: &str) {
+        let mut volume = VolumeRecord { id: self.next_id(), name: name.into(), ..VolumeRecord::default() };
+        let root = self.new_inode(&mut volume, FileKind::Directory);
+        self.save(&volume, &mut Inode { mode: 0o755, links: 2, parent: ROOT_INODE, ..root });
+        self.txn.put(&keys::volumes().named(name), &volume);
+    }
+
+    pub(super) fn new_inode(&self, volume: &mut VolumeRecord, kind: FileKind) -> Inode {
+        volume.last_inode += 1;
+        volume.inodes += 1;
+        let now = self.now();
+        Inode {
+            number: volume.last_inode,
+            kind: kind.into(),
+            accessed: now,
+            modified: now,
+            created: now,
+            ..Inode::default()
+        }
+    }
+
+    /// Stores a change that users can see.
+    pub(super) fn save(&mut self, volume: &VolumeRecord, inode: &mut Inode) {
+        inode.version += 1;
+        inode.changed = self.now();
+        self.txn.put(&keys::inodes(volume.id).with(inode.number), inode);
+    }
+
+    pub(super) fn set_attributes(
+        &mut self,
+        volume: &mut VolumeRecord,
+        number: u64,
+        change: &SetAttributes,
+    ) -> Result<Inode> {
+        let mut inode = query::inode(&self.txn, volume.id, number)?;
+        if [change.accessed, change.modified].iter().flatten().any(|time| time.nanos >= 1_000_000_000) {
+            return Err(Failure::invalid("a time has more than a second of nanoseconds").into());
+        }
+        if let Some(size) = change.size {
+            self.truncate(volume, &mut inode, size)?;
+        }
+        inode.mode = change.mode.unwrap_or(inode.mode) & MODE_BITS;
+        inode.uid = change.uid.unwrap_or(inode.uid);
+        inode.gid = change.gid.unwrap_or(inode.gid);
+        inode.accessed = change.accessed.or(inode.accessed);
+        inode.modified = change.modified.or(inode.modified);
+        self.save(volume, &mut inode);
+        Ok(inode)
+    }
+
+    pub(super) fn set_xattr(&mut self, volume: &VolumeRecord, number: u64, change: &SetXattr) -> Result<Inode> {
+        let mut inode = query::inode(&self.txn, volume.id, number)?;
+        if !(1..=MAX_NAME_BYTES).contains(&change.name.len()) || change.name.contains(&0) {
+            return Err(
+                Failure::invalid(format!("an attribute's name has 1 to {MAX_NAME_BYTES} bytes, none NUL")).into()
+            );
+        }
+        let key = keys::xattrs(volume.id).with(number).named(&change.name);
+        match &change.value {
+            None if self.txn.get(&key)?.is_none() => {
+                return Err(Failure::new(Code::NotFound, "no such attribute").into());
+            }
+            None => self.txn.delete(&key),
+            Some(value) => {
+                self.need_room()?;
+                self.txn.put(&key, &Xattr { name: change.name.clone(), value: value.clone() });
+                let all = self.txn.values(&keys::xattrs(volume.id).with(number))?;
+                let total: usize = all.iter().map(|xattr| xattr.name.len() + xattr.value.len()).sum();
+                if value.len() > MAX_XATTR_VALUE_BYTES || total > MAX_XATTR_TOTAL_BYTES {
+                    let limits = format!("{MAX_XATTR_VALUE_BYTES} bytes each and {MAX_XATTR_TOTAL_BYTES} for a file");
+                    return Err(Failure::new(Code::NoSpace, format!("attributes are limited to {limits}")).into());
+                }
+            }
+        }
+        self.save(volume, &mut inode);
+        Ok(inode)
+    }
+
+    /// Deletes an inode that has neither a name nor a holder.
+    pub(super) fn delete_if_unused(&mut self, volume: &mut VolumeRecord, inode: &Inode) -> Result<()> {
+        if inode.links > 0 || self.txn.first(&keys::holders(volume.id).with(inode.number))?.is_some() {
+            return Ok(());
+        }
+        volume.inodes -= 1;
+        volume.allocated_bytes -= inode.allocated;
+        self.txn.delete(&keys::inodes(volume.id).with(inode.number));
+        self.txn.delete_all(&keys::xattrs(volume.id).with(inode.number))?;
+        if inode.allocated > 0
+            && self.free_extents(volume.id, inode.number, EXTENTS_FREED_AT_ONCE)? == EXTENTS_FREED_AT_ONCE
+        {
+            self.txn.put(&keys::trash().with(volume.id).with(inode.number), &Empty {});
+        }
+        Ok(())
+    }
+
+    pub(super) fn reap(&mut self) -> Result<()> {
+        let mut budget = EXTENTS_REAPED_AT_ONCE;
+        for file in self.txn.scan(&keys::trash(), &[], EXTENTS_FREED_AT_ONCE)? {
+            budget -= self.free_extents(file.number(0), file.number(1), budget)?;
+            if budget == 0 {
+                break;
+            }
+            self.txn.delete(&keys::trash().named(&file.rest));
+        }
+        Ok(())
+    }
+
+    fn free_extents(&mut self, volume: u64, inode: u64, limit: usize) -> Result<usize> {
+        let extents = self.txn.scan(&keys::extents(volume).with(inode), &[], limit)?;
+        for extent in &extents {
+            self.remove_extent(volume, inode, &extent.value)?;
+        }
+        Ok(extents.len())
+    }
+}

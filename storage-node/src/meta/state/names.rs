@@ -1,0 +1,172 @@
+//! Directory entries, by the rules of POSIX.
+
+use weft_core::limits::MAX_PATH_BYTES;
+use weft_core::proto::{
+    Create, Empty, FileKind, IfExists, Inode, Link, Number, Place, ROOT_INODE, Remove, Rename, VolumeRecord,
+};
+use weft_core::{Code, Failure, path};
+
+use super::inodes::MODE_BITS;
+use super::{Machine, View, keys, query};
+use crate::error::Result;
+
+const SET_GROUP_ID: u32 = 0o2000;
+
+fn given(place: &Option<Place>) -> Result<&Place> {
+    Ok(place.as_ref().ok_or_else(|| Failure::invalid("the operation names no place"))?)
+}
+
+impl Machine<'_> {
+    pub(super) fn create(&mut self, volume: &mut VolumeRecord, session: u64, create: &Create) -> Result<Inode> {
+        let kind = FileKind::try_from(create.kind).map_err(|_| Failure::invalid("unknown kind of file"))?;
+        let (place, target) = (given(&create.place)?, &create.symlink_target);
+        if (kind == FileKind::Symlink) == target.is_empty() || target.len() > MAX_PATH_BYTES || target.contains(&0) {
+            return Err(
+                Failure::invalid(format!("a symbolic link needs a target of 1 to {MAX_PATH_BYTES} bytes")).into()
+            );
+        }
+        let parent = self.directory(volume, place.parent)?;
+        let nameless = place.name.is_empty() && kind == FileKind::Regular;
+        if !nameless && let Some(existing) = self.occupant(volume, place)? {
+            match create.if_exists() {
+                IfExists::Keep if existing.kind() == kind => return Ok(existing),
+                IfExists::Keep if existing.is_directory() => return Err(Code::IsDirectory.into()),
+                if_exists => self.displace(volume, place, existing, kind, if_exists)?,
+            }
+        }
+        self.need_room()?;
+        let inherits_group = parent.mode & SET_GROUP_ID != 0;
+        let is_directory = kind == FileKind::Directory;
+        let mut inode = Inode {
+            mode: create.mode & MODE_BITS | if inherits_group && is_directory { SET_GROUP_ID } else { 0 },
+            uid: create.uid,
+            gid: if inherits_group { parent.gid } else { create.gid },
+            // A directory's own "." counts.
+            links: is_directory.into(),
+            size: target.len() as u64,
+            symlink_target: target.clone(),
+            device: create.device,
+            pool: parent.pool,
+            ..self.new_inode(volume, kind)
+        };
+        if nameless {
+            self.save(volume, &mut inode);
+            return self.hold(volume, session, inode.number);
+        }
+        self.attach(volume, place, &mut inode)?;
+        Ok(inode)
+    }
+
+    pub(super) fn link(&mut self, volume: &mut VolumeRecord, number: u64, link: &Link) -> Result<Inode> {
+        let (place, mut inode) = (given(&link.place)?, query::inode(&self.txn, volume.id, number)?);
+        if inode.is_directory() {
+            return Err(Code::IsDirectory.into());
+        }
+        match self.occupant(volume, place)? {
+            Some(existing) if existing.number == number && link.if_exists() == IfExists::Replace => return Ok(inode),
+            Some(existing) => self.displace(volume, place, existing, inode.kind(), link.if_exists())?,
+            None => self.need_room()?,
+        }
+        self.attach(volume, place, &mut inode)?;
+        Ok(inode)
+    }
+
+    pub(super) fn remove(&mut self, volume: &mut VolumeRecord, remove: &Remove) -> Result<Inode> {
+        let place = given(&remove.place)?;
+        let inode = self.occupant(volume, place)?.ok_or(Code::NotFound)?;
+        self.unlink(volume, place, inode, remove.directory)
+    }
+
+    pub(super) fn rename(&mut self, volume: &mut VolumeRecord, rename: &Rename) -> Result<Inode> {
+        let (from, to) = (given(&rename.from)?, given(&rename.to)?);
+        let mut inode = self.occupant(volume, from)?.ok_or(Code::NotFound)?;
+        let existing = self.occupant(volume, to)?;
+        let mut ancestor = to.parent;
+        while inode.is_directory() && ancestor != ROOT_INODE {
+            if ancestor == inode.number {
+                return Err(Failure::invalid("cannot move a directory into itself").into());
+            }
+            ancestor = query::inode(&self.txn, volume.id, ancestor)?.parent;
+        }
+        match existing {
+            Some(same) if same.number == inode.number && rename.if_exists() == IfExists::Replace => return Ok(inode),
+            Some(existing) => self.displace(volume, to, existing, inode.kind(), rename.if_exists())?,
+            None => {}
+        }
+        self.detach(volume, from, &mut inode)?;
+        self.attach(volume, to, &mut inode)?;
+        Ok(inode)
+    }
+
+    /// A directory that can take new entries.
+    fn directory(&self, volume: &VolumeRecord, number: u64) -> Result<Inode> {
+        match self.txn.get(&keys::inodes(volume.id).with(number))? {
+            Some(inode) if !inode.is_directory() => Err(Code::NotDirectory.into()),
+            Some(inode) if inode.links > 0 => Ok(inode),
+            _ => Err(Code::NotFound.into()),
+        }
+    }
+
+    fn occupant(&self, volume: &VolumeRecord, place: &Place) -> Result<Option<Inode>> {
+        path::check_name(&place.name)?;
+        self.directory(volume, place.parent)?;
+        query::child(&self.txn, volume.id, place.parent, &place.name)
+    }
+
+    /// Clears a place for a file of the kind `successor`.
+    fn displace(
+        &mut self,
+        volume: &mut VolumeRecord,
+        place: &Place,
+        existing: Inode,
+        successor: FileKind,
+        if_exists: IfExists,
+    ) -> Result<()> {
+        match if_exists {
+            IfExists::Replace => self.unlink(volume, place, existing, successor == FileKind::Directory).map(drop),
+            IfExists::Fail | IfExists::Keep => Err(Code::Exists.into()),
+        }
+    }
+
+    fn unlink(&mut self, volume: &mut VolumeRecord, place: &Place, mut inode: Inode, directory: bool) -> Result<Inode> {
+        match (inode.is_directory(), directory) {
+            (true, false) => return Err(Code::IsDirectory.into()),
+            (false, true) => return Err(Code::NotDirectory.into()),
+            (true, true) if self.txn.first(&keys::entries(volume.id).with(inode.number))?.is_some() => {
+                return Err(Code::NotEmpty.into());
+            }
+            _ => {}
+        }
+        self.detach(volume, place, &mut inode)?;
+        inode.links -= u32::from(directory);
+        self.save(volume, &mut inode);
+        self.delete_if_unused(volume, &inode)?;
+        Ok(inode)
+    }
+
+    fn attach(&mut self, volume: &VolumeRecord, place: &Place, inode: &mut Inode) -> Result<()> {
+        self.txn.put(&keys::entries(volume.id).with(place.parent).named(&place.name), &Number { value: inode.number });
+        self.txn.put(&keys::parents(volume.id).with(inode.number).with(place.parent).named(&place.name), &Empty {});
+        inode.links = inode.links.checked_add(1).ok_or_else(|| Failure::invalid("too many links"))?;
+        if inode.is_directory() {
+            inode.parent = place.parent;
+        }
+        self.save(volume, inode);
+        self.touch_directory(volume, place.parent, inode.is_directory().into())
+    }
+
+    fn detach(&mut self, volume: &VolumeRecord, place: &Place, inode: &mut Inode) -> Result<()> {
+        self.txn.delete(&keys::entries(volume.id).with(place.parent).named(&place.name));
+        self.txn.delete(&keys::parents(volume.id).with(inode.number).with(place.parent).named(&place.name));
+        inode.links -= 1;
+        self.touch_directory(volume, place.parent, -i32::from(inode.is_directory()))
+    }
+
+    fn touch_directory(&mut self, volume: &VolumeRecord, number: u64, subdirectories: i32) -> Result<()> {
+        let mut directory = self.directory(volume, number)?;
+        directory.links = directory.links.saturating_add_signed(subdirectories);
+        directory.modified = self.now();
+        self.save(volume, &mut directory);
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+//! Moving a slot to another server, and the record of shards that are known to be bad.
+
+use weft_core::Failure;
+use weft_core::proto::command::{BeginMove, EndMove, RecordShards};
+use weft_core::proto::{DamageRecord, DataServer, GroupRecord, Reply, SlotMove};
+
+use super::events::{normal, warning};
+use super::{Machine, View, keys};
+use crate::error::Result;
+
+impl Machine<'_> {
+    /// Seals the group and opens a slot to be filled. The reply has no group if sealing left nothing of it.
+    pub(super) fn begin_move(&mut self, begin: &BeginMove) -> Result<Reply> {
+        let Some(mut group) = self.seal(begin.group)? else { return Ok(Reply::default()) };
+        if begin.position as usize >= group.slots.len() || group.slots.iter().any(|slot| slot.server == begin.server) {
+            return Err(Failure::conflict("the target already has a slot of this group").into());
+        }
+        if let Some(abandoned) = group.moving.and_then(|moving| moving.target) {
+            self.close_slot(group.id, abandoned);
+        }
+        group.moving =
+            Some(SlotMove { position: begin.position, target: Some(self.open_slot(group.id, begin.server)?) });
+        self.save_group(&group);
+        Ok(Reply { group: Some(group), ..Reply::default() })
+    }
+
+    /// The old slot is freed only here, after the new one is whole and synced.
+    pub(super) fn end_move(&mut self, end: &EndMove) -> Result<()> {
+        let Some(mut group) = self.txn.get(&keys::groups().with(end.group))? else { return Ok(()) };
+        let Some((position, target)) = group
+            .moving
+            .take()
+            .and_then(|moving| Some((moving.position, moving.target?)))
+            .filter(|(_, target)| target.id == end.slot)
+        else {
+            return Err(Failure::conflict("the move was abandoned").into());
+        };
+        if !end.commit {
+            self.close_slot(group.id, target);
+            self.save_group(&group);
+            return Ok(());
+        }
+        let old = std::mem::replace(&mut group.slots[position as usize], target);
+        let source = self.server(old.server)?;
+        if !self.takes_data(target.server)? || !(end.lost.is_empty() || source.displaced) {
+            return Err(Failure::conflict("the new slot is no replacement for the old one").into());
+        }
+        self.save_group(&group);
+        self.order_sweep(group.id, target);
+        for damaged in self.txn.all(&keys::damage().with(group.id))? {
+            self.mark_shard(&group, damaged.number(0) as u32, position, None)?;
+        }
+        if end.lost.is_empty() {
+            self.close_slot(group.id, old);
+            return Ok(());
+        }
+        // Should the old disk ever turn up, it has the only copy of something.
+        self.txn.delete(&keys::server_slots().with(old.server).with(old.id));
+        self.txn.delete(&keys::sweeps().with(old.server).with(old.id));
+        self.save_server(&DataServer { keep_disk: true, ..source });
+        let lost =
+            RecordShards { group: group.id, slot: target.id, beyond_repair: end.lost.clone(), ..Default::default() };
+        self.record_shards(&lost)
+    }
+
+    pub(super) fn record_shards(&mut self, shards: &RecordShards) -> Result<()> {
+        let Some(group) = self.txn.get(&keys::groups().with(shards.group))? else { return Ok(()) };
+        let Some(position) = group.slots.iter().position(|slot| slot.id == shards.slot) else { return Ok(()) };
+        let server = self.server(group.slots[position].server)?;
+        let mut mark = |indexes: &[u32], verdict| {
+            let marked = indexes.iter().map(|&index| self.mark_shard(&group, index, position as u32, verdict));
+            marked.map(|changed| changed.map(usize::from)).sum::<Result<usize>>()
+        };
+        mark(&shards.intact, None)?;
+        mark(&shards.mended, None)?;
+        let (bad, lost) = (mark(&shards.bad, Some(false))?, mark(&shards.beyond_repair, Some(true))?);
+        let place = format!("of group {} on {}", group.id, server.name);
+        if bad > 0 {
+            self.log_about(&server, warning("Corruption", format!("found {bad} bad or missing shards {place}")));
+        }
+        if lost > 0 {
+            let message = format!("{lost} shards {place} are past repair; weft fsck names the files");
+            self.log_about(&server, warning("DataLost", message));
+        }
+        if !shards.mended.is_empty() {
+            self.log_about(&server, normal("Repaired", format!("mended {} shards {place}", shards.mended.len())));
+        }
+        Ok(())
+    }
+
+    /// Marks a shard as good (`None`) or as bad, and then whether beyond repair. Says whether that is news.
+    fn mark_shard(
+        &mut self,
+        group: &GroupRecord,
+        index: u32,
+        position: u32,
+        beyond_repair: Option<bool>,
+    ) -> Result<bool> {
+        if self.txn.get(&keys::segments(group.volume).with(group.id).with(index))?.is_none() {
+            return Ok(false);
+        }
+        let key = keys::damage().with(group.id).with(index);
+        let before = self.txn.get(&key)?.unwrap_or_default();
+        let after = match beyond_repair {
+            Some(beyond) => DamageRecord {
+                positions: before.positions | 1 << position,
+                beyond_repair: before.beyond_repair || beyond,
+            },
+            None if before.positions & 1 << position == 0 => before,
+            // One more good shard may be what the others were waiting for.
+            None => DamageRecord { positions: before.positions & !(1 << position), beyond_repair: false },
+        };
+        match after.positions {
+            0 => self.txn.delete(&key),
+            _ => self.txn.put(&key, &after),
+        }
+        Ok(after != before)
+    }
+}

@@ -1,0 +1,190 @@
+//! The data servers of the cluster map, from registration to retirement.
+
+use weft_core::Failure;
+use weft_core::proto::action::{Kind, Replace, Retire};
+use weft_core::proto::command::{Register, SetReachable};
+use weft_core::proto::{Action, DataServer, Empty, Event, Number, Recycle, RetiredRecord, ServerRole};
+
+use super::events::{normal, warning};
+use super::{Machine, View, keys, query};
+use crate::error::Result;
+
+const DISPLACED: &str = "it came back with another disk";
+
+impl Machine<'_> {
+    pub(super) fn act(&mut self, action: &Action) -> Result<()> {
+        match action.kind.as_ref().ok_or_else(|| Failure::invalid("unknown action"))? {
+            Kind::SetDefaultPool(pool) => self.cluster.default_pool.clone_from(pool),
+            Kind::ConfigurePool(config) => self.configure_pool(config)?,
+            Kind::StartScrub(pool) => self.start_scrub(pool)?,
+            Kind::SetNotes(notes) => self.set_notes(notes)?,
+            Kind::Activate(id) => self.activate(*id)?,
+            Kind::SetZone(change) => {
+                let server = self.server(change.server)?;
+                self.save_server(&DataServer { zone: change.zone.clone(), ..server });
+            }
+            Kind::RequestReplacement(id) => {
+                let server = self.server(*id)?;
+                if server.replace_reason.is_empty() {
+                    self.save_server(&DataServer { replace_reason: "its replacement was asked for".into(), ..server });
+                }
+            }
+            Kind::Replace(replace) => self.replace(replace)?,
+            Kind::Retire(retire) => self.retire(retire)?,
+            Kind::BeginRecycle(recycle) => self.begin_recycle(recycle)?,
+            Kind::FinishRecycle(recycle) => {
+                let key = keys::recycles().named(&recycle.name);
+                if self.txn.get(&key)?.as_ref() == Some(recycle) {
+                    self.txn.delete(&key);
+                    self.txn.put(&keys::awaited().named(&recycle.name), &Number { value: self.now_ms() });
+                }
+            }
+            Kind::Arrived(name) => self.txn.delete(&keys::awaited().named(name)),
+            Kind::ExpectMembers(expected) => self.cluster.expected_members.clone_from(&expected.names),
+            Kind::AddLearner(_) | Kind::RemoveLearner(_) | Kind::SetVoters(_) => {
+                return Err(Failure::invalid("membership is changed through Raft itself").into());
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn server(&self, id: u64) -> Result<DataServer> {
+        let unknown = || Failure::new(weft_core::Code::NotFound, format!("no data server has the id {id:016x}"));
+        Ok(self.txn.get(&keys::servers().with(id))?.ok_or_else(unknown)?)
+    }
+
+    pub(super) fn save_server(&mut self, server: &DataServer) {
+        self.txn.put(&keys::servers().with(server.id), server);
+    }
+
+    /// Admits a new disk as a spare, or notes where a known one is now.
+    pub(super) fn register(&mut self, register: &Register) -> Result<()> {
+        let DataServer { id, name, pool, address, node, .. } = register.server.clone().unwrap_or_default();
+        let known = query::admissible(&self.txn, id, &name, &pool)?;
+        let mut server = DataServer { id, name, pool, address, node, ..known.clone().unwrap_or_default() };
+        self.displace_all(&server.name, id)?;
+        self.txn.delete(&keys::foreign_disks().named(&server.name));
+        self.txn.delete(&keys::awaited().named(&server.name));
+        if std::mem::take(&mut server.displaced) && server.replace_reason == DISPLACED {
+            server.replace_reason.clear();
+        }
+        if known.is_none() {
+            self.log_about(&server, normal("Joined", format!("{} joined with an empty disk", server.name)));
+        }
+        if !register.disk_failure.is_empty() && !std::mem::replace(&mut server.disk_failed, true) {
+            let message = format!("the disk of {} failed: {}", server.name, register.disk_failure);
+            self.log_about(&server, warning("DiskFailed", message));
+        }
+        if server.disk_failed {
+            server.replace_reason = "its disk failed".into();
+        }
+        self.save_server(&server);
+        Ok(())
+    }
+
+    pub(super) fn note_foreign_disk(&mut self, name: &str) -> Result<()> {
+        self.displace_all(name, 0)?;
+        self.txn.delete(&keys::recycles().named(name));
+        self.txn.put(&keys::foreign_disks().named(name), &Empty {});
+        self.log(Event { server: name.into(), ..warning("ForeignDisk", query::foreign_disk_message(name)) });
+        Ok(())
+    }
+
+    /// Notes that the name no longer leads to any disk but `except`.
+    fn displace_all(&mut self, name: &str, except: u64) -> Result<()> {
+        for server in self.txn.values(&keys::servers())? {
+            if server.name == name && server.id != except && !server.displaced {
+                self.save_server(&DataServer { displaced: true, replace_reason: DISPLACED.into(), ..server });
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_reachable(&mut self, change: &SetReachable) -> Result<()> {
+        let (key, name) = (keys::unreachable().with(change.id), &change.name);
+        let event = match (self.txn.get(&key)?, change.reachable) {
+            (Some(since), true) => {
+                self.txn.delete(&key);
+                let seconds = self.now_ms().saturating_sub(since.value) / 1000;
+                normal("Reconnected", format!("{name} is back after {seconds} s"))
+            }
+            (None, false) => {
+                self.txn.put(&key, &Number { value: self.now_ms() });
+                warning("ConnectionLost", format!("{name} does not answer"))
+            }
+            _ => return Ok(()),
+        };
+        // Without a name, the leader only clears the mark of somebody who has left.
+        if !name.is_empty() {
+            self.log(Event { pool: change.pool.clone(), server: name.clone(), ..event });
+        }
+        Ok(())
+    }
+
+    fn activate(&mut self, id: u64) -> Result<()> {
+        let server = self.server(id)?;
+        if !server.takes_data() {
+            return Err(Failure::conflict(format!("{} has left service", server.name)).into());
+        }
+        self.save_server(&DataServer { role: ServerRole::Active.into(), ..server });
+        Ok(())
+    }
+
+    fn replace(&mut self, replace: &Replace) -> Result<()> {
+        let mut server = self.server(replace.server)?;
+        if server.role() == ServerRole::Leaving {
+            return Ok(());
+        }
+        let message = format!("{} is given up, because {}", server.name, replace.reason);
+        self.log_about(&server, warning("DeclaredLost", message));
+        if replace.spare != 0 {
+            let spare = self.server(replace.spare)?;
+            if spare.role() != ServerRole::Spare || spare.pool != server.pool || spare.id == server.id {
+                return Err(Failure::conflict(format!("{} is not a spare of {}", spare.name, server.pool)).into());
+            }
+            self.activate(spare.id)?;
+            self.log_about(&server, normal("Swapped", format!("{} takes the place of {}", spare.name, server.name)));
+        }
+        server.set_role(ServerRole::Leaving);
+        server.successor = replace.spare;
+        server.leaving_since_ms = self.now_ms();
+        for slot in self.txn.all(&keys::server_slots().with(server.id))? {
+            server.leaving_bytes += self.txn.require(&keys::groups().with(slot.value.value))?.slot_bytes;
+        }
+        self.save_server(&server);
+        Ok(())
+    }
+
+    /// The only way for a data server's disk to become disposable: it must hold nothing that the metadata names.
+    fn retire(&mut self, retire: &Retire) -> Result<()> {
+        let Some(server) = self.txn.get(&keys::servers().with(retire.server))? else { return Ok(()) };
+        if server.role() != ServerRole::Leaving || self.txn.first(&keys::server_slots().with(server.id))?.is_some() {
+            return Err(Failure::conflict(format!("{} is still in use", server.name)).into());
+        }
+        self.txn.delete(&keys::servers().with(server.id));
+        self.txn.delete(&keys::unreachable().with(server.id));
+        self.txn.delete_all(&keys::sweeps().with(server.id))?;
+        self.txn.put(&keys::retired().with(server.id), &RetiredRecord { keep_disk: server.keep_disk });
+        let message = format!("all that {} held is now on other servers", server.name);
+        self.log_about(&server, normal("Repaired", message));
+        if !server.displaced && !server.keep_disk && !retire.disk.is_empty() {
+            self.begin_recycle(&Recycle { name: server.name, disk: retire.disk.clone() })?;
+        }
+        Ok(())
+    }
+
+    fn begin_recycle(&mut self, recycle: &Recycle) -> Result<()> {
+        let name = &recycle.name;
+        let in_use = self.txn.values(&keys::servers())?.iter().any(|server| server.name == *name && !server.displaced);
+        if in_use || self.txn.get(&keys::foreign_disks().named(name))?.is_some() {
+            return Err(Failure::conflict(format!("the disk of {name} must be kept")).into());
+        }
+        let key = keys::recycles().named(name);
+        if self.txn.get(&key)?.as_ref() != Some(recycle) {
+            self.txn.put(&key, recycle);
+            let event = normal("Recycling", format!("the disk of {name} is destroyed, and it will return empty"));
+            self.log(Event { server: name.clone(), ..event });
+        }
+        Ok(())
+    }
+}

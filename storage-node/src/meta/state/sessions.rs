@@ -1,0 +1,112 @@
+//! Sessions: exactly-once mutations, and inodes that outlive their names.
+
+use weft_core::limits::MAX_PENDING_MUTATIONS;
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{Command, Empty, Inode, Mutation, Number, PREVIOUS_INODE, Reply, SessionRecord, VolumeRecord};
+use weft_core::{Code, Failure};
+
+use super::{Machine, Txn, View, into_reply, keys, query};
+use crate::error::Result;
+
+const MAX_SESSIONS: u64 = 65_536;
+
+/// Applies the mutation unless it has been, and answers the same either way.
+pub fn mutate_once(txn: &mut Txn, command: &Command, mutation: &Mutation) -> Result<Reply> {
+    let session_key = keys::sessions().with(mutation.session);
+    let session = txn.get(&session_key)?.ok_or(Code::SessionExpired)?;
+    let reply_key = |sequence: u64| keys::replies().with(mutation.session).with(sequence);
+    if let Some(reply) = txn.get(&reply_key(mutation.sequence))? {
+        return Ok(reply);
+    }
+    let oldest_pending = session.oldest_pending.max(mutation.oldest_pending);
+    match mutation.sequence.checked_sub(oldest_pending) {
+        None => return Err(Failure::conflict("the client has already given up on this mutation").into()),
+        Some(MAX_PENDING_MUTATIONS..) => return Err(Failure::unavailable("too many mutations are pending").into()),
+        Some(_) => {}
+    }
+    let reply = into_reply(Machine::run(txn, command, |machine| machine.mutate(mutation)))?;
+    txn.put(&reply_key(mutation.sequence), &reply);
+    if oldest_pending > session.oldest_pending {
+        let stored_end = session.oldest_pending.saturating_add(MAX_PENDING_MUTATIONS);
+        (session.oldest_pending..oldest_pending.min(stored_end)).for_each(|seen| txn.delete(&reply_key(seen)));
+        txn.put(&session_key, &SessionRecord { oldest_pending });
+    }
+    Ok(reply)
+}
+
+impl Machine<'_> {
+    pub(super) fn open_session(&mut self) -> Result<Reply> {
+        if self.cluster.sessions >= MAX_SESSIONS {
+            return Err(Failure::new(Code::NoSpace, format!("the limit of {MAX_SESSIONS} sessions is reached")).into());
+        }
+        self.cluster.sessions += 1;
+        let id = self.next_id();
+        self.txn.put(&keys::sessions().with(id), &SessionRecord::default());
+        Ok(Reply { number: id, ..Reply::default() })
+    }
+
+    pub(super) fn close_session(&mut self, session: u64) -> Result<()> {
+        if self.txn.get(&keys::sessions().with(session))?.is_none() {
+            return Ok(());
+        }
+        self.cluster.sessions -= 1;
+        self.txn.delete(&keys::sessions().with(session));
+        self.txn.delete_all(&keys::replies().with(session))?;
+        for hold in self.txn.all(&keys::session_holds().with(session))? {
+            let mut volume = query::volume_by_id(&self.txn, hold.number(0))?;
+            self.let_go(&mut volume, session, hold.number(1))?;
+            self.txn.put(&keys::volumes().named(&volume.name), &volume);
+        }
+        Ok(())
+    }
+
+    fn mutate(&mut self, mutation: &Mutation) -> Result<Reply> {
+        let mut record = query::volume(&self.txn, &mutation.volume)?;
+        let (volume, session) = (&mut record, mutation.session);
+        let mut previous = Inode::default();
+        for operation in &mutation.operations {
+            let resolve = |number| if number == PREVIOUS_INODE { previous.number } else { number };
+            previous = match operation.kind.as_ref().ok_or_else(|| Failure::invalid("unknown operation"))? {
+                Kind::Create(create) => self.create(volume, session, create)?,
+                Kind::Link(link) => self.link(volume, resolve(link.inode), link)?,
+                Kind::Remove(remove) => self.remove(volume, remove)?,
+                Kind::Rename(rename) => self.rename(volume, rename)?,
+                Kind::Write(write) => self.write(volume, resolve(write.inode), write)?,
+                Kind::Concatenate(join) => self.concatenate(volume, resolve(join.inode), resolve(join.source))?,
+                Kind::SetAttributes(change) => self.set_attributes(volume, resolve(change.inode), change)?,
+                Kind::SetXattr(change) => self.set_xattr(volume, resolve(change.inode), change)?,
+                Kind::Hold(inode) => self.hold(volume, session, resolve(*inode))?,
+                Kind::Release(inode) => self.release(volume, session, resolve(*inode))?,
+            };
+        }
+        self.txn.put(&keys::volumes().named(&volume.name), volume);
+        Ok(Reply { inode: Some(previous), ..Reply::default() })
+    }
+
+    pub(super) fn hold(&mut self, volume: &VolumeRecord, session: u64, number: u64) -> Result<Inode> {
+        let inode = query::inode(&self.txn, volume.id, number)?;
+        let key = keys::session_holds().with(session).with(volume.id).with(number);
+        let count = self.txn.get(&key)?.unwrap_or_default().value;
+        self.txn.put(&key, &Number { value: count + 1 });
+        self.txn.put(&keys::holders(volume.id).with(number).with(session), &Empty {});
+        Ok(inode)
+    }
+
+    fn release(&mut self, volume: &mut VolumeRecord, session: u64, number: u64) -> Result<Inode> {
+        let inode = query::inode(&self.txn, volume.id, number)?;
+        let key = keys::session_holds().with(session).with(volume.id).with(number);
+        match self.txn.get(&key)?.unwrap_or_default().value {
+            0 => {}
+            1 => self.let_go(volume, session, number)?,
+            count => self.txn.put(&key, &Number { value: count - 1 }),
+        }
+        Ok(inode)
+    }
+
+    fn let_go(&mut self, volume: &mut VolumeRecord, session: u64, number: u64) -> Result<()> {
+        self.txn.delete(&keys::session_holds().with(session).with(volume.id).with(number));
+        self.txn.delete(&keys::holders(volume.id).with(number).with(session));
+        let inode = query::inode(&self.txn, volume.id, number)?;
+        self.delete_if_unused(volume, &inode)
+    }
+}

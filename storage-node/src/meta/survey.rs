@@ -1,0 +1,65 @@
+//! What the groups add up to, given which servers are up.
+
+use std::collections::{BTreeSet, HashMap};
+
+use weft_core::proto::{GroupRecord, PoolStatus};
+
+use super::state::{View, keys};
+use crate::error::Result;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Holdings {
+    pub slots: u64,
+    pub shard_bytes: u64,
+    pub holds_unavailable_data: bool,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Survey {
+    /// Only the counts are filled in.
+    pub pools: HashMap<String, PoolStatus>,
+    pub servers: HashMap<u64, Holdings>,
+}
+
+/// How many more of the group's servers may fail. Negative if it cannot be read.
+pub fn margin(group: &GroupRecord, up: &BTreeSet<u64>) -> i64 {
+    let present = group.slots.iter().filter(|slot| up.contains(&slot.server)).count();
+    present as i64 - i64::from(group.geometry.unwrap_or_default().data)
+}
+
+pub fn survey(view: &impl View, up: &BTreeSet<u64>) -> Result<Survey> {
+    let mut survey = Survey::default();
+    for pool in view.values(&keys::pools())? {
+        let name = pool.config.as_ref().map(|config| config.name.clone()).unwrap_or_default();
+        survey.pools.insert(name, PoolStatus { config: pool.config, scrub: pool.scrub, ..PoolStatus::default() });
+    }
+    view.each(&keys::groups(), |row| {
+        let group = row.value;
+        let (margin, has_data) = (margin(&group, up), group.live_segments > 0);
+        for slot in &group.slots {
+            let holdings = survey.servers.entry(slot.server).or_default();
+            holdings.slots += 1;
+            holdings.shard_bytes += group.slot_bytes;
+            holdings.holds_unavailable_data |= has_data && margin < 0;
+        }
+        if let Some(target) = group.moving.and_then(|moving| moving.target) {
+            survey.servers.entry(target.server).or_default().slots += 1;
+        }
+        let pool = survey.pools.entry(group.pool).or_default();
+        let wanted = pool.config.as_ref().and_then(|config| config.geometry);
+        if has_data {
+            pool.groups += 1;
+            pool.live_bytes += group.live_bytes;
+            pool.unavailable_groups += u64::from(margin < 0);
+            pool.degraded_groups += u64::from((0..wanted.unwrap_or_default().parity.into()).contains(&margin));
+            pool.narrow_groups += u64::from(group.geometry != wanted);
+        }
+        Ok(())
+    })?;
+    view.each(&keys::damage(), |row| {
+        let group = view.require(&keys::groups().with(row.number(0)))?;
+        survey.pools.entry(group.pool).or_default().damaged_segments += 1;
+        Ok(())
+    })?;
+    Ok(survey)
+}
