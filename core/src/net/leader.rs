@@ -1,6 +1,7 @@
 //! Finds the metadata leader, and follows it across elections.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -20,6 +21,8 @@ const IDENTIFY_TIMEOUT: Duration = Duration::from_millis(1500);
 /// No election can end sooner, so before this there is no other leader to look for.
 const SUSPECT_AFTER: Duration = Duration::from_millis(1200);
 const SEARCH_PAUSE: Duration = Duration::from_millis(100);
+/// A link in use asks the leader this often for new members, so that it can outlive the ones it started with.
+const REFRESH_EVERY: Duration = Duration::from_secs(1);
 const ATTEMPT_TIMEOUT: Duration = Duration::from_secs(15);
 
 #[derive(Clone)]
@@ -29,9 +32,27 @@ struct Leader {
     channel: Channel,
 }
 
-pub struct MetaLink {
+struct Members {
     dialer: Dialer,
-    members: Mutex<BTreeMap<String, Channel>>,
+    channels: Mutex<BTreeMap<String, Channel>>,
+}
+
+impl Members {
+    fn learn(&self, identity: &Identity) {
+        let mut channels = self.channels.lock();
+        for peer in &identity.peers {
+            if !channels.contains_key(&peer.name)
+                && let Ok(channel) = self.dialer.channel(Role::Meta, &peer.address)
+            {
+                channels.insert(peer.name.clone(), channel);
+            }
+        }
+    }
+}
+
+pub struct MetaLink {
+    members: Arc<Members>,
+    refreshed: Mutex<Instant>,
     leader: Mutex<Option<Leader>>,
     /// One search serves all the calls that wait for it.
     search: tokio::sync::Mutex<()>,
@@ -42,15 +63,21 @@ impl MetaLink {
         if endpoints.is_empty() {
             return Err(Failure::invalid("metadataServers is empty"));
         }
-        let members = endpoints
+        let channels = endpoints
             .iter()
             .map(|endpoint| Ok((endpoint.name.clone(), dialer.channel(Role::Meta, &endpoint.address)?)))
             .collect::<Result<_>>()?;
-        Ok(Self { dialer, members: Mutex::new(members), leader: Mutex::default(), search: Default::default() })
+        let members = Arc::new(Members { dialer, channels: Mutex::new(channels) });
+        Ok(Self {
+            members,
+            refreshed: Mutex::new(Instant::now()),
+            leader: Mutex::default(),
+            search: Default::default(),
+        })
     }
 
     pub fn members(&self) -> BTreeMap<String, Channel> {
-        self.members.lock().clone()
+        self.members.channels.lock().clone()
     }
 
     /// Asks every member who it is, and yields the answers as they come.
@@ -101,6 +128,7 @@ impl MetaLink {
             Some(leader) => leader,
             None => self.find_leader(0).await?,
         };
+        self.refresh_members(&leader);
         let failure = tokio::select! {
             result = call(leader.channel.clone()) => match result {
                 Ok(reply) => return Ok(reply.into_inner()),
@@ -133,7 +161,7 @@ impl MetaLink {
         while let Some((name, channel, identity)) = answers.next().await {
             match identity {
                 Ok(identity) => {
-                    self.learn_peers(&identity);
+                    self.members.learn(&identity);
                     if identity.leads && identity.term >= min_term {
                         let leader = Leader { name, term: identity.term, channel };
                         *self.leader.lock() = Some(leader.clone());
@@ -148,14 +176,16 @@ impl MetaLink {
         Err(Failure::unavailable(format!("no metadata leader ({})", problems.join("; "))))
     }
 
-    fn learn_peers(&self, identity: &Identity) {
-        let mut members = self.members.lock();
-        for peer in &identity.peers {
-            if !members.contains_key(&peer.name)
-                && let Ok(channel) = self.dialer.channel(Role::Meta, &peer.address)
-            {
-                members.insert(peer.name.clone(), channel);
-            }
+    fn refresh_members(&self, leader: &Leader) {
+        let mut refreshed = self.refreshed.lock();
+        if refreshed.elapsed() >= REFRESH_EVERY {
+            *refreshed = Instant::now();
+            let (members, mut leader) = (self.members.clone(), AdminClient::new(leader.channel.clone()));
+            tokio::spawn(async move {
+                if let Ok(Ok(identity)) = timeout(IDENTIFY_TIMEOUT, leader.identify(Empty {})).await {
+                    members.learn(identity.get_ref());
+                }
+            });
         }
     }
 }

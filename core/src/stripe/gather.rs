@@ -111,7 +111,7 @@ mod tests {
     use crate::proto::Geometry;
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), ..ProptestConfig::with_cases(200) })]
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(200) })]
 
         #[test]
         fn a_range_is_right_unless_too_many_copies_of_one_of_its_cells_are_bad(
@@ -119,7 +119,7 @@ mod tests {
             parity_shards in 1u32..3,
             length in 1usize..60_000,
             flips in prop::collection::btree_set((0u32..6, 0u32..3), 0..6),
-            ends in (0.0..1.0, 0.0..1.0),
+            ends in (0.0f64..1.0, 0.0f64..1.0),
         ) {
             let geometry = Geometry { data, parity: parity_shards };
             let stripe = Stripe::plan(7, 3, length, Some(geometry)).unwrap();

@@ -113,10 +113,9 @@ impl Slot {
         if tail.removed || (tail.sealed && origin == Origin::Writer) {
             return Err(Code::Sealed.into());
         }
-        if origin == Origin::Writer
-            && (tail.pending.iter().any(|(pending, _)| *pending == segment)
-                || self.shelf.index.find(self.id, segment)?.is_some())
-        {
+        let pending = tail.pending.iter().rfind(|(pending, _)| *pending == segment).map(|(_, location)| *location);
+        let superseded = pending.or(self.shelf.index.find(self.id, segment)?);
+        if origin == Origin::Writer && superseded.is_some() {
             return Err(Failure::new(Code::Exists, "the slot already has a shard of this segment").into());
         }
         // The file is opened for each write, so that nothing is ever written to one that has been unlinked.
@@ -139,7 +138,14 @@ impl Slot {
         drop(tail);
 
         let mut synced = self.synced.lock();
-        if synced.end >= location.end() { Ok(()) } else { self.sync(&mut synced, &file) }
+        if synced.end < location.end() {
+            self.sync(&mut synced, &file)?;
+        }
+        if let Some(old) = superseded {
+            self.punch(&file, old.offset, old.end())?;
+            self.measure(&mut self.tail.lock(), &file)?;
+        }
+        Ok(())
     }
 
     fn sync(&self, synced: &mut Synced, file: &File) -> Result<()> {
@@ -225,7 +231,7 @@ impl Slot {
 
     fn measure(&self, tail: &mut Tail, file: &File) -> Result<()> {
         let metadata = file.metadata().map_err(Error::at(&self.shelf.directory))?;
-        let allocated = (metadata.blocks() * 512).min(metadata.len());
+        let allocated = if tail.removed { 0 } else { (metadata.blocks() * 512).min(metadata.len()) };
         self.shelf.used_bytes.fetch_add(allocated, Ordering::Relaxed);
         self.shelf.used_bytes.fetch_sub(std::mem::replace(&mut tail.charged, allocated), Ordering::Relaxed);
         Ok(())

@@ -39,10 +39,16 @@ impl Service {
             Err(failure) if failure.is_transient() => return Ok(ShardState::Unreachable),
             Err(failure) => return Err(failure),
         };
-        if !request.dry_run {
-            self.on_disk(move |store| store.write(slot, stripe, shard, &cells, Origin::Repair, true)).await?;
+        if request.dry_run {
+            return Ok(ShardState::Mended);
         }
-        Ok(ShardState::Mended)
+        let in_place = group.slots[request.position as usize].slot == slot;
+        let written = self.on_disk(move |store| store.write(slot, stripe, shard, &cells, Origin::Repair, true)).await;
+        match written.map_err(Failure::from) {
+            // The damage must go on record even though there is no room to mend it.
+            Err(failure) if in_place && failure.code() == Code::NoSpace => Ok(ShardState::Unreachable),
+            written => written.map(|()| ShardState::Mended),
+        }
     }
 
     pub async fn repack_extents(&self, request: &RepackRequest) -> Result<Segment> {

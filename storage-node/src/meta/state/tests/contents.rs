@@ -1,0 +1,185 @@
+use std::collections::{BTreeSet, HashMap};
+
+use proptest::prelude::*;
+use weft_core::bitmap;
+use weft_core::proto::command::{Relocate, Relocation};
+use weft_core::proto::extent::Source::Inline;
+use weft_core::proto::{Concatenate, ReadMapRequest, SetAttributes};
+
+use super::*;
+use crate::meta::state::query;
+
+/// Two files beside a model of them, and the bytes that data servers would hold.
+struct Files {
+    bench: Bench,
+    group: u64,
+    inodes: [u64; 2],
+    model: [Vec<u8>; 2],
+    segments: HashMap<u32, Vec<u8>>,
+    /// A compaction that has copied its extents and not yet committed.
+    copied: Option<Relocate>,
+}
+
+impl Files {
+    fn store(&mut self, bytes: Vec<u8>) -> Segment {
+        let segment = segment(self.group, self.segments.len() as u32, bytes.len());
+        self.segments.insert(segment.index, bytes);
+        segment
+    }
+
+    fn bytes_of(&self, extent: &Extent) -> Vec<u8> {
+        match (&extent.source, extent.stored()) {
+            (Some(Inline(bytes)), _) => bytes.to_vec(),
+            (_, stored) => {
+                let (segment, offset) = stored.unwrap();
+                assert!(
+                    !bitmap::contains(&self.bench.group(self.group).unwrap().dead, segment.index),
+                    "live data is dead"
+                );
+                self.segments[&segment.index][offset as usize..][..extent.length as usize].to_vec()
+            }
+        }
+    }
+
+    fn read(&self, file: usize, offset: usize) -> Vec<u8> {
+        let request = ReadMapRequest {
+            volume: DEFAULT_VOLUME.into(),
+            inode: self.inodes[file],
+            offset: offset as u64,
+            length: u64::MAX,
+        };
+        let map = query::read_map(&self.bench, &request, |_| true).unwrap();
+        let mut bytes = vec![0; map.end as usize - offset];
+        for extent in &map.extents {
+            bytes[extent.offset as usize - offset..][..extent.length as usize].copy_from_slice(&self.bytes_of(extent));
+        }
+        bytes
+    }
+
+    fn step(&mut self, verb: u8, file: usize, offset: usize, bytes: Vec<u8>) {
+        let inode = self.inodes[file];
+        let operation = match verb {
+            0..=5 => {
+                let model = &mut self.model[file];
+                model.resize(model.len().max(offset + bytes.len()), 0);
+                model[offset..][..bytes.len()].copy_from_slice(&bytes);
+                let offset = offset as u64;
+                write(
+                    inode,
+                    if verb < 2 { Extent::inline(offset, bytes.into()) } else { whole(offset, self.store(bytes)) },
+                )
+            }
+            6 => {
+                self.model[file].resize(offset, 0);
+                operation::Kind::SetAttributes(SetAttributes { inode, size: Some(offset as u64), ..Default::default() })
+            }
+            7 if self.model[1 - file].len() < 500 => {
+                self.model[file] = [&self.model[file][..], &self.model[1 - file]].concat();
+                operation::Kind::Concatenate(Concatenate { inode, source: self.inodes[1 - file] })
+            }
+            _ => return self.compact(inode),
+        };
+        self.bench.mutate([operation]).unwrap();
+    }
+
+    fn compact(&mut self, inode: u64) {
+        if let Some(relocate) = self.copied.take() {
+            self.bench.apply(Kind::Relocate(relocate)).unwrap();
+            return;
+        }
+        let (mut bytes, mut relocations) = (Vec::new(), Vec::new());
+        for extent in self.bench.values(&keys::extents(VOLUME).with(inode)).unwrap() {
+            let segment_offset = bytes.len() as u32;
+            bytes.extend(self.bytes_of(&extent));
+            relocations.push(Relocation { inode, segment_offset, expected: Some(extent) });
+        }
+        self.copied =
+            (!bytes.is_empty()).then(|| Relocate { volume: VOLUME, segment: Some(self.store(bytes)), relocations });
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(40))]
+
+    #[test]
+    fn writes_truncation_and_racing_compaction_agree_with_a_model(
+        steps in prop::collection::vec((0u8..10, 0usize..2, 0usize..300, prop::collection::vec(1u8.., 1..80)), 1..60),
+    ) {
+        let mut bench = Bench::new();
+        let (group, inodes) = (bench.open_group().id, [bench.file("a"), bench.file("b")]);
+        let mut files = Files { bench, group, inodes, model: Default::default(), segments: HashMap::new(), copied: None };
+        for (verb, file, offset, bytes) in steps {
+            files.step(verb, file, offset, bytes);
+            let start = offset.min(files.model[file].len());
+            prop_assert_eq!(files.read(file, start), &files.model[file][start..]);
+        }
+        prop_assert_eq!([files.read(0, 0), files.read(1, 0)], files.model);
+        let mut bench = files.bench;
+        bench.assert_consistent();
+
+        bench.mutate([unlink("a"), unlink("b")]).unwrap();
+        bench.apply(Kind::Reap(Empty {})).unwrap();
+        bench.apply(Kind::Seal(group)).unwrap();
+        prop_assert_eq!(bench.group(group), None);
+        let tables: BTreeSet<_> = bench.pairs.keys().filter(|key| key[7] == VOLUME as u8).map(|key| key[8]).collect();
+        prop_assert_eq!(tables, BTreeSet::from([b'i']), "only the root directory is left");
+    }
+}
+
+#[test]
+fn sealing_kills_what_was_never_committed_and_refuses_it_afterwards() {
+    let mut bench = Bench::new();
+    let (file, group) = (bench.file("f"), bench.open_group().id);
+    bench.mutate([write(file, whole(0, segment(group, 1, 10)))]).unwrap();
+    bench.apply(Kind::Seal(group)).unwrap();
+    let dead = bench.group(group).unwrap().dead;
+    assert_eq!([0, 1, 2, 999].map(|index| bitmap::contains(&dead, index)), [true, false, true, true]);
+    assert_eq!(bench.mutate([write(file, whole(10, segment(group, 2, 10)))]), Err(Code::Sealed));
+    assert_eq!(bench.all(&keys::sweeps()).unwrap().len(), 3);
+}
+
+#[test]
+fn a_dead_unreserved_or_misdescribed_segment_cannot_be_committed() {
+    let mut bench = Bench::new();
+    let (file, group) = (bench.file("f"), bench.open_group().id);
+    bench.mutate([write(file, whole(0, segment(group, 0, 10))), write(file, whole(0, segment(group, 1, 10)))]).unwrap();
+    for (extent, code) in [
+        (whole(0, segment(group, 0, 10)), Code::Sealed),
+        (whole(0, segment(group, 1000, 10)), Code::Invalid),
+        (whole(0, segment(group, 1, 12)), Code::Invalid),
+        (Extent::in_segment(0, 10, segment(group, 2, 10), 1), Code::Invalid),
+        (whole(u64::MAX - 5, segment(group, 2, 10)), Code::Invalid),
+        (Extent { length: 9, ..Extent::inline(0, "x".into()) }, Code::Invalid),
+    ] {
+        assert_eq!(bench.mutate([write(file, extent.clone())]), Err(code), "{extent:?}");
+    }
+    bench.assert_consistent();
+}
+
+#[test]
+fn a_large_file_is_freed_in_steps() {
+    let mut bench = Bench::new();
+    let file = bench.file("f");
+    bench.mutate(vec![append(file, b"x"); 1200]).unwrap();
+    bench.mutate([unlink("f")]).unwrap();
+    for left in [1136, 112, 0] {
+        assert_eq!(bench.require(&keys::cluster()).unwrap().inline_bytes, left);
+        assert_eq!(bench.first(&keys::trash()).unwrap().is_some(), left > 0);
+        bench.assert_consistent();
+        bench.apply(Kind::Reap(Empty {})).unwrap();
+    }
+}
+
+#[test]
+fn the_audit_notices_the_loss_of_any_record_of_a_file() {
+    let mut bench = Bench::new();
+    let (file, group) = (bench.file("f"), bench.open_group().id);
+    bench.mutate([write(file, whole(0, segment(group, 0, 10))), append(file, b"tail")]).unwrap();
+    let vital: Vec<_> = bench.pairs.keys().filter(|key| key[7] == VOLUME as u8 || b"GL".contains(&key[8])).collect();
+    assert_eq!(vital.len(), 13);
+    for key in vital {
+        let mut damaged = bench.clone();
+        damaged.pairs.remove(key);
+        assert!(!damaged.complaints().is_empty(), "{key:?}");
+    }
+}
