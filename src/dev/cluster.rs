@@ -90,7 +90,9 @@ impl Cluster {
     }
 
     pub fn start_planner(&self) -> Result<()> {
-        self.process(PLANNER).start(|command| command.args(["dev", PLANNER, "--dir"]).arg(self.layout.root()))
+        let planner = self.process(PLANNER);
+        planner.start(|command| command.args(["dev", PLANNER, "--dir"]).arg(self.layout.root()))?;
+        if planner.is_running()? { Ok(()) } else { Err(planner.ended()) }
     }
 
     /// Starts the named servers that are down, and returns once they listen. Then restarts, one at a time, those

@@ -45,7 +45,6 @@ pub async fn run(layout: &Layout) -> Result<()> {
                 };
                 (pause, remarks(&outcome))
             }
-            Err(error) if !tokio::fs::try_exists(layout.state("")).await.unwrap_or(true) => return Err(error),
             Err(error) => (ROUND_EVERY, vec![format!("{error:#}")]),
         };
         for remark in remarks.iter().filter(|remark| !reported.contains(*remark)) {

@@ -6,14 +6,14 @@
 use std::fs::{File, TryLockError};
 use std::io::{ErrorKind, Read, Seek, SeekFrom};
 use std::os::fd::AsFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::io::Errno;
-use rustix::process::{Pid, Signal, kill_process, test_kill_process};
+use rustix::process::{Pid, Signal, getpid, kill_process, test_kill_process};
 
 use super::layout::{self, Layout};
 use crate::output::local_name;
@@ -25,6 +25,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(10);
 const KERNEL_PATIENCE: Duration = Duration::from_secs(60);
 /// A container's first process may never collect the dead.
 const REAP_PATIENCE: Duration = Duration::from_millis(200);
+const ORPHAN_CHECK_EVERY: Duration = Duration::from_secs(1);
 const LOG_TAIL_BYTES: u64 = 2048;
 
 /// The first thing that a started process does.
@@ -32,7 +33,15 @@ pub fn become_daemon() -> Result<()> {
     // This fails, harmlessly, in a server that restarts itself and so already leads its session.
     let _ = rustix::process::setsid();
     let pid_file = File::from(std::io::stdin().as_fd().try_clone_to_owned()?);
-    Ok(pid_file.write_all_at(format!("{}\n", std::process::id()).as_bytes(), 0)?)
+    pid_file.write_all_at(format!("{}\n", std::process::id()).as_bytes(), 0)?;
+    // Once somebody has deleted the directory, `weft dev down` can no longer find this process.
+    std::thread::spawn(move || {
+        while !pid_file.metadata().is_ok_and(|metadata| metadata.nlink() == 0) {
+            std::thread::sleep(ORPHAN_CHECK_EVERY);
+        }
+        kill_process(getpid(), Signal::TERM)
+    });
+    Ok(())
 }
 
 /// Whether the condition came to hold in time.
@@ -86,7 +95,7 @@ impl Process {
         Ok(pid)
     }
 
-    /// Runs this program with the arguments that `configure` adds, unless the process is running.
+    /// Runs this program with the arguments that `configure` adds, unless the process is running. It may end at once.
     /// The caller holds the directory's lock.
     pub fn start(&self, configure: impl FnOnce(&mut Command) -> &mut Command) -> Result<()> {
         if self.is_running()? {
@@ -102,7 +111,7 @@ impl Process {
         let mut child = spawn().with_context(|| format!("cannot start {}", self.name))?;
         // The planner lives long, and must not collect zombies.
         std::thread::spawn(move || child.wait());
-        self.pid()?.map(drop).ok_or_else(|| self.ended())
+        self.pid().map(drop)
     }
 
     /// False if the process is not running.

@@ -76,13 +76,18 @@ fn pool_obstacle(pool: &DesiredPool, status: &ClusterStatus) -> Option<String> {
     let Some(state) = status.pools.iter().find(|state| state.config.as_ref() == Some(&pool.config)) else {
         return Some(format!("pool {name} is not configured"));
     };
-    let serving = || data_servers(status).filter(|(server, state)| state.up && server.pool == *name);
+    // A new leader takes servers for up before it has heard from them, and only a heartbeat brings the usage.
+    let heard = || data_servers(status).filter(|(_, state)| state.up && state.usage.is_some());
+    let serving = || heard().filter(|(server, _)| server.pool == *name);
     if let Some(absent) = pool.server_names().find(|wanted| serving().all(|(server, _)| server.name != *wanted)) {
         return Some(format!("{absent} has not joined"));
     }
     let active = serving().filter(|(server, _)| server.role() == ServerRole::Active).count();
     if active < pool.servers as usize {
         return Some(format!("pool {name} has {active} of {} active servers", pool.servers));
+    }
+    if state.damaged_segments > 0 {
+        return Some(format!("pool {name} has damaged stripes; `weft fsck` names any files that are lost"));
     }
     // A full pool counts as ready: somebody must be able to start it in order to delete something.
     let short_of_room = state.full || serving().any(|(_, state)| state.usage.is_some_and(|it| it.writable_bytes == 0));

@@ -151,3 +151,12 @@ fn up_says_why_a_server_cannot_start() {
     let message = cluster.fails(exit::FAILED, &["dev", "up"]);
     assert_mentions(&message, &["main-data-1 has stopped", "logs/main-data-1.log", "format 99"]);
 }
+
+#[test]
+fn deleting_the_directory_leaves_no_process_behind() {
+    let cluster = Cluster::start(Spec::mirror());
+    let pids = [pids(&cluster), vec![cluster.pid("planner")]].concat();
+    assert!(pids.iter().copied().all(is_running));
+    wait_until("the directory to be gone", || std::fs::remove_dir_all(cluster.path(".weft")).is_ok());
+    wait_until("the processes to end", || !pids.iter().copied().any(is_running));
+}

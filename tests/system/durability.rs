@@ -54,7 +54,3 @@ fn everything_survives_all_processes_dying_at_once_and_a_clean_restart() {
     ledger.verify(&cluster);
     cluster.assert_clean();
 }
-
-fn is_running(pid: i32) -> bool {
-    std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.starts_with(b"weft"))
-}

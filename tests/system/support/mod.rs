@@ -41,3 +41,8 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 pub fn assert_mentions(text: &str, words: &[&str]) {
     assert!(words.iter().all(|word| text.contains(word)), "expected {words:?} in: {text}");
 }
+
+/// Whether `weft dev` has a live process with this id.
+pub fn is_running(pid: i32) -> bool {
+    std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.starts_with(b"weft"))
+}
