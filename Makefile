@@ -3,7 +3,7 @@
 CARGO ?= cargo
 CARGO_TARGET_DIR ?= target
 # The system tests mostly wait for servers, and each runs about ten processes.
-TEST_THREADS ?= 3
+TEST_THREADS ?= 4
 
 # RocksDB is compiled once for every profile and checkout. A plain `cargo build` compiles its own.
 export ROCKSDB_LIB_DIR := $(shell scripts/rocksdb directory)
@@ -24,9 +24,10 @@ test: rocksdb
 	scripts/packages test
 	$(CARGO) test --locked --workspace --no-fail-fast -- --test-threads=$(TEST_THREADS)
 
-# Uses the cluster of KUBECONFIG, whose nodes must have the image WEFT_TEST_IMAGE.
+# Uses the cluster of KUBECONFIG, whose nodes must have the image WEFT_TEST_IMAGE. The `in_process` tests are left
+# out, as they need this machine to be on the cluster's pod network.
 test-kubernetes: rocksdb
-	$(CARGO) test --locked --workspace --test kubernetes -- --ignored --test-threads=1
+	$(CARGO) test --locked --workspace --test kubernetes -- --ignored --test-threads=1 --skip in_process::
 
 lint: rocksdb
 	scripts/packages lint
