@@ -20,14 +20,10 @@ use serde::de::DeserializeOwned;
 use tokio::{sync::broadcast, task::JoinSet};
 
 use super::objects::FILE_SYSTEM_LABEL;
-use crate::api::{FileSystem, StoragePool};
 
 const PENDING_CHANGES: usize = 256;
 
 pub struct Cache {
-    /// Untyped, so that one object that cannot be decoded does not fail the watch of all.
-    pub file_systems: Store<DynamicObject>,
-    pub pools: Store<DynamicObject>,
     pub sets: Store<StatefulSet>,
     pub services: Store<Service>,
     pub config_maps: Store<ConfigMap>,
@@ -39,19 +35,16 @@ pub struct Cache {
 }
 
 impl Cache {
-    /// Starts the watches in `tasks`, and returns when each has its first list.
-    pub async fn start(client: &Client, namespace: Option<&str>, tasks: &mut JoinSet<()>) -> Self {
-        let mut watches = Watches { client, namespace, tasks, changes: broadcast::Sender::new(PENDING_CHANGES) };
+    /// Returns when each watch has its first list.
+    pub async fn watch(watches: &mut Watches) -> Self {
         Self {
-            file_systems: watches.custom::<FileSystem>().await,
-            pools: watches.custom::<StoragePool>().await,
             sets: watches.children().await,
             services: watches.children().await,
             config_maps: watches.children().await,
             pods: watches.children().await,
             claims: watches.children().await,
-            nodes: watches.watch(Api::all(client.clone()), (), watcher::Config::default()).await,
-            changes: watches.changes,
+            nodes: watches.watch(Api::all(watches.client.clone()), (), watcher::Config::default()).await,
+            changes: watches.changes.clone(),
         }
     }
 
@@ -64,17 +57,22 @@ pub fn find<K: Resource<DynamicType = ()> + Clone>(store: &Store<K>, namespace: 
     store.get(&ObjectRef::new(name).within(namespace))
 }
 
-struct Watches<'a> {
-    client: &'a Client,
-    namespace: Option<&'a str>,
-    tasks: &'a mut JoinSet<()>,
+/// The running watches. Dropping it stops them.
+pub struct Watches {
+    pub client: Client,
+    namespace: Option<String>,
+    tasks: JoinSet<()>,
     changes: broadcast::Sender<String>,
 }
 
-impl Watches<'_> {
-    async fn custom<K: Resource<DynamicType = ()>>(&mut self) -> Store<DynamicObject> {
+impl Watches {
+    pub fn new(client: Client, namespace: Option<String>) -> Self {
+        Self { client, namespace, tasks: JoinSet::new(), changes: broadcast::Sender::new(PENDING_CHANGES) }
+    }
+
+    pub async fn custom<K: Resource<DynamicType = ()>>(&mut self) -> Store<DynamicObject> {
         let resource = ApiResource::erase::<K>(&());
-        let api = match self.namespace {
+        let api = match &self.namespace {
             Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, &resource),
             None => Api::all_with(self.client.clone(), &resource),
         };
@@ -82,7 +80,7 @@ impl Watches<'_> {
     }
 
     async fn children<K: super::children::Child>(&mut self) -> Store<K> {
-        let api = match self.namespace {
+        let api = match &self.namespace {
             Some(namespace) => Api::namespaced(self.client.clone(), namespace),
             None => Api::all(self.client.clone()),
         };

@@ -14,6 +14,7 @@ use super::{
     Context, Error, MANAGER,
     events::{self, Notice},
     objects::FILE_SYSTEM_LABEL,
+    unless_raced,
 };
 
 const CLAIM_TEMPLATES: &str = "/spec/volumeClaimTemplates";
@@ -57,9 +58,12 @@ impl Children {
         &mut self,
         context: &Context,
         owner: &ObjectReference,
-        wanted: Value,
+        mut wanted: Value,
         cached: Option<Arc<K>>,
     ) -> Result<(), Error> {
+        if let Some(metadata) = wanted["metadata"].as_object_mut().filter(|_| !context.resources.can_own()) {
+            metadata.remove("ownerReferences");
+        }
         let name = wanted["metadata"]["name"].as_str().unwrap_or_default().to_owned();
         let title = format!("{} {name}", K::kind(&()));
         let applied = self.0.get(&title).filter(|applied| applied.wanted == wanted).map(|applied| &applied.version);
@@ -76,7 +80,10 @@ impl Children {
             return Err(Error::NameTaken { kind: K::kind(&()).into_owned(), name });
         }
 
-        let written = version(write(&api, &name, wanted.clone(), live.as_ref()).await?.meta());
+        let Some(written) = write(&api, &name, wanted.clone(), live.as_ref()).await? else {
+            return Ok(());
+        };
+        let written = version(written.meta());
         let reason = match live {
             Some(live) if version(live.meta()) == written => None,
             _ if applied.is_some() => Some("Restored"),
@@ -98,19 +105,20 @@ impl Children {
     }
 }
 
-async fn write<K: Child>(api: &Api<K>, name: &str, mut body: Value, live: Option<&K>) -> Result<K, Error> {
+/// `None` if somebody else wrote in between, which leaves the rest to the next pass.
+async fn write<K: Child>(api: &Api<K>, name: &str, mut body: Value, live: Option<&K>) -> Result<Option<K>, Error> {
     // The API server refuses any change to these, which would block every other change with it.
     if let (Some(wanted), Some(existing)) = (body.pointer_mut(CLAIM_TEMPLATES), json!(live).pointer(CLAIM_TEMPLATES)) {
         *wanted = existing.clone();
     }
     let applied = api.patch(name, &PatchParams::apply(MANAGER).force(), &Patch::Apply(&body)).await?;
     if !has_foreign_content(applied.meta()) {
-        return Ok(applied);
+        return Ok(Some(applied));
     }
     // An apply leaves the fields that others added, such as a second selector label. Only a replace removes them.
     body["metadata"] = json!(applied.meta());
     let options = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
-    Ok(api.replace(name, &options, &serde_json::from_value(body)?).await?)
+    unless_raced(api.replace(name, &options, &serde_json::from_value(body)?).await)
 }
 
 fn has_foreign_content(metadata: &ObjectMeta) -> bool {

@@ -63,6 +63,15 @@ pub async fn annotate(context: &Context, claim: &PersistentVolumeClaim, key: &st
     Ok(unless_raced(claims.patch(&claim.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await)?.is_some())
 }
 
+/// How many of a tier's names are still taken by pods of a StatefulSet that was deleted.
+pub fn leftover_pods(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> usize {
+    let set = find(&cache.sets, namespace, &tier.name).and_then(|set| set.uid());
+    (tier.servers.iter())
+        .filter_map(|server| find(&cache.pods, namespace, server))
+        .filter(|pod| !pod.owner_references().iter().any(|owner| Some(&owner.uid) == set.as_ref()))
+        .count()
+}
+
 pub fn workload(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Workload {
     let set = find(&cache.sets, namespace, &tier.name);
     let revision = set.as_ref().and_then(|set| set.status.as_ref()?.update_revision.as_ref());

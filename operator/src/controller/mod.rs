@@ -14,6 +14,7 @@ pub mod objects;
 mod reconcile;
 pub mod recycle;
 pub mod report;
+mod resources;
 mod status;
 mod supervisor;
 
@@ -32,6 +33,10 @@ use tokio::{
 };
 
 pub use admission::Admitted;
+/// The client library whose types appear in this module's interface.
+pub use kube;
+pub use resources::Resources;
+pub use supervisor::reconcile;
 
 /// The field manager of everything that the operator writes.
 const MANAGER: &str = "weft-operator";
@@ -96,6 +101,7 @@ fn unless_raced<T>(result: kube::Result<T>) -> Result<Option<T>, Error> {
 struct Context {
     client: kube::Client,
     cache: cache::Cache,
+    resources: Arc<dyn Resources>,
     options: Options,
 }
 
@@ -111,7 +117,7 @@ pub async fn run(options: Options) -> Result<(), Error> {
         election.acquire(&ready).await;
         tokio::select! {
             () = election.hold() => {}
-            () = supervisor::run(client, options.clone()) => {}
+            () = supervisor::reconcile_stored(client, options.clone()) => {}
         }
     };
     let result = tokio::select! {

@@ -112,9 +112,11 @@ impl Worker {
         let here = |object: &DynamicObject| {
             object.metadata.namespace.as_ref() == Some(namespace) && object.metadata.deletion_timestamp.is_none()
         };
-        let cache = &self.context.cache;
-        let file_system = cache.file_systems.find(|object| here(object) && object.metadata.name.as_ref() == Some(name));
-        let mut pools = cache.pools.state_filter(|pool| here(pool) && file_system_of(pool) == name);
+        let resources = &self.context.resources;
+        let file_system =
+            resources.file_systems().into_iter().find(|object| here(object) && object.name_any() == *name);
+        let mut pools = resources.pools();
+        pools.retain(|pool| here(pool) && file_system_of(pool) == name);
         pools.sort_by_key(|pool| (pool.creation_timestamp(), pool.name_any()));
         (file_system.map(Admitted::new), pools.into_iter().map(Admitted::new).collect())
     }
@@ -162,7 +164,11 @@ impl Worker {
         let (context, namespace) = (&*self.context, &self.target.namespace);
         let Context { cache, options, .. } = context;
         let Memory { children, credentials, .. } = &mut self.memory;
-        let set = tier.stateful_set(options, credentials.admin().map_or("", |material| &material.ca));
+        let mut set = tier.stateful_set(options, credentials.admin().map_or("", |material| &material.ca));
+        // The StatefulSet controller backs off for minutes while such pods are in its way, and does not notice when
+        // they go. This count changes then, which wakes it.
+        let leftovers = environment::leftover_pods(cache, namespace, tier);
+        set["metadata"]["annotations"]["weftfs.io/leftover-pods"] = leftovers.to_string().into();
         let (owner, name) = (&tier.owner, &tier.name);
         children.ensure(context, owner, tier.config_map(options)?, find(&cache.config_maps, namespace, name)).await?;
         children.ensure(context, owner, tier.service(), find(&cache.services, namespace, name)).await?;

@@ -2,13 +2,13 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{
-    Api, Resource, ResourceExt,
-    api::{ApiResource, DynamicObject, PostParams},
+    Resource,
+    api::{ApiResource, DynamicObject},
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Admitted, Context, Error, MANAGER, events, report, unless_raced};
+use super::{Admitted, Context, Error, events, report};
 use crate::api::Kind;
 
 /// Says whether the object is settled: its status was already this one, and nothing is under way.
@@ -21,12 +21,9 @@ pub async fn write<K: Kind>(context: &Context, object: &Admitted<K>, status: &im
     // The write carries the cached resourceVersion, so a status that was derived from a stale one is refused.
     let mut updated = DynamicObject::clone(&object.stored);
     updated.data["status"] = status;
-    let resource = ApiResource::erase::<K>(&());
-    let api = Api::namespaced_with(context.client.clone(), &updated.namespace().unwrap_or_default(), &resource);
-    let options = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
-    let written: Option<DynamicObject> =
-        unless_raced(api.replace_status(&updated.name_any(), &options, &updated).await)?;
-    if let Some(subject) = written.map(|written| written.object_ref(&resource)) {
+    let kind = ApiResource::erase::<K>(&());
+    let subject = updated.object_ref(&kind);
+    if context.resources.write_status(kind, updated).await? {
         for notice in report::notices(&conditions(previous), &current) {
             events::publish(context, &subject, notice).await;
         }

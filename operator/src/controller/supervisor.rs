@@ -15,8 +15,9 @@ use tokio::{
 use super::{
     Context, Options,
     admission::file_system_of,
-    cache::Cache,
+    cache::{Cache, Watches},
     reconcile::{Pace, Target, Worker},
+    resources::{Resources, Stored},
 };
 
 /// Lets a burst of changes end, and bounds how often a worker runs.
@@ -25,15 +26,26 @@ const UNSETTLED_PAUSE: Duration = Duration::from_secs(1);
 const SETTLED_PAUSE: Duration = Duration::from_secs(3);
 const LONGEST_PASS: Duration = Duration::from_secs(60);
 
-/// Runs until it is dropped, which stops every watch and worker.
-pub async fn run(client: Client, options: Options) {
+/// Looks after the custom resources of the API server. Runs until it is dropped, which stops every watch and worker.
+pub async fn reconcile_stored(client: Client, options: Options) {
+    let mut watches = Watches::new(client, options.watch_namespace.clone());
+    let resources = Arc::new(Stored::watch(&mut watches).await);
+    supervise(watches, options, resources).await;
+}
+
+/// Looks after objects that the caller keeps, with no leader election. Runs until it is dropped.
+pub async fn reconcile(client: Client, options: Options, resources: Arc<dyn Resources>) {
+    supervise(Watches::new(client, options.watch_namespace.clone()), options, resources).await;
+}
+
+async fn supervise(mut watches: Watches, options: Options, resources: Arc<dyn Resources>) {
+    let cache = Cache::watch(&mut watches).await;
+    let context = Arc::new(Context { client: watches.client.clone(), cache, resources, options });
     let mut tasks = JoinSet::new();
-    let cache = Cache::start(&client, options.watch_namespace.as_deref(), &mut tasks).await;
-    let context = Arc::new(Context { client, cache, options });
     let mut changes = context.cache.changes.subscribe();
     let mut workers = BTreeMap::<Target, AbortHandle>::new();
     loop {
-        let targets = targets(&context.cache);
+        let targets = targets(&*context.resources);
         workers.retain(|target, worker| {
             if !targets.contains(target) {
                 worker.abort();
@@ -54,15 +66,16 @@ pub async fn run(client: Client, options: Options) {
     }
 }
 
-fn targets(cache: &Cache) -> BTreeSet<Target> {
-    let file_systems = cache.file_systems.state().into_iter().map(|object| (object.namespace(), object.name_any()));
-    let pools = cache.pools.state().into_iter().map(|pool| (pool.namespace(), file_system_of(&pool).to_owned()));
+fn targets(resources: &dyn Resources) -> BTreeSet<Target> {
+    let file_systems = resources.file_systems().into_iter().map(|object| (object.namespace(), object.name_any()));
+    let pools = resources.pools().into_iter().map(|pool| (pool.namespace(), file_system_of(&pool).to_owned()));
     file_systems.chain(pools).filter_map(|(namespace, name)| Some(Target { namespace: namespace?, name })).collect()
 }
 
 async fn work(context: Arc<Context>, target: Target) {
     let mut worker = Worker::new(context.clone(), target.clone());
     loop {
+        sleep(SHORTEST_PAUSE).await;
         let mut changes = context.cache.changes.subscribe();
         let pace = timeout(LONGEST_PASS, worker.pass()).await.unwrap_or_else(|_| {
             tracing::warn!(%target, "a pass took too long, and starts again");
@@ -75,6 +88,5 @@ async fn work(context: Arc<Context>, target: Target) {
         };
         let changed = async { while changes.recv().await.is_ok_and(|namespace| namespace != target.namespace) {} };
         let _ = timeout(pause, changed).await;
-        sleep(SHORTEST_PAUSE).await;
     }
 }

@@ -71,3 +71,15 @@ fn every_rule_blames_a_field() {
         }
     }
 }
+
+/// A status that the API server filled in or refused would never equal the operator's, which would write it for ever.
+#[test]
+fn a_status_is_stored_as_it_is_written() {
+    for status in schemas().map(|schema| &schema["properties"]["status"]) {
+        assert_eq!(status.get("required"), None);
+        assert_eq!(status["properties"]["acceptedSpec"]["x-kubernetes-preserve-unknown-fields"], true);
+        for (path, field) in fields(status, "") {
+            assert_eq!(field.get("default"), None, "{path}");
+        }
+    }
+}

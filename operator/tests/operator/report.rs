@@ -22,8 +22,8 @@ struct Scene {
 
 impl Scene {
     fn starting() -> Self {
-        let member = |id| MemberStatus {
-            member: Some(Member { id, name: format!("shared-meta-{id}"), ..Member::default() }),
+        let member = |id: u64| MemberStatus {
+            member: Some(Member { id: id + 1, name: format!("shared-meta-{id}"), ..Member::default() }),
             voter: true,
             leader: id == 1,
             up: true,

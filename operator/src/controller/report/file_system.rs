@@ -1,6 +1,6 @@
 //! The status of a `FileSystem`.
 
-use weft_core::proto::{ClusterStatus, Health, MemberStatus};
+use weft_core::proto::{ClusterStatus, Health, Member, MemberStatus};
 
 use super::{Reason, Seen, Verdict, conditions::Verdicts, pool::writes};
 use crate::{
@@ -54,6 +54,7 @@ fn name_of(status: &MemberStatus) -> &str {
 
 fn server_status(member: &MemberStatus) -> ServerStatus {
     let role = match member {
+        MemberStatus { member: Some(Member { id: 0, .. }), .. } => "absent",
         MemberStatus { leader: true, .. } => "leader",
         MemberStatus { voter: true, .. } => "follower",
         _ => "learner",

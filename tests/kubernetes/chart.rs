@@ -1,0 +1,68 @@
+use std::fs;
+
+use crate::support::{
+    SOON, SYSTEM, attempt, chart, documents, eventually, install_chart, repository, require, run, text,
+};
+
+fn render(values: &str) -> Result<String, String> {
+    attempt("helm", &["template", "weft", &repository("charts/weft"), "-n", SYSTEM.0, "--set", values], b"")
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn lints_and_renders_the_same_twice_without_hooks() {
+    run("helm", &["lint", "--strict", &repository("charts/weft")]);
+    let rendered = render("replicas=2").unwrap();
+    assert_eq!(render("replicas=2").unwrap(), rendered);
+    assert!(!rendered.contains("helm.sh/hook"));
+    assert_eq!(documents(&rendered).iter().filter(|it| it["kind"] == "CustomResourceDefinition").count(), 2);
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn refuses_misspelt_values() {
+    for (values, named) in [("image.tga=dev", "tga"), ("image.pullPolicy=Sometimes", "pullPolicy")] {
+        let refusal = attempt("helm", &["lint", &repository("charts/weft"), "--set", values], b"").unwrap_err();
+        assert!(refusal.contains(named), "{refusal}");
+    }
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn one_watched_namespace_needs_no_cluster_rights_but_reading_nodes() {
+    let objects = documents(&render("watchNamespace=team").unwrap());
+    let cluster_roles: Vec<_> = objects.iter().filter(|it| it["kind"] == "ClusterRole").collect();
+    let expected = serde_json::json!([{"apiGroups": [""], "resources": ["nodes"], "verbs": ["list", "watch"]}]);
+    assert_eq!(cluster_roles.iter().map(|role| &role["rules"]).collect::<Vec<_>>(), [&expected]);
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn an_upgrade_upgrades_the_crds() {
+    let _turn = chart();
+    let description = || {
+        let crd = SYSTEM.get("crd/storagepools.weftfs.io");
+        text(&crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["description"])
+    };
+    let original = description();
+    let directory = tempfile::tempdir().unwrap();
+    let newer = directory.path().join("weft").display().to_string();
+    run("cp", &["-r", &repository("charts/weft"), &newer]);
+    let file = format!("{newer}/files/storagepools.yaml");
+    fs::write(&file, fs::read_to_string(&file).unwrap().replace(&original, "A newer pool.")).unwrap();
+
+    install_chart(&newer);
+    assert_eq!(description(), "A newer pool.");
+    install_chart(&repository("charts/weft"));
+    assert_eq!(description(), original);
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn kubectl_explains_the_fields() {
+    let _turn = chart();
+    eventually(SOON, "the schema is published", || {
+        let help = SYSTEM.attempt(&["explain", "storagepool.spec.failover.timeout"], b"")?;
+        require(help.contains("How long a server may be down"), help)
+    });
+}

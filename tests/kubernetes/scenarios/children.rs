@@ -1,0 +1,94 @@
+use std::{thread, time::Duration};
+
+use serde_json::{Value, json};
+
+use crate::support::{Driver, Namespace, SOON, assert_restricted, eventually, quickstart, require};
+
+const CHILDREN: [&str; 6] = [
+    "statefulset/main-data",
+    "service/main-data",
+    "configmap/main-data",
+    "configmap/shared-meta",
+    "secret/shared-ca",
+    "secret/shared-data-tls",
+];
+
+fn contents(namespace: Namespace) -> Result<Vec<Value>, String> {
+    let content =
+        |it: Value| json!([it["spec"], it["data"], it["metadata"]["labels"], it["metadata"]["ownerReferences"]]);
+    CHILDREN.iter().map(|child| namespace.find(child).map(content)).collect()
+}
+
+pub fn children_are_restored_when_deleted_or_edited(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    let namespace = file_system.namespace;
+    let original = contents(namespace).unwrap();
+    let await_original = || {
+        eventually(SOON, "the children are as they were", || {
+            let now = contents(namespace)?;
+            let differing: Vec<_> =
+                (0..CHILDREN.len()).filter(|at| now[*at] != original[*at]).map(|at| CHILDREN[at]).collect();
+            require(differing.is_empty(), format!("{differing:?} differ"))
+        })
+    };
+    let sample = file_system.store("shared-meta-0", "/before-the-edits", 4);
+
+    let edits = [
+        json!({"spec": {"template": {"spec": {"nodeSelector": {"no": "where"}, "enableServiceLinks": true}}}}),
+        json!({"spec": {"selector": {"added": "label"}}}),
+        json!({"data": {"server.yaml": "nonsense", "added": "file"}}),
+        json!({"metadata": {"labels": null, "ownerReferences": null}}),
+        json!({"data": {"tls.key": "bm9uc2Vuc2U="}}),
+        json!({"data": {"ca.crt": null}}),
+    ];
+    for (child, edit) in CHILDREN.into_iter().zip(edits) {
+        namespace.patch(child, edit).unwrap();
+    }
+    await_original();
+    namespace.kubectl(&[&["delete", "--wait=false"], &CHILDREN[..]].concat());
+    await_original();
+
+    file_system.verify("shared-meta-0", &sample);
+    file_system.await_settled(SOON);
+    assert!(namespace.events().iter().any(|(_, line)| line == "Restored: Restored Service main-data"));
+}
+
+/// The API server's count of write requests for the kinds that the operator writes, whether or not they changed
+/// anything. Its Lease is left out, as are the pods and Events that kubelets write too.
+fn write_requests(namespace: Namespace) -> Vec<String> {
+    let kinds =
+        ["filesystems", "storagepools", "statefulsets", "services", "configmaps", "secrets", "persistentvolumeclaims"];
+    let has =
+        |line: &str, label: &str, values: &[&str]| values.iter().any(|it| line.contains(&format!("{label}=\"{it}\"")));
+    (namespace.kubectl(&["get", "--raw", "/metrics"]).lines())
+        .filter(|line| line.starts_with("apiserver_request_total"))
+        .filter(|line| {
+            has(line, ",resource", &kinds) && has(line, "verb", &["APPLY", "PATCH", "POST", "PUT", "DELETE"])
+        })
+        .map(str::to_owned)
+        .collect()
+}
+
+pub fn a_settled_cluster_sees_no_writes(driver: &'static dyn Driver) {
+    // Several passes of the operator, and two of its checks of the Secrets.
+    const WINDOW: Duration = Duration::from_secs(12);
+    let (_turn, file_system) = quickstart(driver);
+    let namespace = file_system.namespace;
+    let snapshot = || (write_requests(namespace), namespace.events(), driver.list(namespace));
+    // Kubernetes' own controllers may still be catching up with the test before.
+    let mut before = snapshot();
+    eventually(SOON, "two snapshots in a row are the same", || {
+        require(std::mem::replace(&mut before, snapshot()) == before, "writes go on")
+    });
+    assert!(before.0.iter().any(|line| line.contains("statefulsets")), "the metrics show no writes at all");
+    thread::sleep(WINDOW);
+    assert_eq!(snapshot(), before);
+}
+
+pub fn servers_meet_the_restricted_profile(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    let pods = file_system.namespace.list("pods");
+    assert_eq!(pods.len(), 8);
+    pods.iter().for_each(assert_restricted);
+    assert_eq!(file_system.shell("main-data-0", "id -u").trim(), "65532");
+}

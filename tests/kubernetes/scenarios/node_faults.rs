@@ -1,0 +1,89 @@
+use std::time::Instant;
+
+use crate::support::{
+    AFTER_FAILOVER, Driver, FileSystem, SOON, Undo, attempt, eventually, is_ready, items, quickstart, require,
+    required_variable, text,
+};
+
+const CONTROL: &str = "WEFT_TEST_NODE_CONTROL";
+
+/// A node that the quickstart can lose: it has one active data server and at most one metadata server.
+struct Victim {
+    node: String,
+    data_server: String,
+    /// Each server on the node, with the uid of its claim.
+    disks: Vec<(String, String)>,
+    /// A pod on another node.
+    client: String,
+}
+
+fn choose_victim(file_system: &FileSystem) -> Victim {
+    let active = file_system.servers("storagepool/main", "active");
+    let pods = file_system.namespace.list("pods");
+    let placed: Vec<_> =
+        pods.iter().map(|pod| (text(&pod["metadata"]["name"]), text(&pod["spec"]["nodeName"]))).collect();
+    let on = |node: &str, part: &str| -> Vec<String> {
+        placed.iter().filter(|(name, at)| at == node && name.contains(part)).map(|(name, _)| name.clone()).collect()
+    };
+    let (data_server, node) = (placed.iter())
+        .filter(|(name, node)| active.contains(name) && on(node, "-data-").len() == 1 && on(node, "-meta-").len() <= 1)
+        .max_by_key(|(_, node)| on(node, "-meta-").len())
+        .cloned()
+        .expect("this test cannot run: it needs five nodes that take pods");
+    let disks = on(&node, "").into_iter().map(|name| (name.clone(), file_system.disk_of(&name).unwrap())).collect();
+    let client = placed.iter().find(|(_, at)| *at != node).unwrap().0.clone();
+    Victim { node, data_server, disks, client }
+}
+
+/// Breaks a node with `fault`, sees the file system heal with no help, and then ends the fault with `remedy`.
+fn heals_from(driver: &'static dyn Driver, fault: &str, remedy: &str) {
+    let control = required_variable(CONTROL, "a program that takes stop|start|cut|heal and the name of a node");
+    let (_turn, file_system) = quickstart(driver);
+    let namespace = file_system.namespace;
+    let Victim { node, data_server, disks, client } = choose_victim(&file_system);
+    let before = file_system.store(&client, "/before-the-fault", 48);
+    let first_event = file_system.last_event();
+
+    let end_fault = Undo(|| drop(attempt(&control, &[remedy, &node], b"")));
+    attempt(&control, &[fault, &node], b"").unwrap();
+    let start = Instant::now();
+    let during = file_system.store(&client, "/during-the-fault", 16);
+    file_system.verify(&client, &before);
+    for (server, disk) in &disks {
+        file_system.await_new_disk(AFTER_FAILOVER, server, disk);
+    }
+    file_system.await_settled(AFTER_FAILOVER);
+    println!("{} servers of {node} replaced and healthy {:.0?} after `{fault}`", disks.len(), start.elapsed());
+    assert_eq!(file_system.servers("storagepool/main", "spare"), [data_server.as_str()]);
+    assert_ne!(file_system.node_of(&data_server), node);
+    file_system.await_story(first_event, &data_server, &["ConnectionLost", "DeclaredLost", "Swapped"]);
+
+    // The node returns with the old disks, and after a partition with the old processes too.
+    let claims = namespace.metadata("pvc", "uid");
+    drop(end_fault);
+    eventually(SOON, "the node is ready again", || {
+        let node = namespace.find(&format!("node/{node}"))?;
+        require(is_ready(&node) && items(&node["spec"]["taints"]).is_empty(), &node["spec"])
+    });
+    file_system.await_settled(SOON);
+    let status = file_system.status(&client);
+    assert_eq!((text(&status["health"]).as_str(), items(&status["servers"]).len()), ("healthy", 8), "{status}");
+    assert_eq!(namespace.metadata("pvc", "uid"), claims);
+
+    // With the old disk gone, the loss of another server shows that the rebuilt shards are real.
+    let active = file_system.servers("storagepool/main", "active");
+    let other = active.iter().find(|name| **name != client).unwrap();
+    namespace.kubectl(&["delete", "pod", other, "--wait=false"]);
+    file_system.verify(&client, &before);
+    file_system.verify(&client, &during);
+    file_system.await_settled(SOON);
+    file_system.shell(&client, "weft fsck");
+}
+
+pub fn node_that_stops_is_replaced_with_no_command_typed(driver: &'static dyn Driver) {
+    heals_from(driver, "stop", "start");
+}
+
+pub fn node_that_is_cut_off_does_no_harm_when_it_returns(driver: &'static dyn Driver) {
+    heals_from(driver, "cut", "heal");
+}

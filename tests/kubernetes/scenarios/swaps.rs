@@ -1,0 +1,67 @@
+use serde_json::json;
+
+use crate::support::{Driver, FileSystem, SOON, Undo, eventually, quickstart, require};
+
+const CLIENT: &str = "shared-meta-0";
+
+fn ask_for_replacement(file_system: &FileSystem, server: &str) -> String {
+    let disk = file_system.disk_of(server).unwrap();
+    file_system.namespace.kubectl(&["annotate", "pod", server, "weftfs.io/replace=true"]);
+    disk
+}
+
+pub fn an_annotation_replaces_the_first_metadata_server(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    let id = || file_system.object("filesystem/shared")["status"]["fileSystemId"].clone();
+    let (original_id, sample) = (id(), file_system.store(CLIENT, "/before-the-member-left", 4));
+
+    let disk = ask_for_replacement(&file_system, "shared-meta-0");
+    file_system.await_new_disk(SOON, "shared-meta-0", &disk);
+    file_system.await_settled(SOON);
+    file_system.verify(CLIENT, &sample);
+    assert_eq!(id(), original_id);
+}
+
+pub fn an_annotated_data_server_is_swapped_although_the_operator_dies(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    let namespace = file_system.namespace;
+    let sample = file_system.store(CLIENT, "/before-the-swap", 96);
+    let first_event = file_system.last_event();
+    let server = &file_system.servers("storagepool/main", "active")[0];
+    let limit_rate = |rate| file_system.change_spec("storagepool/main", json!({"rebuild": {"rateLimit": rate}}));
+    let _lift_limit = Undo(|| drop(limit_rate("200Mi")));
+    limit_rate("2Mi").unwrap();
+    file_system.await_settled(SOON);
+    let _restart_operator = Undo(|| driver.start_operator());
+
+    // The first death comes in the middle of the rebuild.
+    let disk = ask_for_replacement(&file_system, server);
+    file_system.await_condition("storagepool/main", "Progressing", &format!("Rebuilding {server}"));
+    driver.stop_operator();
+    assert_eq!(file_system.disk_of(server).as_ref(), Ok(&disk));
+    file_system.verify(CLIENT, &file_system.store(CLIENT, "/without-the-operator", 4));
+    file_system.verify(CLIENT, &sample);
+
+    // The second comes once the claim is deleted. A finalizer holds the swap there until the operator is gone.
+    let claim = format!("pvc/data-{server}");
+    let finalizers = |list| namespace.patch(&claim, json!({"metadata": {"finalizers": list}}));
+    finalizers(json!(["kubernetes.io/pvc-protection", "weftfs.io/test"])).unwrap();
+    limit_rate("200Mi").unwrap();
+    driver.start_operator();
+    eventually(SOON, "the claim is deleted, and a new pod waits for it", || {
+        let (claim, pod) = (namespace.find(&claim)?, namespace.find(&format!("pod/{server}"))?);
+        require(
+            claim["metadata"]["deletionTimestamp"].is_string() && pod["status"]["phase"] == "Pending",
+            &pod["status"],
+        )
+    });
+    driver.stop_operator();
+    finalizers(json!(null)).unwrap();
+    driver.start_operator();
+
+    file_system.await_new_disk(SOON, server, &disk);
+    file_system.await_settled(SOON);
+    assert_eq!(file_system.servers("storagepool/main", "spare"), [server.as_str()]);
+    file_system.verify(CLIENT, &sample);
+    file_system.await_story(first_event, server, &["Swapped"]);
+}

@@ -1,0 +1,152 @@
+use std::{thread, time::Duration};
+
+use serde_json::{Value, json};
+
+use super::{Driver, Namespace, SOON, condition, eventually, is_ready, items, name_of, require, text};
+
+/// The file system `shared` of a namespace, whose default pool is `main`.
+pub struct FileSystem {
+    pub driver: &'static dyn Driver,
+    pub namespace: Namespace,
+}
+
+/// A stored file, and the digest of what was written to it.
+pub struct Sample {
+    path: String,
+    digest: String,
+}
+
+impl FileSystem {
+    /// Removes the namespace with all that is in it.
+    pub fn destroy(&self) {
+        self.driver.delete_all(self.namespace);
+        self.namespace.delete();
+    }
+
+    pub fn object(&self, name: &str) -> Value {
+        self.driver.find(self.namespace, name).unwrap()
+    }
+
+    pub fn change_spec(&self, object: &str, changes: Value) -> Result<(), String> {
+        self.driver.patch(self.namespace, object, json!({"spec": changes}))
+    }
+
+    pub fn await_condition(&self, object: &str, kind: &str, expected: &str) -> String {
+        self.driver.await_condition(self.namespace, object, kind, expected)
+    }
+
+    /// Every condition of every object, for the message of a failure.
+    fn conditions(&self) -> String {
+        let lines = |object: Value| {
+            ["Ready", "Degraded", "Progressing", "UpToDate"]
+                .map(|kind| format!("{} {kind} {}\n", name_of(&object), condition(&object, kind)))
+        };
+        self.driver.list(self.namespace).unwrap_or_default().into_iter().flat_map(lines).collect()
+    }
+
+    #[track_caller]
+    pub fn shell(&self, pod: &str, script: &str) -> String {
+        self.namespace.kubectl(&["exec", pod, "--", "sh", "-ec", script])
+    }
+
+    pub fn status(&self, pod: &str) -> Value {
+        serde_json::from_str(&self.shell(pod, "weft status -o json")).unwrap()
+    }
+
+    /// The servers of an object that have a role, by its status.
+    pub fn servers(&self, object: &str, role: &str) -> Vec<String> {
+        let object = self.object(object);
+        items(&object["status"]["servers"]).iter().filter(|it| it["role"] == role).map(|it| text(&it["name"])).collect()
+    }
+
+    pub fn node_of(&self, server: &str) -> String {
+        text(&self.namespace.get(&format!("pod/{server}"))["spec"]["nodeName"])
+    }
+
+    pub fn disk_of(&self, server: &str) -> Result<String, String> {
+        self.namespace.find(&format!("pvc/data-{server}")).map(|claim| text(&claim["metadata"]["uid"]))
+    }
+
+    #[track_caller]
+    pub fn await_new_disk(&self, limit: Duration, server: &str, old_disk: &str) {
+        eventually(limit, &format!("{server} has a new claim"), || {
+            require(self.disk_of(server)? != old_disk, self.conditions())
+        });
+    }
+
+    /// Waits until every object is Ready and healthy with nothing under way, and every pod is ready.
+    #[track_caller]
+    pub fn await_settled(&self, limit: Duration) {
+        eventually(limit, "the file system is healthy and settled", || {
+            self.driver.list(self.namespace)?.iter().try_for_each(is_settled)?;
+            items(&self.namespace.find("pods")?["items"]).iter().try_for_each(|pod| {
+                let running = is_ready(pod) && pod["metadata"]["deletionTimestamp"].is_null();
+                require(running, format!("{} is not ready", name_of(pod)))
+            })
+        });
+    }
+
+    /// Stores random bytes through `pod`.
+    pub fn store(&self, pod: &str, path: &str, mebibytes: u32) -> Sample {
+        let fill = format!("dd if=/dev/urandom of=/tmp/sample bs=1M count={mebibytes}");
+        let digest =
+            self.shell(pod, &format!("{fill}; weft put /tmp/sample {path} >&2; md5sum </tmp/sample; rm /tmp/sample"));
+        Sample { path: path.to_owned(), digest }
+    }
+
+    #[track_caller]
+    pub fn verify(&self, pod: &str, sample: &Sample) {
+        let digest = self.shell(pod, &format!("weft cat {} | md5sum", sample.path));
+        assert_eq!(digest, sample.digest, "{} has other bytes", sample.path);
+    }
+
+    /// The sequence number of the last entry of the event log that the operator has published.
+    pub fn last_event(&self) -> u64 {
+        self.object("filesystem/shared")["status"]["lastEvent"].as_u64().unwrap_or(0)
+    }
+
+    /// The Events that mirror the log after entry `after`, as `Reason: message`. None may be missing or repeated.
+    pub fn story_since(&self, after: u64) -> Vec<String> {
+        let last = self.last_event();
+        let sequence = |name: &str| name.split('.').nth(2)?.parse().ok().filter(|it| (after + 1..=last).contains(it));
+        let mut story: Vec<(u64, String)> =
+            self.namespace.events().into_iter().filter_map(|(name, line)| Some((sequence(&name)?, line))).collect();
+        story.sort();
+        assert!(story.iter().map(|(sequence, _)| *sequence).eq(after + 1..=last), "up to {last}: {story:#?}");
+        story.into_iter().map(|(_, line)| line).collect()
+    }
+
+    /// Waits until Events with these reasons, in this order, have told of `server`.
+    #[track_caller]
+    pub fn await_story(&self, after: u64, server: &str, reasons: &[&str]) {
+        eventually(SOON, &format!("Events tell {reasons:?} of {server}"), || {
+            let story = self.story_since(after);
+            let mut lines = story.iter().filter(|line| line.contains(server));
+            require(reasons.iter().all(|reason| lines.any(|line| line.starts_with(reason))), story.join("\n"))
+        });
+    }
+}
+
+fn is_settled(object: &Value) -> Result<(), String> {
+    let name = &object["metadata"]["name"];
+    [("Ready", "True"), ("Degraded", "False"), ("Progressing", "False Settled")].into_iter().try_for_each(
+        |(kind, expected)| {
+            let seen = condition(object, kind);
+            require(seen.starts_with(expected), format!("{name} has {kind} {seen}"))
+        },
+    )
+}
+
+impl Drop for FileSystem {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            let show = |arguments| self.namespace.attempt(arguments, b"").unwrap_or_else(|error| error);
+            eprintln!("{}", self.conditions());
+            eprintln!("{}", show(&["get", "pods,pvc", "-o", "wide"]));
+            eprintln!(
+                "{}",
+                show(&["get", "events", "--field-selector=source=weft-operator", "--sort-by=lastTimestamp"])
+            );
+        }
+    }
+}
