@@ -1,5 +1,5 @@
 //! Measures throughput, the cost of a frozen server and the speed of a rebuild, with every process on this machine.
-//! It fails if a target is missed.
+//! It fails if a target is missed. `WEFT_BENCH_RUNS` sets the number of runs.
 
 #[path = "../tests/system/support/mod.rs"]
 #[allow(dead_code, unused_imports)]
@@ -15,7 +15,7 @@ use weft_client::{Attributes, Client, Place};
 use weft_core::proto::ROOT_INODE;
 
 const LARGE_MIB: usize = 1024;
-const RUNS: usize = 3;
+const DEFAULT_RUNS: usize = 3;
 /// The layout of examples/benchmark.yaml, with a spare to rebuild on.
 const SPEC: Spec =
     Spec { spares: 1, size: "10Gi", metadata_servers: 3, extra: &["rebuild: {rateLimit: 0}"], ..Spec::new("raid6", 6) };
@@ -124,8 +124,9 @@ fn frozen_server(figures: &mut Figures) {
 
 fn main() -> ExitCode {
     let mut figures = Figures::default();
-    for run in 1..=RUNS {
-        eprintln!("run {run} of {RUNS}");
+    let runs = std::env::var("WEFT_BENCH_RUNS").map_or(DEFAULT_RUNS, |runs| runs.parse().expect("a number")).max(1);
+    for run in 1..=runs {
+        eprintln!("run {run} of {runs}");
         large_file(&mut figures);
         tree(&mut figures);
         frozen_server(&mut figures);

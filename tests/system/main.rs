@@ -10,6 +10,7 @@ mod levels;
 mod members;
 mod metadata;
 mod planner;
+mod rebuilds;
 mod restraint;
 mod space;
 mod support;

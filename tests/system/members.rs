@@ -22,6 +22,22 @@ fn wiped_and_lost_members_are_replaced_under_load() {
     cluster.assert_clean();
 }
 
+#[test]
+fn five_members_replace_two_at_once() {
+    let cluster = Cluster::start(Spec { metadata_servers: 5, failover: "5s", ..Spec::mirror() });
+    let mut load = Load::start(&cluster);
+    let (leader, followers) = (cluster.leader(), cluster.status().with_role("follower"));
+    cluster.dev("kill", &followers[0].name);
+    cluster.dev("wipe", &leader.name);
+    load.advance();
+    cluster.settle_without(&[leader, followers[0].clone()]);
+
+    cluster.dev("kill", "planner");
+    cluster.dev_each("kill", &followers[1..3]);
+    load.advance();
+    load.finish().verify(&cluster);
+}
+
 /// Runs the planner by hand until it has explained itself, and checks that it does nothing else.
 fn assert_planner_waits(cluster: &Cluster) {
     for _ in 0..3 {

@@ -73,6 +73,15 @@ impl Ledger {
         cluster.block_on(client.close());
     }
 
+    /// Proves that a rebuild was real, by reading without `witness`, a server that was never rebuilt.
+    #[track_caller]
+    pub fn verify_without(&self, cluster: &Cluster, witness: &str) {
+        cluster.assert_clean();
+        cluster.dev("kill", "planner");
+        cluster.dev("kill", witness);
+        self.verify(cluster);
+    }
+
     async fn put(&mut self, client: &Client, path: String, seed: u64, length: usize) -> Result<(), Failure> {
         let bytes = content(seed, length);
         let put = async { client.put(&client.place(path.as_bytes()).await?, &ATTRIBUTES, &bytes[..]).await };
