@@ -13,7 +13,7 @@ use weft_core::pki::TlsMaterial;
 use weft_core::proto::admin_client::AdminClient;
 use weft_core::proto::{
     Action, BootstrapRequest, CheckReport, ClusterStatus, Empty, EventPage, EventsRequest, Identity, Member,
-    MemberStatus, Note, StatusRequest, action,
+    MemberStatus, Note, StatusRequest, VolumeStatus, action,
 };
 use weft_core::{Failure, Result, sized};
 
@@ -111,6 +111,11 @@ impl Admin {
     pub async fn try_act(&self, action: action::Kind) -> Result<()> {
         let ask = |channel| async { admin(channel).act(Action::from(action)).await };
         briefly(self.link.attempt(ask)).await.map(drop)
+    }
+
+    pub async fn volumes(&self) -> Result<Vec<VolumeStatus>> {
+        let ask = |channel| async { admin(channel).list_volumes(Empty {}).await };
+        Ok(self.link.call(self.patience, ask).await?.volumes)
     }
 
     /// A page of the events whose sequence numbers are above `after`, oldest first.

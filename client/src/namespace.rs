@@ -4,7 +4,7 @@ use bytes::Bytes;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{
     Create, DirectoryPage, FileKind, IfExists, Inode, InodeRequest, Link, LookupRequest, Operation, PREVIOUS_INODE,
-    Place, ROOT_INODE, ReadDirectoryRequest, Remove, Rename, SetAttributes, SetXattr, Timestamp, Xattr,
+    Place, ROOT_INODE, ReadDirectoryRequest, Remove, Rename, SetAttributes, SetXattr, Timestamp, VolumeUsage, Xattr,
 };
 use weft_core::{Code, Failure, Result, path};
 
@@ -47,8 +47,10 @@ impl Client {
 
     /// The inode at `path` from the directory `start`, or `start` itself if the path is empty.
     pub async fn lookup(&self, start: u64, path: &[u8], follow: bool) -> Result<Inode> {
-        let request = LookupRequest { volume: self.volume(), start, path: Bytes::copy_from_slice(path), follow };
-        self.ask(request, |mut meta, request| async move { meta.lookup(request).await }).await
+        let request =
+            LookupRequest { volume: self.volume(), start, path: Bytes::copy_from_slice(path), follow, session: 0 };
+        let reply = self.ask(request, |mut meta, request| async move { meta.lookup(request).await }).await?;
+        Ok(reply.found.and_then(|found| found.inode).ok_or(Code::NotFound)?)
     }
 
     /// The directory and the name that `path` ends in. The name need not exist.
@@ -65,12 +67,32 @@ impl Client {
 
     /// A page of entries whose names sort after `after`. Start with an empty name.
     pub async fn read_directory(&self, inode: u64, after: &[u8]) -> Result<DirectoryPage> {
-        let request = ReadDirectoryRequest { volume: self.volume(), inode, after: Bytes::copy_from_slice(after) };
+        let request =
+            ReadDirectoryRequest { volume: self.volume(), inode, after: Bytes::copy_from_slice(after), session: 0 };
         self.ask(request, |mut meta, request| async move { meta.read_directory(request).await }).await
     }
 
     pub async fn make_directory(&self, place: &Place, attributes: &Attributes, if_exists: IfExists) -> Result<Inode> {
-        self.create(attributes.create(place, FileKind::Directory, if_exists), attributes).await
+        self.make_directory_in("", place, attributes, if_exists).await
+    }
+
+    /// Makes a directory whose files go to `pool`. An empty name means the parent's pool.
+    pub async fn make_directory_in(
+        &self,
+        pool: &str,
+        place: &Place,
+        attributes: &Attributes,
+        if_exists: IfExists,
+    ) -> Result<Inode> {
+        self.create(
+            Create { pool: pool.into(), ..attributes.create(place, FileKind::Directory, if_exists) },
+            attributes,
+        )
+        .await
+    }
+
+    pub async fn create_file(&self, place: &Place, attributes: &Attributes, if_exists: IfExists) -> Result<Inode> {
+        self.create(attributes.create(place, FileKind::Regular, if_exists), attributes).await
     }
 
     pub async fn symlink(
@@ -97,7 +119,8 @@ impl Client {
     }
 
     pub async fn rename(&self, from: &Place, to: &Place, if_exists: IfExists) -> Result<Inode> {
-        let rename = Rename { from: Some(from.clone()), to: Some(to.clone()), if_exists: if_exists.into() };
+        let rename =
+            Rename { from: Some(from.clone()), to: Some(to.clone()), if_exists: if_exists.into(), exchange: false };
         self.mutate(&[Kind::Rename(rename).into()]).await
     }
 
@@ -113,6 +136,12 @@ impl Client {
         self.mutate(&[Kind::SetAttributes(change).into()]).await
     }
 
+    /// The volume's size and free space, as far as the pool of `inode` allows.
+    pub async fn usage(&self, inode: u64) -> Result<VolumeUsage> {
+        let request = InodeRequest { volume: self.volume(), inode };
+        self.ask(request, |mut meta, request| async move { meta.read_usage(request).await }).await
+    }
+
     pub async fn xattrs(&self, inode: u64) -> Result<Vec<Xattr>> {
         let request = InodeRequest { volume: self.volume(), inode };
         Ok(self.ask(request, |mut meta, request| async move { meta.read_xattrs(request).await }).await?.xattrs)
@@ -120,7 +149,12 @@ impl Client {
 
     /// Sets an extended attribute, or removes it if there is no value.
     pub async fn set_xattr(&self, inode: u64, name: &[u8], value: Option<&[u8]>) -> Result<Inode> {
-        let change = SetXattr { inode, name: Bytes::copy_from_slice(name), value: value.map(Bytes::copy_from_slice) };
+        let change = SetXattr {
+            inode,
+            name: Bytes::copy_from_slice(name),
+            value: value.map(Bytes::copy_from_slice),
+            exists: None,
+        };
         self.mutate(&[Kind::SetXattr(change).into()]).await
     }
 }

@@ -26,7 +26,7 @@ const MAX_REOPENS: u32 = 16;
 
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
-fn zeros(length: u64) -> impl Iterator<Item = Bytes> {
+pub(crate) fn zeros(length: u64) -> impl Iterator<Item = Bytes> {
     let block = ZEROS.len() as u64;
     (0..length.div_ceil(block)).map(move |nth| Bytes::from_static(&ZEROS[..(length - nth * block).min(block) as usize]))
 }
@@ -190,15 +190,20 @@ impl Client {
 
     /// Where the bytes between two offsets are. The map may end early; ask again from its `end`.
     pub async fn read_map(&self, inode: u64, offset: u64, end: u64) -> Result<FileMap> {
-        let request = ReadMapRequest { volume: self.volume(), inode, offset, length: end.saturating_sub(offset) };
+        let request =
+            ReadMapRequest { volume: self.volume(), inode, offset, length: end.saturating_sub(offset), session: 0 };
         self.ask(request, |mut meta, request| async move { meta.read_map(request).await }).await
     }
 
-    /// After a failure the mapping is fetched again, since repair and compaction move data under a reader.
     async fn read_extent_patiently(&self, inode: u64, extent: Extent, groups: &[GroupLayout]) -> Result<Vec<Bytes>> {
-        if let Ok(pieces) = self.read_extent(&extent, groups).await {
-            return Ok(pieces);
+        match self.read_extent(&extent, groups).await {
+            Ok(pieces) => Ok(pieces),
+            Err(_) => self.read_again(inode, &extent).await,
         }
+    }
+
+    /// Reads the range of an extent under a new mapping, since repair and compaction move data under a reader.
+    pub(crate) async fn read_again(&self, inode: u64, extent: &Extent) -> Result<Vec<Bytes>> {
         let deadline = Instant::now() + self.shared.patience;
         let (mut pieces, mut position) = (Vec::new(), extent.offset);
         let mut lost_under: Option<FileMap> = None;
@@ -237,7 +242,7 @@ impl Client {
         Ok(pieces)
     }
 
-    async fn read_extent(&self, extent: &Extent, groups: &[GroupLayout]) -> Result<Vec<Bytes>> {
+    pub(crate) async fn read_extent(&self, extent: &Extent, groups: &[GroupLayout]) -> Result<Vec<Bytes>> {
         let (pieces, damaged) = StripeReader::read_extent(&self.shared.servers, groups, extent).await;
         // Awaited, so that a command that reads and exits still gets the shard repaired.
         for shard in damaged {

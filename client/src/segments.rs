@@ -8,7 +8,7 @@ use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout_at};
 use weft_core::limits::MAX_INLINE_BYTES;
 use weft_core::proto::meta_client::MetaClient;
-use weft_core::proto::{Extent, GroupLayout, Inode, Operation, ReserveRequest, Segment};
+use weft_core::proto::{Extent, GroupLayout, Inode, ReserveRequest, Segment};
 use weft_core::stripe::{WriteFailure, write_stripe};
 use weft_core::{Code, Failure, Result, sized};
 
@@ -40,24 +40,25 @@ impl Reservations {
 }
 
 impl Client {
-    /// Stores at most a segment's worth of bytes, and applies the operations that `commit` makes of their extent.
-    pub(crate) async fn store_and_commit(
+    /// Stores at most a segment's worth of bytes, and has `commit` put their extent, at offset 0, in a file.
+    /// `pool` is awaited only if the bytes do not go inline.
+    pub(crate) async fn store_and_commit<F: Future<Output = Result<Inode>>>(
         &self,
-        pool: &str,
-        offset: u64,
+        pool: impl Future<Output = Result<String>>,
         bytes: Bytes,
-        commit: impl Fn(Extent) -> Vec<Operation>,
+        commit: impl Fn(Extent) -> F,
     ) -> Result<Inode> {
         if bytes.len() <= MAX_INLINE_BYTES as usize {
-            match self.mutate(&commit(Extent::inline(offset, bytes.clone()))).await {
+            match commit(Extent::inline(0, bytes.clone())).await {
                 Err(failure) if failure.code() == Code::InlineFull => {}
                 result => return result,
             }
         }
+        let pool = &pool.await?;
         let deadline = Instant::now() + self.shared.patience;
         loop {
             let segment = self.store(pool, &bytes, deadline).await?;
-            match self.mutate(&commit(Extent::in_segment(offset, segment.length, segment, 0))).await {
+            match commit(Extent::in_segment(0, segment.length, segment, 0)).await {
                 Err(failure) if failure.code() == Code::Sealed => {
                     self.shared.reservations.drop_group(segment.group).await;
                 }

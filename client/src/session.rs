@@ -1,29 +1,34 @@
 //! The session under which mutations apply exactly once, and open files outlive their names.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::watch;
 use weft_core::limits::SESSION_TIMEOUT;
 use weft_core::proto::meta_client::MetaClient;
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Empty, Inode, Mutation, Operation, SessionId};
+use weft_core::proto::{Inode, Mutation, MutationReply, Operation, SessionId, SessionOptions};
 use weft_core::{Code, Failure, Result};
 
 use crate::client::{Client, Shared};
 
 const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(SESSION_TIMEOUT.as_secs() / 6);
+const SETTLE_PAUSE: Duration = Duration::from_millis(50);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Sessions {
     current: tokio::sync::Mutex<Option<Arc<Session>>>,
+    /// Whether new sessions are opened for caching.
+    pub caching: AtomicBool,
 }
 
 pub(crate) struct Session {
-    id: u64,
+    pub id: u64,
+    ended: watch::Sender<bool>,
     numbers: Mutex<Numbers>,
 }
 
@@ -40,6 +45,31 @@ struct Turn<'a> {
 }
 
 impl Session {
+    /// Ends when the session is known to have expired or been closed.
+    pub async fn ended(&self) {
+        let _ = self.ended.subscribe().wait_for(|ended| *ended).await;
+    }
+
+    pub fn has_ended(&self) -> bool {
+        *self.ended.borrow()
+    }
+
+    /// Ends when every mutation that is pending now has been answered or given up on.
+    pub async fn settled(&self) {
+        let last = self.numbers.lock().last;
+        while self.numbers.lock().pending.first().is_some_and(|&oldest| oldest <= last) {
+            tokio::time::sleep(SETTLE_PAUSE).await;
+        }
+    }
+
+    /// Notes if a reply says that the session has expired.
+    pub fn observe<T>(&self, reply: Result<T>) -> Result<T> {
+        if reply.as_ref().is_err_and(|failure| failure.code() == Code::SessionExpired) {
+            self.ended.send_replace(true);
+        }
+        reply
+    }
+
     fn take_turn(&self) -> Turn<'_> {
         let mut numbers = self.numbers.lock();
         numbers.last += 1;
@@ -69,6 +99,10 @@ pub(crate) struct Held {
 }
 
 impl Held {
+    pub fn is_in_force(&self) -> bool {
+        self.session.upgrade().is_some_and(|session| !session.has_ended())
+    }
+
     /// For when a mutation has already released the inode.
     pub fn forget(mut self) {
         self.session = Weak::new();
@@ -80,7 +114,7 @@ impl Drop for Held {
         // If this never gets through, the end of the session releases the inode.
         if let (Some(session), Ok(runtime)) = (self.session.upgrade(), tokio::runtime::Handle::try_current()) {
             let (client, release) = (self.client.clone(), Kind::Release(self.inode.number).into());
-            runtime.spawn(async move { client.mutate_in(&session, &[release], &AtomicU32::new(0)).await });
+            runtime.spawn(async move { client.mutate_in(&session, &[release]).await });
         }
     }
 }
@@ -88,18 +122,19 @@ impl Drop for Held {
 impl Client {
     /// Applies the operations all together or not at all, and returns the inode that the last one acted on.
     pub async fn mutate(&self, operations: &[Operation]) -> Result<Inode> {
-        Ok(self.mutate_in_any_session(operations).await?.1)
+        Ok(self.mutate_in_any_session(operations).await?.1.inode.unwrap_or_default())
     }
 
     /// Applies an operation that leaves its inode held by the session.
     pub(crate) async fn mutate_and_hold(&self, operation: Kind) -> Result<Held> {
-        let (session, inode) = self.mutate_in_any_session(&[operation.into()]).await?;
-        Ok(Held { client: self.clone(), session: Arc::downgrade(&session), inode })
+        let (session, reply) = self.mutate_in_any_session(&[operation.into()]).await?;
+        Ok(Held { client: self.clone(), session: Arc::downgrade(&session), inode: reply.inode.unwrap_or_default() })
     }
 
     /// Ends the session, which frees unfinished files at once. Without this it times out.
     pub async fn close(&self) {
         let Some(session) = self.shared.sessions.current.lock().await.take() else { return };
+        session.ended.send_replace(true);
         let request = SessionId { id: session.id };
         let close = |channel| async move { MetaClient::new(channel).close_session(request).await };
         if let Err(failure) = self.shared.link.call(CLOSE_PATIENCE, close).await {
@@ -107,13 +142,15 @@ impl Client {
         }
     }
 
-    async fn mutate_in_any_session(&self, operations: &[Operation]) -> Result<(Arc<Session>, Inode)> {
+    pub(crate) async fn mutate_in_any_session(
+        &self,
+        operations: &[Operation],
+    ) -> Result<(Arc<Session>, MutationReply)> {
         for _ in 0..2 {
             let session = self.session().await?;
             let sends = AtomicU32::new(0);
-            match self.mutate_in(&session, operations, &sends).await {
+            match self.send_mutation(&session, operations, &sends).await {
                 Err(failure) if failure.code() == Code::SessionExpired => {
-                    self.shared.sessions.current.lock().await.take_if(|current| current.id == session.id);
                     // An earlier send may have applied, and its reply went with the session.
                     if sends.into_inner() > 1 {
                         return Err(failure.context("the change may or may not have been made"));
@@ -125,7 +162,17 @@ impl Client {
         Err(Code::SessionExpired.into())
     }
 
-    async fn mutate_in(&self, session: &Session, operations: &[Operation], sends: &AtomicU32) -> Result<Inode> {
+    /// Fails rather than move to a new session, for what relies on this one's locks.
+    pub(crate) async fn mutate_in(&self, session: &Session, operations: &[Operation]) -> Result<MutationReply> {
+        self.send_mutation(session, operations, &AtomicU32::new(0)).await
+    }
+
+    async fn send_mutation(
+        &self,
+        session: &Session,
+        operations: &[Operation],
+        sends: &AtomicU32,
+    ) -> Result<MutationReply> {
         let turn = session.take_turn();
         let send = |mut meta: MetaClient<_>, ()| {
             sends.fetch_add(1, Ordering::Relaxed);
@@ -138,19 +185,20 @@ impl Client {
             };
             async move { meta.mutate(mutation).await }
         };
-        self.ask((), send).await?.inode.ok_or_else(|| Failure::internal("the reply to a mutation has no inode"))
+        session.observe(self.ask((), send).await)
     }
 
-    async fn session(&self) -> Result<Arc<Session>> {
+    pub(crate) async fn session(&self) -> Result<Arc<Session>> {
         // The limit covers the wait for the lock, or calls would queue for a timeout each.
         let open = async {
             let mut current = self.shared.sessions.current.lock().await;
-            if let Some(session) = &*current {
+            if let Some(session) = current.as_ref().filter(|session| !session.has_ended()) {
                 return Ok(session.clone());
             }
-            let opened =
-                self.ask(Empty {}, |mut meta, request| async move { meta.open_session(request).await }).await?;
-            let session = Arc::new(Session { id: opened.id, numbers: Mutex::default() });
+            let options = SessionOptions { caching: self.shared.sessions.caching.load(Ordering::Relaxed) };
+            let opened = self.ask(options, |mut meta, request| async move { meta.open_session(request).await }).await?;
+            let session =
+                Arc::new(Session { id: opened.id, numbers: Mutex::default(), ended: watch::Sender::new(false) });
             tokio::spawn(keep_alive(Arc::downgrade(&self.shared), Arc::downgrade(&session)));
             Ok(current.insert(session).clone())
         };
@@ -165,7 +213,7 @@ async fn keep_alive(shared: Weak<Shared>, session: Weak<Session>) {
         let (Some(shared), Some(session)) = (shared.upgrade(), session.upgrade()) else { return };
         let request = SessionId { id: session.id };
         let renew = |channel| async move { MetaClient::new(channel).keep_alive(request).await };
-        if shared.link.call(SESSION_TIMEOUT, renew).await.is_err_and(|failure| failure.code() == Code::SessionExpired) {
+        if session.observe(shared.link.call(SESSION_TIMEOUT, renew).await).is_err() && session.has_ended() {
             return;
         }
     }

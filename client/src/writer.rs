@@ -6,8 +6,10 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Concatenate, Extent, FileKind, IfExists, Inode, Link, Operation, PREVIOUS_INODE, Place, Write};
-use weft_core::{Failure, Result};
+use weft_core::proto::{
+    Concatenate, Create, Extent, FileKind, IfExists, Inode, Link, Operation, PREVIOUS_INODE, Place, Write,
+};
+use weft_core::{Code, Failure, Result};
 
 use crate::session::Held;
 use crate::{Attributes, Client};
@@ -31,25 +33,41 @@ fn write(inode: u64, extent: Extent, append: bool) -> Operation {
     Kind::Write(Write { inode, extent: Some(extent), append }).into()
 }
 
+/// Gives a staged file its name, in place of any other.
+pub(crate) fn publish(staged: &Held, place: &Place, attributes: &Attributes) -> Vec<Operation> {
+    let inode = staged.inode.number;
+    let link = Link { inode, place: Some(place.clone()), if_exists: IfExists::Replace.into() };
+    [Kind::Link(link).into(), Kind::Release(inode).into()].into_iter().chain(attributes.set_modified(inode)).collect()
+}
+
+/// Puts a staged file's bytes into the file that `open` names: at an offset, or at its end.
+pub(crate) fn splice(staged: &Held, open: Create, offset: Option<u64>) -> Vec<Operation> {
+    let source = staged.inode.number;
+    let join = Concatenate { inode: PREVIOUS_INODE, source, offset };
+    [Kind::Create(open), Kind::Concatenate(join), Kind::Release(source)].map(Into::into).into()
+}
+
 impl Client {
     /// Stores `source` as the file at `place`. Readers see the old file or the whole new one, whoever crashes.
-    pub async fn put(
+    pub async fn put(&self, place: &Place, attributes: &Attributes, source: impl AsyncRead + Unpin) -> Result<Inode> {
+        self.put_in("", place, attributes, source).await
+    }
+
+    /// Like [`Client::put`], into `pool`. An empty name means the directory's pool.
+    pub async fn put_in(
         &self,
+        pool: &str,
         place: &Place,
         attributes: &Attributes,
         mut source: impl AsyncRead + Unpin,
     ) -> Result<Inode> {
+        let create = Create { pool: pool.into(), ..attributes.create(place, FileKind::Regular, IfExists::Replace) };
         let first = self.next_chunk(&mut source, FIRST_READ_BYTES).await?;
         if first.is_last() {
-            let create = Kind::Create(attributes.create(place, FileKind::Regular, IfExists::Replace));
             return self.commit_small(create, first, attributes.set_modified(PREVIOUS_INODE)).await;
         }
-        let staged = self.stage(place, attributes, first, source).await?;
-        let inode = staged.inode.number;
-        let link = Link { inode, place: Some(place.clone()), if_exists: IfExists::Replace.into() };
-        let mut operations = vec![Kind::Link(link).into(), Kind::Release(inode).into()];
-        operations.extend(attributes.set_modified(inode));
-        self.mutate(&operations).await.inspect(|_| staged.forget())
+        let staged = self.stage_from(&create, first, source).await?;
+        self.mutate(&publish(&staged, place, attributes)).await.inspect(|_| staged.forget())
     }
 
     /// Adds `source` to the end of the file at `place`, in one piece. Creates the file if there is none.
@@ -59,14 +77,16 @@ impl Client {
         attributes: &Attributes,
         mut source: impl AsyncRead + Unpin,
     ) -> Result<Inode> {
-        let open = Kind::Create(attributes.create(place, FileKind::Regular, IfExists::Keep));
+        let open = attributes.create(place, FileKind::Regular, IfExists::Keep);
         let first = self.next_chunk(&mut source, FIRST_READ_BYTES).await?;
         if first.is_last() {
             return self.commit_small(open, first, None).await;
         }
-        let staged = self.stage(place, attributes, first, source).await?;
-        let join = Concatenate { inode: PREVIOUS_INODE, source: staged.inode.number };
-        self.mutate(&[open.into(), Kind::Concatenate(join).into()]).await
+        let staged = self.stage_from(&open, first, source).await?;
+        let mut operations = splice(&staged, open, None);
+        // The reply is the inode of the last operation, which must be the file and not the staged copy.
+        operations.push(Kind::Create(attributes.create(place, FileKind::Regular, IfExists::Keep)).into());
+        self.mutate(&operations).await.inspect(|_| staged.forget())
     }
 
     /// Overwrites part of a file. Each segment's worth is atomic, and all is durable on return.
@@ -75,34 +95,53 @@ impl Client {
         while !bytes.is_empty() {
             let part = bytes.split_to(bytes.len().min(MAX_SEGMENT_BYTES as usize));
             let length = part.len() as u64;
-            let commit = |extent| vec![write(file.number, extent, false)];
-            inode = self.store_and_commit(&file.pool, offset, part, commit).await?;
+            let commit =
+                |extent| async move { self.mutate(&[write(file.number, Extent { offset, ..extent }, false)]).await };
+            inode = self.store_and_commit(async { Ok(file.pool.clone()) }, part, commit).await?;
             offset += length;
         }
         Ok(inode)
     }
 
     /// Opens a file and appends `chunk` to it, in a single commit.
-    async fn commit_small(&self, open: Kind, chunk: Chunk, then: Option<Operation>) -> Result<Inode> {
+    async fn commit_small(&self, open: Create, chunk: Chunk, then: Option<Operation>) -> Result<Inode> {
         let commit = |extent: Option<Extent>| {
             let write = extent.map(|extent| write(PREVIOUS_INODE, extent, true));
-            [Some(open.clone().into()), write, then.clone()].into_iter().flatten().collect::<Vec<_>>()
+            let operations: Vec<_> =
+                [Some(Kind::Create(open.clone()).into()), write, then.clone()].into_iter().flatten().collect();
+            async move { self.mutate(&operations).await }
         };
         if chunk.bytes.is_empty() {
-            return self.mutate(&commit(None)).await;
+            return commit(None).await;
         }
-        self.store_and_commit("", 0, chunk.bytes.clone(), |extent| commit(Some(extent))).await
+        self.store_and_commit(self.pool_for(&open), chunk.bytes.clone(), |extent| commit(Some(extent))).await
     }
 
-    /// Streams the input into a file that has no name yet, several segments at a time.
-    async fn stage(
-        &self,
-        place: &Place,
-        attributes: &Attributes,
-        first: Chunk,
-        mut source: impl AsyncRead + Unpin,
-    ) -> Result<Held> {
-        let create = attributes.create(&Place::new(place.parent, b""), FileKind::Regular, IfExists::Fail);
+    /// The pool of the file that `create` would make or open.
+    async fn pool_for(&self, create: &Create) -> Result<String> {
+        let place = create.place.clone().unwrap_or_default();
+        if !create.pool.is_empty() {
+            return Ok(create.pool.clone());
+        }
+        if create.if_exists() == IfExists::Keep {
+            match self.lookup(place.parent, &place.name, false).await {
+                Err(failure) if failure.code() == Code::NotFound => {}
+                existing => return Ok(existing?.pool),
+            }
+        }
+        Ok(self.lookup(place.parent, b"", false).await?.pool)
+    }
+
+    /// Stores the input in a file without a name, in the pool that `create` would use.
+    pub(crate) async fn stage(&self, create: &Create, mut source: impl AsyncRead + Unpin) -> Result<Held> {
+        let first = self.next_chunk(&mut source, FIRST_READ_BYTES).await?;
+        self.stage_from(create, first, source).await
+    }
+
+    /// Streams several segments at a time.
+    async fn stage_from(&self, create: &Create, first: Chunk, mut source: impl AsyncRead + Unpin) -> Result<Held> {
+        let place = create.place.as_ref().map(|place| Place::new(place.parent, b""));
+        let create = Create { place, pool: self.pool_for(create).await?, ..create.clone() };
         let staged = self.mutate_and_hold(Kind::Create(create)).await?;
         let mut writes = JoinSet::new();
         let (mut chunk, mut offset) = (first, 0);

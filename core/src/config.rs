@@ -82,6 +82,9 @@ pub struct ClientConfig {
     /// How long a call waits while too many servers are away, before it fails.
     #[serde(default = "default_timeout_seconds")]
     pub timeout_seconds: u64,
+    /// The most file data that a mount keeps in memory.
+    #[serde(default = "default_cache_bytes")]
+    pub cache_bytes: u64,
 }
 
 fn default_volume() -> String {
@@ -92,9 +95,19 @@ fn default_timeout_seconds() -> u64 {
     60
 }
 
+fn default_cache_bytes() -> u64 {
+    128 << 20
+}
+
 impl ClientConfig {
     pub fn new(metadata_servers: Vec<Endpoint>, tls: TlsFiles) -> Self {
-        Self { metadata_servers, tls, volume: default_volume(), timeout_seconds: default_timeout_seconds() }
+        Self {
+            metadata_servers,
+            tls,
+            volume: default_volume(),
+            timeout_seconds: default_timeout_seconds(),
+            cache_bytes: default_cache_bytes(),
+        }
     }
 
     /// Reads the file, blocking.

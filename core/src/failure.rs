@@ -58,6 +58,10 @@ impl From<Code> for Failure {
             Code::Unavailable => "unavailable",
             Code::DataLost => "input/output error",
             Code::WrongServer => "another server has this address now",
+            Code::QuotaExceeded => "the volume's quota is exceeded",
+            Code::Locked => "the file is locked",
+            Code::Interrupted => "interrupted",
+            Code::TooLarge => "file too large",
         };
         Self::new(code, message)
     }
@@ -78,7 +82,7 @@ impl From<Failure> for tonic::Status {
             Code::Invalid | Code::NameTooLong => tonic::Code::InvalidArgument,
             Code::NotFound | Code::Stale => tonic::Code::NotFound,
             Code::Exists => tonic::Code::AlreadyExists,
-            Code::NoSpace | Code::InlineFull => tonic::Code::ResourceExhausted,
+            Code::NoSpace | Code::InlineFull | Code::QuotaExceeded => tonic::Code::ResourceExhausted,
             Code::DataLost => tonic::Code::DataLoss,
             _ if failure.is_transient() => tonic::Code::Unavailable,
             _ => tonic::Code::FailedPrecondition,

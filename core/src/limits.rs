@@ -23,5 +23,11 @@ pub const MAX_MUTATION_BYTES: usize = 1 << 20;
 pub const MAX_PENDING_MUTATIONS: u64 = 1024;
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 
+/// How long a client may go on using its cache without hearing from the leader, and so the longest that it can
+/// hold up another's change.
+pub const LEASE_TIME: Duration = Duration::from_secs(5);
+/// The held and waiting locks of one file.
+pub const MAX_FILE_LOCKS: usize = 4096;
+
 /// A session ends when the leader has not heard from it for this long.
 pub const SESSION_TIMEOUT: Duration = Duration::from_secs(30);

@@ -57,10 +57,22 @@ impl Node {
         metrics.state.is_leader() && (confirmed || alone) && self.leadership.lock().is_some()
     }
 
-    /// Commits and applies a command. A refusal by the state machine is the error.
-    pub async fn propose(&self, kind: Kind) -> Result<Reply> {
+    /// The most that the state machine may hold. RocksDB needs the rest for the log, old versions and compaction.
+    pub fn metadata_limit(&self) -> u64 {
+        self.capacity_bytes / 4
+    }
+
+    pub fn command(&self, kind: Kind) -> Command {
         let room = self.leadership().map_or(Room::Plenty, |leadership| leadership.room());
-        let command = Command { time_ns: weft_core::now_ns(), room: room.into(), kind: Some(kind) };
+        Command { time_ns: weft_core::now_ns(), room: room.into(), recalled: None, kind: Some(kind) }
+    }
+
+    pub async fn propose(&self, kind: Kind) -> Result<Reply> {
+        self.commit(self.command(kind)).await
+    }
+
+    /// Commits and applies a command. A refusal by the state machine is the error.
+    pub async fn commit(&self, command: Command) -> Result<Reply> {
         let mut reply = self.raft.client_write(command).await.map_err(not_leader)?.data;
         reply.failure.take().map_or(Ok(reply), Err)
     }

@@ -9,7 +9,7 @@ use weft_core::proto::{DataServer, Empty, GroupRecord, PoolConfig, SegmentRecord
 use weft_core::{Code, Result, now_ms};
 
 use super::repack::{Destination, Owned};
-use super::{Context, Leadership, note_failure, placement};
+use super::{Context, Leadership, defragmenter, note_failure, placement};
 use crate::error;
 use crate::meta::state::{View, keys, query, takes_reservations};
 use crate::meta::survey::margin;
@@ -56,7 +56,13 @@ pub async fn run(context: &Context) {
             }
         }
     };
-    tokio::join!(tidy, pack, rewrite);
+    let defragment = async {
+        loop {
+            let joined = note_failure("defragment", defragmenter::round(context).await);
+            sleep(if joined.is_some() { TICK } else { RETRY_AFTER }).await;
+        }
+    };
+    tokio::join!(tidy, pack, rewrite, defragment);
 }
 
 /// Sealing is what frees segments that were written and never committed.
@@ -94,15 +100,13 @@ async fn pack_inline(context: &Context) -> Result<bool> {
         }
         for volume in view.values(&keys::volumes())? {
             for row in view.scan(&keys::inline_extents(volume.id), &[], INLINE_EXTENTS_AT_ONCE)? {
-                let chosen = view.get(&keys::inodes(volume.id).with(row.number(0)))?.unwrap_or_default().pool;
-                let pool = if chosen.is_empty() { cluster.default_pool.clone() } else { chosen };
+                let pool = view.get(&keys::inodes(volume.id).with(row.number(0)))?.unwrap_or_default().pool;
                 let extent = view.require(&keys::extents(volume.id).named(&row.rest))?;
                 work.entry((volume.id, pool)).or_default().push((row.number(0), extent));
             }
         }
-        let configure = |((volume, pool), extents): ((u64, String), _)| {
-            Ok((volume, query::pool(view, &pool)?.config.unwrap_or_default(), extents))
-        };
+        let configure =
+            |((volume, pool), extents): ((u64, String), _)| Ok((volume, query::pool_or_default(view, &pool)?, extents));
         work.into_iter().map(configure).collect()
     });
     let work = work.await?;

@@ -2,9 +2,12 @@
 
 pub mod check;
 mod compactor;
+mod defragmenter;
+mod leases;
 pub mod membership;
 mod mender;
 mod monitor;
+mod mutation;
 mod pacer;
 pub mod placement;
 mod presence;
@@ -25,6 +28,7 @@ use weft_core::proto::command::{Kind, Room};
 use weft_core::proto::{DataServer, RaftLogId};
 use weft_core::{Code, Result};
 
+use self::leases::Leases;
 use self::pacer::Pacers;
 use self::presence::Presence;
 use super::node::Node;
@@ -43,6 +47,8 @@ struct Surveyed {
 /// The soft state of one term.
 pub struct Leadership {
     pub presence: Presence,
+    pub leases: Leases,
+    pub locks_changed: tokio::sync::Notify,
     /// The last event before this term.
     inherited_events: u64,
     /// When each session was last heard from.
@@ -104,7 +110,7 @@ pub async fn serve_terms(node: &Arc<Node>) -> Error {
         let term_ends = roles.wait_until(|role| role.state.is_leader() != leads || role.vote != vote);
         let ended = tokio::select! {
             ended = term_ends => ended.is_ok(),
-            () = lead(node), if leads => true,
+            () = lead(node, vote.leader_id.term), if leads => true,
         };
         if node.leadership.lock().take().is_some() {
             tracing::info!("no longer the leader");
@@ -117,16 +123,16 @@ pub async fn serve_terms(node: &Arc<Node>) -> Error {
     }
 }
 
-async fn lead(node: &Arc<Node>) {
+async fn lead(node: &Arc<Node>, term: u64) {
     let leadership = loop {
-        match take_office(node).await {
+        match take_office(node, term).await {
             Ok(leadership) => break Arc::new(leadership),
             Err(failure) => tracing::debug!(%failure, "cannot take office yet"),
         }
         tokio::time::sleep(RETRY_PAUSE).await;
     };
     *node.leadership.lock() = Some(leadership.clone());
-    tracing::info!(term = node.metrics().current_term, "leading");
+    tracing::info!(term, "leading");
     let context = &Context { node: node.clone(), leadership };
     tokio::join!(
         monitor::run(context),
@@ -137,13 +143,16 @@ async fn lead(node: &Arc<Node>) {
     );
 }
 
-async fn take_office(node: &Node) -> Result<Leadership> {
+async fn take_office(node: &Node, term: u64) -> Result<Leadership> {
     let cluster = node.read(|view| view.get(&keys::cluster())).await?;
     if cluster.is_none() {
         node.propose(Kind::Found(format!("{:032x}", rand::random::<u128>()))).await?;
     }
     let unreachable = node.read_local(|view| view.all(&keys::unreachable())).await?;
+    let sessions = node.read_local(|view| view.all(&keys::sessions())).await?;
     Ok(Leadership {
+        leases: Leases::new(term, sessions.iter().filter(|row| row.value.caching).map(|row| row.number(0))),
+        locks_changed: Default::default(),
         presence: Presence::new(unreachable.iter().map(|row| row.number(0))),
         inherited_events: cluster.unwrap_or_default().last_event,
         sessions: Mutex::default(),

@@ -33,15 +33,14 @@ pub async fn run(context: &Context) {
     }
 }
 
-/// RocksDB needs several times the size of its contents for the log, old versions and compaction.
 pub async fn measure_room(node: &Node) -> Result<Room> {
-    let capacity = node.capacity_bytes;
+    let limit = node.metadata_limit();
     node.read_local(move |view| {
         let bytes = view.get(&keys::metadata_bytes())?.unwrap_or_default().value;
         let (_, free) = view.borrow_owner().usage()?;
-        Ok(if bytes > capacity / 4 || free < MIN_FREE_BYTES.min(capacity / 4) {
+        Ok(if bytes > limit || free < MIN_FREE_BYTES.min(limit) {
             Room::None
-        } else if bytes > capacity / 8 {
+        } else if bytes > limit / 2 {
             Room::NotForInline
         } else {
             Room::Plenty
@@ -84,6 +83,7 @@ impl Monitor<'_> {
             let (mut heard, now) = (leadership.sessions.lock(), Instant::now());
             *heard =
                 open.iter().map(|row| (row.number(0), heard.get(&row.number(0)).copied().unwrap_or(now))).collect();
+            leadership.leases.forget_expired(|id| heard.contains_key(&id));
             heard
                 .iter()
                 .filter(|(_, at)| self.last_round.duration_since(**at) > SESSION_TIMEOUT)

@@ -96,13 +96,8 @@ fn plan(
     request: &ReserveRequest,
     purpose: Purpose,
 ) -> error::Result<Reserve> {
-    let name =
-        if request.pool.is_empty() { view.require(&keys::cluster())?.default_pool } else { request.pool.clone() };
-    if name.is_empty() {
-        return Err(Failure::unavailable("the file system has no default pool yet").into());
-    }
-    let (volume, pool) =
-        (query::volume(view, &request.volume)?.id, query::pool(view, &name)?.config.unwrap_or_default());
+    let (volume, pool) = (query::volume(view, &request.volume)?.id, query::pool_or_default(view, &request.pool)?);
+    let name = pool.name.clone();
     let (servers, presence) = (view.values(&keys::servers())?, &leadership.presence);
     let answering = servers.iter().filter(|server| presence.is_up(server) && !request.avoid.contains(&server.id));
     let choice = choose(&pool, answering, |id| {

@@ -55,12 +55,12 @@ impl Context {
         extents.sort_by_key(|(inode, extent)| (*inode, extent.offset));
         let mut batches = Vec::new();
         let mut rest = &extents[..];
-        while let Some((_, first)) = rest.first() {
-            let limit = if first.stored().is_some() { MAX_SEGMENT_BYTES } else { INLINE_BYTES_PER_SEGMENT };
-            let mut bytes = 0;
+        while !rest.is_empty() {
+            let (mut bytes, mut inline) = (0, 0);
             let fitting = rest.iter().take(EXTENTS_PER_SEGMENT).take_while(|(_, extent)| {
                 bytes += extent.length;
-                bytes <= limit
+                inline += if extent.stored().is_none() { extent.length } else { 0 };
+                bytes <= MAX_SEGMENT_BYTES && inline <= INLINE_BYTES_PER_SEGMENT
             });
             let batch;
             (batch, rest) = rest.split_at(fitting.count().max(1));

@@ -9,7 +9,7 @@ use futures::{Stream, StreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
-use weft_core::proto::Reply;
+use weft_core::proto::{Code, Command, Reply};
 
 use super::snapshot::{SnapshotData, Spool};
 use super::{Types, convert, on_disk};
@@ -35,6 +35,12 @@ fn apply_entries(database: &Arc<Database>, entries: Vec<EntryOf<Types>>) -> Resu
     for entry in entries {
         progress.last_log_id = Some(entry.log_id);
         replies.push(match entry.payload {
+            // The recalls were made among the leases of one term, and say nothing of another's.
+            EntryPayload::Normal(Command { recalled: Some(recalled), .. })
+                if recalled.term != entry.log_id.leader_id.term =>
+            {
+                Reply { failure: Some(Code::NotLeader.into()), ..Reply::default() }
+            }
             EntryPayload::Normal(command) => state::apply(&mut txn, &command)?,
             EntryPayload::Blank => Reply::default(),
             EntryPayload::Membership(membership) => {

@@ -6,7 +6,7 @@ use openraft::type_config::alias::{EntryOf, LogIdOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, StorageError};
 use tempfile::TempDir;
 use weft_core::proto::command::Kind;
-use weft_core::proto::{Command, Empty, RaftLogId};
+use weft_core::proto::{Command, RaftLogId};
 
 use super::log::LogStore;
 use super::machine::StateMachine;
@@ -33,7 +33,8 @@ async fn passes_the_storage_suite_of_openraft() {
 
 async fn with_sessions(directory: &TempDir, file_system: &str, sessions: usize) -> Arc<Database> {
     let database = Database::open(directory.path()).unwrap();
-    let kinds = [Kind::Found(file_system.into())].into_iter().chain(vec![Kind::OpenSession(Empty {}); sessions]);
+    let kinds =
+        [Kind::Found(file_system.into())].into_iter().chain(vec![Kind::OpenSession(Default::default()); sessions]);
     let entries = kinds.zip(1..).map(|(kind, index)| {
         let log_id: LogIdOf<Types> = convert::log_id(RaftLogId { term: 1, node: 1, index });
         let payload = EntryPayload::Normal(Command { kind: Some(kind), ..Command::default() });

@@ -10,7 +10,7 @@ use weft_core::proto::admin_server::Admin;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{
     Action, BootstrapRequest, CheckReport, ClusterStatus, Empty, Endpoint, EventPage, EventsRequest, Identity, Member,
-    StatusRequest, action,
+    StatusRequest, VolumeList, VolumeStatus, action,
 };
 
 use super::{Answer, Service, answer};
@@ -69,6 +69,17 @@ impl Admin for Service {
             _ => drop(node.propose(Kind::Act(action)).await?),
         }
         answer(Ok(Empty {}))
+    }
+
+    async fn list_volumes(&self, _: Request<Empty>) -> Answer<VolumeList> {
+        let volumes =
+            self.node.read(|view| view.values(&keys::volumes())).await?.into_iter().map(|volume| VolumeStatus {
+                name: volume.name,
+                quota_bytes: volume.quota_bytes,
+                used_bytes: volume.allocated_bytes,
+                inodes: volume.inodes,
+            });
+        answer(Ok(VolumeList { volumes: volumes.collect() }))
     }
 
     async fn events(&self, request: Request<EventsRequest>) -> Answer<EventPage> {

@@ -3,6 +3,7 @@
 mod admin;
 mod files;
 mod registry;
+mod usage;
 
 use std::sync::Arc;
 

@@ -1,20 +1,29 @@
 //! File contents: extents, and the references from segments back to them.
 
 use weft_core::limits::{MAX_FILE_BYTES, MAX_INLINE_BYTES};
-use weft_core::proto::command::{Relocate, Room};
+use weft_core::proto::command::{Defragmented, Relocate, Room};
 use weft_core::proto::extent::Source;
-use weft_core::proto::{Empty, Extent, Inode, Segment, VolumeRecord, Write};
+use weft_core::proto::{Allocate, Empty, Extent, Inode, Number, Segment, VolumeRecord, Write};
 use weft_core::{Code, Failure};
 
+use super::volumes::check_quota;
 use super::{Machine, View, keys, query};
 use crate::error::Result;
 
 const INLINE_BUDGET_BYTES: u64 = 64 << 20;
 const PAGE_EXTENTS: usize = 16;
+/// A few bytes of a command can double a file, so without this one command could exhaust every member. It allows
+/// 256 GiB in whole segments.
+const MAX_COPIED_EXTENTS: usize = 65_536;
+/// Copies may pass the inline budget by this much, since a staged tail is counted twice until its file is released.
+const INLINE_COPY_ALLOWANCE_BYTES: u64 = 8 << 20;
+/// A file is marked for defragmentation after this many writes under `SMALL_WRITE_BYTES`.
+const SMALL_WRITES_TOLERATED: u32 = 16;
+const SMALL_WRITE_BYTES: u32 = 256 << 10;
 
 fn checked_end(offset: u64, length: u64) -> Result<u64> {
     let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES);
-    Ok(end.ok_or_else(|| Failure::invalid("file too large"))?)
+    Ok(end.ok_or_else(|| Failure::from(Code::TooLarge))?)
 }
 
 impl Machine<'_> {
@@ -31,20 +40,66 @@ impl Machine<'_> {
             self.clear_range(volume, &mut inode, extent.offset, end)?;
         }
         self.add_extent(volume.id, number, &extent)?;
+        if extent.length < SMALL_WRITE_BYTES {
+            inode.small_writes = inode.small_writes.saturating_add(1);
+            if inode.small_writes >= SMALL_WRITES_TOLERATED {
+                self.txn.put(&keys::fragmented(volume.id).with(number), &Number { value: self.now_ms() });
+            }
+        }
         self.grow(volume, &mut inode, extent.length.into(), end);
         Ok(inode)
     }
 
-    pub(super) fn concatenate(&mut self, volume: &mut VolumeRecord, number: u64, source: u64) -> Result<Inode> {
+    pub(super) fn concatenate(
+        &mut self,
+        volume: &mut VolumeRecord,
+        number: u64,
+        source: u64,
+        offset: Option<u64>,
+    ) -> Result<Inode> {
         let mut inode = query::regular_file(&self.txn, volume.id, number)?;
         let source = query::regular_file(&self.txn, volume.id, source)?;
         self.need_room()?;
-        let end = checked_end(inode.size, source.size)?;
-        for extent in self.txn.values(&keys::extents(volume.id).with(source.number))? {
-            self.add_extent(volume.id, number, &Extent { offset: inode.size + extent.offset, ..extent })?;
+        let start = offset.unwrap_or(inode.size);
+        let end = checked_end(start, source.size)?;
+        let extents = query::extents(&self.txn, volume.id, source.number, 0, u64::MAX, MAX_COPIED_EXTENTS + 1)?;
+        self.copied_extents += extents.len();
+        if self.copied_extents > MAX_COPIED_EXTENTS {
+            return Err(Failure::new(
+                Code::TooLarge,
+                format!("one change can copy at most {MAX_COPIED_EXTENTS} extents"),
+            )
+            .into());
         }
-        self.grow(volume, &mut inode, source.allocated, end);
+        self.clear_range(volume, &mut inode, start, end)?;
+        for extent in extents {
+            self.add_extent(volume.id, number, &Extent { offset: start + extent.offset, ..extent })?;
+            if self.cluster.inline_bytes > INLINE_BUDGET_BYTES + INLINE_COPY_ALLOWANCE_BYTES {
+                return Err(Failure::new(Code::NoSpace, "too much inline data waits to be packed").into());
+            }
+        }
+        self.grow(volume, &mut inode, source.allocated, if source.size == 0 { 0 } else { end });
         Ok(inode)
+    }
+
+    pub(super) fn allocate(&mut self, volume: &mut VolumeRecord, number: u64, allocate: &Allocate) -> Result<Inode> {
+        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+        let end = checked_end(allocate.offset, allocate.length)?;
+        match allocate.punch_hole {
+            true => self.clear_range(volume, &mut inode, allocate.offset, end)?,
+            false => check_quota(volume, allocate.length.saturating_sub(inode.allocated))?,
+        }
+        self.grow(volume, &mut inode, 0, if allocate.keep_size { 0 } else { end });
+        Ok(inode)
+    }
+
+    pub(super) fn forget_fragmentation(&mut self, file: &Defragmented) -> Result<()> {
+        let (mark, key) = (keys::fragmented(file.volume).with(file.inode), keys::inodes(file.volume).with(file.inode));
+        if self.txn.get(&mark)?.is_some_and(|marked| marked.value == file.marked_ms) {
+            self.txn.delete(&mark);
+            self.txn.put(&key, &Inode { small_writes: 0, ..self.txn.require(&key)? });
+        }
+        Ok(())
     }
 
     pub(super) fn truncate(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, size: u64) -> Result<()> {
@@ -112,7 +167,7 @@ impl Machine<'_> {
     /// Makes a hole.
     fn clear_range(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, start: u64, end: u64) -> Result<()> {
         let mut position = start;
-        loop {
+        while position < end {
             let extents = query::extents(&self.txn, volume.id, inode.number, position, end, PAGE_EXTENTS)?;
             for extent in &extents {
                 self.remove_extent(volume.id, inode.number, extent)?;
@@ -124,10 +179,11 @@ impl Machine<'_> {
                 inode.allocated -= freed;
                 volume.allocated_bytes -= freed;
             }
-            if extents.len() < PAGE_EXTENTS || position >= end {
-                return Ok(());
+            if extents.len() < PAGE_EXTENTS {
+                break;
             }
         }
+        Ok(())
     }
 
     fn add_extent(&mut self, volume: u64, inode: u64, extent: &Extent) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use weft_core::limits::{MAX_NAME_BYTES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES};
 use weft_core::proto::command::Room;
-use weft_core::proto::{Empty, FileKind, Inode, ROOT_INODE, SetAttributes, SetXattr, Timestamp, VolumeRecord, Xattr};
+use weft_core::proto::{Empty, FileKind, Inode, SetAttributes, SetXattr, Timestamp, VolumeRecord, Xattr};
 use weft_core::{Code, Failure};
 
 use super::{Machine, View, keys, query};
@@ -26,13 +26,6 @@ impl Machine<'_> {
         }
     }
 
-    pub(super) fn create_volume(&mut self, name: &str) {
-        let mut volume = VolumeRecord { id: self.next_id(), name: name.into(), ..VolumeRecord::default() };
-        let root = self.new_inode(&mut volume, FileKind::Directory);
-        self.save(&volume, &mut Inode { mode: 0o755, links: 2, parent: ROOT_INODE, ..root });
-        self.txn.put(&keys::volumes().named(name), &volume);
-    }
-
     pub(super) fn new_inode(&self, volume: &mut VolumeRecord, kind: FileKind) -> Inode {
         volume.last_inode += 1;
         volume.inodes += 1;
@@ -49,7 +42,8 @@ impl Machine<'_> {
 
     /// Stores a change that users can see.
     pub(super) fn save(&mut self, volume: &VolumeRecord, inode: &mut Inode) {
-        inode.version += 1;
+        inode.version = self.next_id();
+        self.changed.insert(inode.number);
         inode.changed = self.now();
         self.txn.put(&keys::inodes(volume.id).with(inode.number), inode);
     }
@@ -67,13 +61,27 @@ impl Machine<'_> {
         if let Some(size) = change.size {
             self.truncate(volume, &mut inode, size)?;
         }
+        if let Some(pool) = &change.pool {
+            if !(inode.is_directory() || (inode.kind() == FileKind::Regular && inode.allocated == 0)) {
+                return Err(Failure::invalid("only a directory or a file without data can choose its pool").into());
+            }
+            inode.pool = self.known_pool(pool)?;
+        }
         inode.mode = change.mode.unwrap_or(inode.mode) & MODE_BITS;
         inode.uid = change.uid.unwrap_or(inode.uid);
         inode.gid = change.gid.unwrap_or(inode.gid);
-        inode.accessed = change.accessed.or(inode.accessed);
-        inode.modified = change.modified.or(inode.modified);
+        inode.accessed = if change.accessed_now { self.now() } else { change.accessed.or(inode.accessed) };
+        inode.modified = if change.modified_now { self.now() } else { change.modified.or(inode.modified) };
         self.save(volume, &mut inode);
         Ok(inode)
+    }
+
+    /// Empty stands for the default pool.
+    pub(super) fn known_pool(&self, name: &str) -> Result<String> {
+        if !name.is_empty() && self.txn.get(&keys::pools().named(name))?.is_none() {
+            return Err(Failure::invalid(format!("the file system has no pool '{name}'")).into());
+        }
+        Ok(name.to_owned())
     }
 
     pub(super) fn set_xattr(&mut self, volume: &VolumeRecord, number: u64, change: &SetXattr) -> Result<Inode> {
@@ -84,10 +92,13 @@ impl Machine<'_> {
             );
         }
         let key = keys::xattrs(volume.id).with(number).named(&change.name);
+        let exists = self.txn.get(&key)?.is_some();
+        match (exists, change.exists.or(change.value.is_none().then_some(true))) {
+            (false, Some(true)) => return Err(Failure::new(Code::NotFound, "no such attribute").into()),
+            (true, Some(false)) => return Err(Failure::new(Code::Exists, "the attribute exists").into()),
+            _ => inode.xattrs = inode.xattrs + u32::from(change.value.is_some()) - u32::from(exists),
+        }
         match &change.value {
-            None if self.txn.get(&key)?.is_none() => {
-                return Err(Failure::new(Code::NotFound, "no such attribute").into());
-            }
             None => self.txn.delete(&key),
             Some(value) => {
                 self.need_room()?;
@@ -112,7 +123,11 @@ impl Machine<'_> {
         volume.inodes -= 1;
         volume.allocated_bytes -= inode.allocated;
         self.txn.delete(&keys::inodes(volume.id).with(inode.number));
-        self.txn.delete_all(&keys::xattrs(volume.id).with(inode.number))?;
+        self.txn.delete(&keys::locks(volume.id).with(inode.number));
+        self.txn.delete(&keys::fragmented(volume.id).with(inode.number));
+        if inode.xattrs > 0 {
+            self.txn.delete_all(&keys::xattrs(volume.id).with(inode.number))?;
+        }
         if inode.allocated > 0
             && self.free_extents(volume.id, inode.number, EXTENTS_FREED_AT_ONCE)? == EXTENTS_FREED_AT_ONCE
         {

@@ -2,8 +2,9 @@
 //! Volume 0 holds the cluster's own tables. This is the stored format: see docs/formats.md.
 
 use weft_core::proto::{
-    ClusterRecord, DamageRecord, DataServer, Empty, Event, Extent, GroupRecord, Inode, Notes, Number, PoolRecord,
-    RaftApplied, Recycle, Reply, RetiredRecord, SegmentRecord, SessionRecord, SweepRecord, VolumeRecord, Xattr,
+    ClusterRecord, DamageRecord, DataServer, Empty, Event, Extent, GroupRecord, Inode, LockList, Notes, Number,
+    PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord, SegmentRecord, SessionRecord, SweepRecord, VolumeRecord,
+    Xattr,
 };
 
 use super::kv::Key;
@@ -32,6 +33,8 @@ tables! {
     b'G' groups() -> GroupRecord;
     /// Session, volume, inode: how often the session holds it.
     b'H' session_holds() -> Number;
+    /// Session, volume, inode: files on which the session holds or awaits a lock.
+    b'K' session_locks() -> Empty;
     /// Server, slot: its group. Slots that are being filled are listed too.
     b'L' server_slots() -> Number;
     b'N' notes() -> Notes;
@@ -66,10 +69,14 @@ tables! {
     b'd' entries(volume) -> Number;
     /// Inode, end of extent. By the end, so that one forward scan finds the extent that covers an offset.
     b'e' extents(volume) -> Extent;
+    /// Inode: the time in milliseconds of the last small write to a file that has had many.
+    b'f' fragmented(volume) -> Number;
     /// Inode, session.
     b'h' holders(volume) -> Empty;
     /// Inode.
     b'i' inodes(volume) -> Inode;
+    /// Inode.
+    b'l' locks(volume) -> LockList;
     /// Inode, end of extent: the extents that are inline.
     b'n' inline_extents(volume) -> Empty;
     /// Inode, directory, name: the reverse of `entries`.

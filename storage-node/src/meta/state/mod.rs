@@ -8,6 +8,7 @@ mod groups;
 mod inodes;
 pub mod keys;
 mod kv;
+mod locks;
 mod names;
 mod pools;
 pub mod query;
@@ -16,11 +17,14 @@ mod servers;
 mod sessions;
 #[cfg(test)]
 mod tests;
+mod volumes;
 
 use std::collections::BTreeSet;
 
 pub use groups::takes_reservations;
 pub use kv::{Changes, Pair, Source, Txn, View, decode, encode};
+pub use locks::conflict;
+use weft_core::proto::action::Quota;
 use weft_core::proto::command::{Kind, Room};
 use weft_core::proto::{ClusterRecord, Command, DEFAULT_VOLUME, Reply};
 use weft_core::{Code, Failure};
@@ -61,6 +65,9 @@ struct Machine<'a> {
     /// Segments that lost a reference, as (volume, group, index). They die at the end of the command if none is
     /// left, so that an extent can be cut and put back.
     released: BTreeSet<(u64, u64, u32)>,
+    /// The inodes that were saved.
+    changed: BTreeSet<u64>,
+    copied_extents: usize,
 }
 
 impl Machine<'_> {
@@ -83,6 +90,8 @@ impl Machine<'_> {
             room: command.room(),
             cluster: before.clone(),
             released: BTreeSet::new(),
+            changed: BTreeSet::new(),
+            copied_extents: 0,
         };
         let reply = work(&mut machine)?;
         machine.bury_released()?;
@@ -96,11 +105,11 @@ impl Machine<'_> {
 
     fn dispatch(&mut self, kind: &Kind) -> Result<Reply> {
         match kind {
-            Kind::OpenSession(_) => return self.open_session(),
+            Kind::OpenSession(options) => return self.open_session(options.caching),
             Kind::Reserve(reserve) => return self.reserve(reserve),
             Kind::BeginMove(begin) => return self.begin_move(begin),
             Kind::Mutate(_) => return Err(Code::Internal.into()),
-            Kind::Found(file_system) => self.found(file_system),
+            Kind::Found(file_system) => self.found(file_system)?,
             Kind::CloseSession(session) => self.close_session(*session)?,
             Kind::Act(action) => self.act(action)?,
             Kind::Register(register) => self.register(register)?,
@@ -114,18 +123,20 @@ impl Machine<'_> {
             Kind::RecordShards(shards) => self.record_shards(shards)?,
             Kind::AdvanceScrub(advance) => self.advance_scrub(advance)?,
             Kind::Relocate(relocate) => self.relocate(relocate)?,
+            Kind::Defragmented(file) => self.forget_fragmentation(file)?,
             Kind::LogEvent(event) => self.log(event.clone()),
         }
         Ok(Reply::default())
     }
 
-    fn found(&mut self, file_system: &str) {
+    fn found(&mut self, file_system: &str) -> Result<()> {
         if self.cluster.version == 0 {
             self.cluster.version = APPLY_VERSION;
             self.cluster.file_system = file_system.to_owned();
-            self.create_volume(DEFAULT_VOLUME);
+            self.create_volume(&Quota { volume: DEFAULT_VOLUME.into(), bytes: 0 })?;
             self.log(events::normal("Founded", format!("founded file system {file_system}")));
         }
+        Ok(())
     }
 
     fn next_id(&mut self) -> u64 {

@@ -2,7 +2,7 @@
 
 use weft_core::limits::MAX_PATH_BYTES;
 use weft_core::proto::{
-    Create, Empty, FileKind, IfExists, Inode, Link, Number, Place, ROOT_INODE, Remove, Rename, VolumeRecord,
+    Create, Empty, Expect, FileKind, IfExists, Inode, Link, Number, Place, ROOT_INODE, Remove, Rename, VolumeRecord,
 };
 use weft_core::{Code, Failure, path};
 
@@ -46,7 +46,7 @@ impl Machine<'_> {
             size: target.len() as u64,
             symlink_target: target.clone(),
             device: create.device,
-            pool: parent.pool,
+            pool: if create.pool.is_empty() { parent.pool } else { self.known_pool(&create.pool)? },
             ..self.new_inode(volume, kind)
         };
         if nameless {
@@ -81,14 +81,17 @@ impl Machine<'_> {
         let (from, to) = (given(&rename.from)?, given(&rename.to)?);
         let mut inode = self.occupant(volume, from)?.ok_or(Code::NotFound)?;
         let existing = self.occupant(volume, to)?;
-        let mut ancestor = to.parent;
-        while inode.is_directory() && ancestor != ROOT_INODE {
-            if ancestor == inode.number {
-                return Err(Failure::invalid("cannot move a directory into itself").into());
-            }
-            ancestor = query::inode(&self.txn, volume.id, ancestor)?.parent;
-        }
+        self.check_not_within(volume, to.parent, &inode)?;
         match existing {
+            None if rename.exchange => return Err(Code::NotFound.into()),
+            Some(same) if rename.exchange && same.number == inode.number => return Ok(inode),
+            Some(mut other) if rename.exchange => {
+                self.check_not_within(volume, from.parent, &other)?;
+                self.detach(volume, from, &mut inode)?;
+                self.detach(volume, to, &mut other)?;
+                self.attach(volume, from, &mut other)?;
+                return self.attach(volume, to, &mut inode).map(|()| inode);
+            }
             Some(same) if same.number == inode.number && rename.if_exists() == IfExists::Replace => return Ok(inode),
             Some(existing) => self.displace(volume, to, existing, inode.kind(), rename.if_exists())?,
             None => {}
@@ -96,6 +99,27 @@ impl Machine<'_> {
         self.detach(volume, from, &mut inode)?;
         self.attach(volume, to, &mut inode)?;
         Ok(inode)
+    }
+
+    pub(super) fn expect(&self, volume: &VolumeRecord, expect: &Expect) -> Result<Inode> {
+        let place = given(&expect.place)?;
+        let found = self.occupant(volume, place)?.unwrap_or_default();
+        if found.version != expect.version {
+            let state = |version| if version == 0 { "absent".into() } else { format!("at version {version}") };
+            let (name, is, expected) = (path::display(&place.name), state(found.version), state(expect.version));
+            return Err(Failure::conflict(format!("{name} is {is}, not {expected}")).into());
+        }
+        Ok(found)
+    }
+
+    fn check_not_within(&self, volume: &VolumeRecord, mut directory: u64, moved: &Inode) -> Result<()> {
+        while moved.is_directory() && directory != ROOT_INODE {
+            if directory == moved.number {
+                return Err(Failure::invalid("cannot move a directory into itself").into());
+            }
+            directory = query::inode(&self.txn, volume.id, directory)?.parent;
+        }
+        Ok(())
     }
 
     /// A directory that can take new entries.

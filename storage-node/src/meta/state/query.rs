@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use weft_core::limits::{MAX_NAME_BYTES, MAX_PATH_BYTES};
 use weft_core::proto::{
-    DataServer, DirectoryEntry, DirectoryPage, Extent, FileKind, FileMap, GroupLayout, GroupRecord, Inode,
-    LookupRequest, PoolRecord, ROOT_INODE, ReadDirectoryRequest, ReadMapRequest, Segment, SlotAddress, VolumeRecord,
+    DataServer, DirectoryEntry, DirectoryPage, Extent, FileKind, FileMap, GroupLayout, GroupRecord, Inode, Leased,
+    LookupRequest, PoolConfig, PoolRecord, ROOT_INODE, ReadDirectoryRequest, ReadMapRequest, Segment, SlotAddress,
+    VolumeRecord,
 };
 use weft_core::{Code, Failure};
 
@@ -29,6 +30,15 @@ pub fn volume_by_id(view: &impl View, id: u64) -> Result<VolumeRecord> {
 pub fn pool(view: &impl View, name: &str) -> Result<PoolRecord> {
     let unknown = || Failure::new(Code::NotFound, format!("the file system has no pool '{name}'"));
     Ok(view.get(&keys::pools().named(name))?.ok_or_else(unknown)?)
+}
+
+/// An empty name means the default pool.
+pub fn pool_or_default(view: &impl View, name: &str) -> Result<PoolConfig> {
+    let default = view.require(&keys::cluster())?.default_pool;
+    match [name, &default].into_iter().find(|name| !name.is_empty()) {
+        Some(name) => Ok(pool(view, name)?.config.unwrap_or_default()),
+        None => Err(Failure::unavailable("the file system has no default pool yet").into()),
+    }
 }
 
 pub fn inode(view: &impl View, volume: u64, number: u64) -> Result<Inode> {
@@ -94,15 +104,20 @@ pub fn lookup(view: &impl View, request: &LookupRequest) -> Result<Inode> {
 
 pub fn read_directory(view: &impl View, request: &ReadDirectoryRequest) -> Result<DirectoryPage> {
     let volume = volume(view, &request.volume)?.id;
-    if !inode(view, volume, request.inode)?.is_directory() {
+    let directory = inode(view, volume, request.inode)?;
+    if !directory.is_directory() {
         return Err(Code::NotDirectory.into());
     }
     let from = [&request.after[..], &[0]].concat();
     let rows = view.scan(&keys::entries(volume).with(request.inode), &from, PAGE_ENTRIES + 1)?;
-    let mut page = DirectoryPage { entries: Vec::new(), more: rows.len() > PAGE_ENTRIES };
+    let mut page = DirectoryPage {
+        entries: Vec::new(),
+        more: rows.len() > PAGE_ENTRIES,
+        directory: Some(Leased { inode: Some(directory), lease: 0 }),
+    };
     for row in rows.into_iter().take(PAGE_ENTRIES) {
         let inode = view.require(&keys::inodes(volume).with(row.value.value))?;
-        page.entries.push(DirectoryEntry { name: row.rest.into(), inode: Some(inode) });
+        page.entries.push(DirectoryEntry { name: row.rest.into(), inode: Some(inode), lease: 0 });
     }
     Ok(page)
 }
@@ -122,7 +137,13 @@ pub fn read_map(view: &impl View, request: &ReadMapRequest, is_up: impl Fn(&Data
         end = end.min(last.end());
     }
     let extents: Vec<_> = found.iter().filter_map(|extent| extent.clip(start, end)).collect();
-    Ok(FileMap { groups: layouts_of(view, &extents, is_up)?, inode: Some(inode), extents, end: end.max(start) })
+    Ok(FileMap {
+        groups: layouts_of(view, &extents, is_up)?,
+        inode: Some(inode),
+        extents,
+        end: end.max(start),
+        lease: 0,
+    })
 }
 
 pub fn layouts_of(

@@ -17,6 +17,8 @@ impl Machine<'_> {
             Kind::SetDefaultPool(pool) => self.cluster.default_pool.clone_from(pool),
             Kind::ConfigurePool(config) => self.configure_pool(config)?,
             Kind::StartScrub(pool) => self.start_scrub(pool)?,
+            Kind::CreateVolume(quota) => self.create_volume(quota)?,
+            Kind::ResizeVolume(quota) => self.resize_volume(quota)?,
             Kind::SetNotes(notes) => self.set_notes(notes)?,
             Kind::Activate(id) => self.activate(*id)?,
             Kind::SetZone(change) => {

@@ -1,10 +1,14 @@
 //! Sessions: exactly-once mutations, and inodes that outlive their names.
 
 use weft_core::limits::MAX_PENDING_MUTATIONS;
+use weft_core::proto::command::Recalled;
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Command, Empty, Inode, Mutation, Number, PREVIOUS_INODE, Reply, SessionRecord, VolumeRecord};
+use weft_core::proto::{
+    Command, Empty, Inode, Lock, Mutation, Number, PREVIOUS_INODE, Reply, SessionRecord, VolumeRecord,
+};
 use weft_core::{Code, Failure};
 
+use super::volumes::check_quota;
 use super::{Machine, Txn, View, into_reply, keys, query};
 use crate::error::Result;
 
@@ -24,24 +28,27 @@ pub fn mutate_once(txn: &mut Txn, command: &Command, mutation: &Mutation) -> Res
         Some(MAX_PENDING_MUTATIONS..) => return Err(Failure::unavailable("too many mutations are pending").into()),
         Some(_) => {}
     }
-    let reply = into_reply(Machine::run(txn, command, |machine| machine.mutate(mutation)))?;
+    let reply = into_reply(Machine::run(txn, command, |machine| machine.mutate(mutation, command.recalled.as_ref())))?;
+    if reply.failure.as_ref().is_some_and(Failure::is_transient) {
+        return Ok(reply);
+    }
     txn.put(&reply_key(mutation.sequence), &reply);
     if oldest_pending > session.oldest_pending {
         let stored_end = session.oldest_pending.saturating_add(MAX_PENDING_MUTATIONS);
         (session.oldest_pending..oldest_pending.min(stored_end)).for_each(|seen| txn.delete(&reply_key(seen)));
-        txn.put(&session_key, &SessionRecord { oldest_pending });
+        txn.put(&session_key, &SessionRecord { oldest_pending, ..session });
     }
     Ok(reply)
 }
 
 impl Machine<'_> {
-    pub(super) fn open_session(&mut self) -> Result<Reply> {
+    pub(super) fn open_session(&mut self, caching: bool) -> Result<Reply> {
         if self.cluster.sessions >= MAX_SESSIONS {
             return Err(Failure::new(Code::NoSpace, format!("the limit of {MAX_SESSIONS} sessions is reached")).into());
         }
         self.cluster.sessions += 1;
         let id = self.next_id();
-        self.txn.put(&keys::sessions().with(id), &SessionRecord::default());
+        self.txn.put(&keys::sessions().with(id), &SessionRecord { oldest_pending: 0, caching });
         Ok(Reply { number: id, ..Reply::default() })
     }
 
@@ -52,6 +59,7 @@ impl Machine<'_> {
         self.cluster.sessions -= 1;
         self.txn.delete(&keys::sessions().with(session));
         self.txn.delete_all(&keys::replies().with(session))?;
+        self.drop_locks_of(session)?;
         for hold in self.txn.all(&keys::session_holds().with(session))? {
             let mut volume = query::volume_by_id(&self.txn, hold.number(0))?;
             self.let_go(&mut volume, session, hold.number(1))?;
@@ -60,10 +68,11 @@ impl Machine<'_> {
         Ok(())
     }
 
-    fn mutate(&mut self, mutation: &Mutation) -> Result<Reply> {
+    fn mutate(&mut self, mutation: &Mutation, recalled: Option<&Recalled>) -> Result<Reply> {
         let mut record = query::volume(&self.txn, &mutation.volume)?;
         let (volume, session) = (&mut record, mutation.session);
-        let mut previous = Inode::default();
+        let (last_inode, allocated) = (volume.last_inode, volume.allocated_bytes);
+        let (mut previous, mut queued) = (Inode::default(), false);
         for operation in &mutation.operations {
             let resolve = |number| if number == PREVIOUS_INODE { previous.number } else { number };
             previous = match operation.kind.as_ref().ok_or_else(|| Failure::invalid("unknown operation"))? {
@@ -72,15 +81,36 @@ impl Machine<'_> {
                 Kind::Remove(remove) => self.remove(volume, remove)?,
                 Kind::Rename(rename) => self.rename(volume, rename)?,
                 Kind::Write(write) => self.write(volume, resolve(write.inode), write)?,
-                Kind::Concatenate(join) => self.concatenate(volume, resolve(join.inode), resolve(join.source))?,
+                Kind::Concatenate(join) => {
+                    self.concatenate(volume, resolve(join.inode), resolve(join.source), join.offset)?
+                }
                 Kind::SetAttributes(change) => self.set_attributes(volume, resolve(change.inode), change)?,
                 Kind::SetXattr(change) => self.set_xattr(volume, resolve(change.inode), change)?,
+                Kind::Expect(expect) => self.expect(volume, expect)?,
+                Kind::Allocate(allocate) => self.allocate(volume, resolve(allocate.inode), allocate)?,
+                Kind::SetLock(set) => {
+                    let inode = query::inode(&self.txn, volume.id, resolve(set.inode))?;
+                    queued =
+                        self.set_lock(volume.id, inode.number, Lock { session, ..set.lock.unwrap_or_default() })?;
+                    inode
+                }
+                Kind::CancelLock(cancel) => {
+                    queued = self.cancel_lock(volume.id, cancel.inode, session, cancel.ticket)?;
+                    query::inode(&self.txn, volume.id, cancel.inode)?
+                }
                 Kind::Hold(inode) => self.hold(volume, session, resolve(*inode))?,
                 Kind::Release(inode) => self.release(volume, session, resolve(*inode))?,
             };
         }
+        if volume.allocated_bytes > allocated {
+            check_quota(volume, 0)?;
+        }
+        let may_be_cached = |inode| recalled.is_some_and(|recalled| recalled.inodes.binary_search(inode).is_err());
+        if self.changed.range(..=last_inode).any(may_be_cached) {
+            return Err(Failure::unavailable("the files changed while their leases were recalled").into());
+        }
         self.txn.put(&keys::volumes().named(&volume.name), volume);
-        Ok(Reply { inode: Some(previous), ..Reply::default() })
+        Ok(Reply { inode: Some(previous), queued, changed: self.changed.iter().copied().collect(), ..Reply::default() })
     }
 
     pub(super) fn hold(&mut self, volume: &VolumeRecord, session: u64, number: u64) -> Result<Inode> {

@@ -4,7 +4,7 @@ use proptest::prelude::*;
 use weft_core::bitmap;
 use weft_core::proto::command::{Relocate, Relocation};
 use weft_core::proto::extent::Source::Inline;
-use weft_core::proto::{Concatenate, ReadMapRequest, SetAttributes};
+use weft_core::proto::{Allocate, Concatenate, ReadMapRequest, SetAttributes};
 
 use super::*;
 use crate::meta::state::query;
@@ -47,6 +47,7 @@ impl Files {
             inode: self.inodes[file],
             offset: offset as u64,
             length: u64::MAX,
+            session: 0,
         };
         let map = query::read_map(&self.bench, &request, |_| true).unwrap();
         let mut bytes = vec![0; map.end as usize - offset];
@@ -73,9 +74,15 @@ impl Files {
                 self.model[file].resize(offset, 0);
                 operation::Kind::SetAttributes(SetAttributes { inode, size: Some(offset as u64), ..Default::default() })
             }
+            8 => {
+                let model = &mut self.model[file];
+                model.iter_mut().skip(offset).take(bytes.len() - 1).for_each(|byte| *byte = 0);
+                let (offset, length) = (offset as u64, bytes.len() as u64 - 1);
+                operation::Kind::Allocate(Allocate { inode, offset, length, punch_hole: true, keep_size: true })
+            }
             7 if self.model[1 - file].len() < 500 => {
                 self.model[file] = [&self.model[file][..], &self.model[1 - file]].concat();
-                operation::Kind::Concatenate(Concatenate { inode, source: self.inodes[1 - file] })
+                operation::Kind::Concatenate(Concatenate { inode, source: self.inodes[1 - file], offset: None })
             }
             _ => return self.compact(inode),
         };
@@ -103,7 +110,7 @@ proptest! {
 
     #[test]
     fn writes_truncation_and_racing_compaction_agree_with_a_model(
-        steps in prop::collection::vec((0u8..10, 0usize..2, 0usize..300, prop::collection::vec(1u8.., 1..80)), 1..60),
+        steps in prop::collection::vec((0u8..11, 0usize..2, 0usize..300, prop::collection::vec(1u8.., 1..80)), 1..60),
     ) {
         let mut bench = Bench::new();
         let (group, inodes) = (bench.open_group().id, [bench.file("a"), bench.file("b")]);
@@ -148,7 +155,7 @@ fn a_dead_unreserved_or_misdescribed_segment_cannot_be_committed() {
         (whole(0, segment(group, 1000, 10)), Code::Invalid),
         (whole(0, segment(group, 1, 12)), Code::Invalid),
         (Extent::in_segment(0, 10, segment(group, 2, 10), 1), Code::Invalid),
-        (whole(u64::MAX - 5, segment(group, 2, 10)), Code::Invalid),
+        (whole(u64::MAX - 5, segment(group, 2, 10)), Code::TooLarge),
         (Extent { length: 9, ..Extent::inline(0, "x".into()) }, Code::Invalid),
     ] {
         assert_eq!(bench.mutate([write(file, extent.clone())]), Err(code), "{extent:?}");
@@ -182,4 +189,12 @@ fn the_audit_notices_the_loss_of_any_record_of_a_file() {
         damaged.pairs.remove(key);
         assert!(!damaged.complaints().is_empty(), "{key:?}");
     }
+}
+
+#[test]
+fn a_small_mutation_cannot_ask_for_endless_work() {
+    let mut bench = Bench::new();
+    let double = operation::Kind::Concatenate(Concatenate { inode: 0, source: 0, offset: None });
+    let start = [create(in_root("f"), FileKind::Regular, IfExists::Fail), append(0, b"x")];
+    assert_eq!(bench.mutate(start.into_iter().chain(vec![double; 40])), Err(Code::TooLarge));
 }

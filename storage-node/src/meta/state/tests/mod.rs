@@ -1,6 +1,7 @@
 //! The state machine over a map in memory.
 
 mod contents;
+mod locks;
 mod names;
 mod servers;
 mod sessions;
@@ -10,7 +11,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use proptest::test_runner::{Config, RngSeed};
 use weft_core::Code;
-use weft_core::proto::command::{Kind, Register, Reserve, Room};
+use weft_core::proto::command::{Kind, Recalled, Register, Reserve, Room};
 use weft_core::proto::{
     Command, Create, DEFAULT_VOLUME, DataServer, Empty, Extent, FileKind, Geometry, GroupRecord, IfExists, Inode,
     Mutation, Place, PoolConfig, ROOT_INODE, Reply, Segment, Write, action, operation,
@@ -32,6 +33,7 @@ fn seeded(cases: u32) -> Config {
 struct Bench {
     pairs: BTreeMap<Vec<u8>, Vec<u8>>,
     room: Room,
+    recalled: Option<Recalled>,
     session: u64,
     sequence: u64,
 }
@@ -53,9 +55,9 @@ impl Source for Bench {
 
 impl Bench {
     fn new() -> Self {
-        let mut bench = Self { pairs: BTreeMap::new(), room: Room::Plenty, session: 0, sequence: 0 };
+        let mut bench = Self { pairs: BTreeMap::new(), room: Room::Plenty, recalled: None, session: 0, sequence: 0 };
         bench.apply(Kind::Found("ab".into())).unwrap();
-        bench.session = bench.apply(Kind::OpenSession(Empty {})).unwrap().number;
+        bench.session = bench.apply(Kind::OpenSession(Default::default())).unwrap().number;
         let pool = PoolConfig { name: "main".into(), geometry: GEOMETRY, ..PoolConfig::default() };
         bench.act(action::Kind::ConfigurePool(pool)).unwrap();
         (1..=4).for_each(|id| bench.register(id, &format!("data-{id}")).unwrap());
@@ -64,7 +66,12 @@ impl Bench {
 
     fn apply(&mut self, kind: Kind) -> Result<Reply, Code> {
         let mut txn = Txn::new(self);
-        let command = Command { time_ns: 1_500_000_000_123, room: self.room.into(), kind: Some(kind) };
+        let command = Command {
+            time_ns: 1_500_000_000_123,
+            room: self.room.into(),
+            recalled: self.recalled.clone(),
+            kind: Some(kind),
+        };
         let reply = super::apply(&mut txn, &command).unwrap();
         for (key, value) in txn.into_changes() {
             match value {

@@ -11,8 +11,13 @@ use crate::meta::state::query;
 
 impl Bench {
     fn lookup(&self, path: &[u8], follow: bool) -> Result<Inode, Code> {
-        let request =
-            LookupRequest { volume: DEFAULT_VOLUME.into(), start: ROOT_INODE, path: path.to_vec().into(), follow };
+        let request = LookupRequest {
+            volume: DEFAULT_VOLUME.into(),
+            start: ROOT_INODE,
+            path: path.to_vec().into(),
+            follow,
+            session: 0,
+        };
         query::lookup(self, &request).map_err(|error| Failure::from(error).code())
     }
 
@@ -22,7 +27,8 @@ impl Bench {
     }
 
     fn list(&self, inode: u64, after: &[u8]) -> weft_core::proto::DirectoryPage {
-        let request = ReadDirectoryRequest { volume: DEFAULT_VOLUME.into(), inode, after: after.to_vec().into() };
+        let request =
+            ReadDirectoryRequest { volume: DEFAULT_VOLUME.into(), inode, after: after.to_vec().into(), session: 0 };
         query::read_directory(self, &request).unwrap()
     }
 
@@ -47,7 +53,7 @@ impl Bench {
                 let inode = self.lookup(first.as_bytes(), false)?.number;
                 operation::Kind::Link(Link { inode, place: self.place(second)?, if_exists: IfExists::Fail.into() })
             }
-            _ => operation::Kind::Rename(Rename { from: place, to: self.place(second)?, if_exists }),
+            _ => operation::Kind::Rename(Rename { from: place, to: self.place(second)?, if_exists, exchange: false }),
         };
         self.mutate([operation])
     }
@@ -169,7 +175,12 @@ fn attributes_are_kept_exactly_and_go_with_the_file() {
     assert_eq!(file.changed, Some(Timestamp { seconds: 1500, nanos: 123 }));
 
     let set = |value: Option<Vec<u8>>| {
-        [operation::Kind::SetXattr(SetXattr { inode, name: "user.a".into(), value: value.map(Into::into) })]
+        [operation::Kind::SetXattr(SetXattr {
+            inode,
+            name: "user.a".into(),
+            value: value.map(Into::into),
+            exists: None,
+        })]
     };
     assert_eq!(bench.mutate(set(None)), Err(Code::NotFound));
     bench.mutate(set(Some(vec![0, 1]))).unwrap();

@@ -75,3 +75,35 @@ fn newer_records_and_commands_stop_the_member_rather_than_being_skipped() {
     assert!(message.contains("Inode has format 2"), "{message}");
     assert!(crate::meta::state::apply(&mut Txn::new(&Bench::new()), &Command::default()).is_err());
 }
+
+#[test]
+fn a_mutation_that_would_change_an_inode_that_was_not_recalled_can_be_sent_again() {
+    let mut bench = Bench::new();
+    let file = bench.file("f");
+    let mutation = bench.next_mutation([unlink("f")]);
+    bench.recalled = Some(Recalled { term: 1, inodes: vec![ROOT_INODE] });
+    assert_eq!(bench.apply(Kind::Mutate(mutation.clone())), Err(Code::Unavailable));
+    bench.recalled = Some(Recalled { term: 1, inodes: vec![ROOT_INODE, file] });
+    assert_eq!(bench.apply(Kind::Mutate(mutation)).unwrap().changed, [ROOT_INODE, file]);
+}
+
+#[test]
+fn an_expectation_notices_a_file_that_was_replaced_by_its_like() {
+    let mut bench = Bench::new();
+    let expect = |version| operation::Kind::Expect(weft_core::proto::Expect { place: in_root("f"), version });
+    let replace = || create(in_root("f"), FileKind::Regular, IfExists::Replace);
+    let first = bench.mutate([expect(0), replace()]).unwrap();
+    assert_eq!(bench.mutate([expect(0), replace()]), Err(Code::Conflict));
+    bench.mutate([expect(first.version), replace()]).unwrap();
+    assert_eq!(bench.mutate([expect(first.version), replace()]), Err(Code::Conflict));
+}
+
+#[test]
+fn a_quota_stops_growth_but_not_overwriting() {
+    let mut bench = Bench::new();
+    let file = bench.file("f");
+    bench.mutate([append(file, b"12345")]).unwrap();
+    bench.act(action::Kind::ResizeVolume(action::Quota { volume: DEFAULT_VOLUME.into(), bytes: 3 })).unwrap();
+    assert_eq!(bench.mutate([append(file, b"6")]), Err(Code::QuotaExceeded));
+    bench.mutate([write(file, Extent::inline(0, "abcde".into()))]).unwrap();
+}

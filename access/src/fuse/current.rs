@@ -1,0 +1,53 @@
+//! The request that a thread serves, which the library does not tell a handler: its opcode, and its interrupt.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+thread_local! {
+
+    static CURRENT: RefCell<(u32, Arc<Notify>)> = RefCell::default();
+}
+
+#[derive(Default)]
+pub struct Interrupts {
+    requests: Mutex<HashMap<u64, Arc<Notify>>>,
+}
+
+/// The request that this thread serves.
+pub struct Current<'a>(&'a Interrupts, u64);
+
+impl Interrupts {
+    pub fn enter(&self, unique: u64, opcode: u32) -> Current<'_> {
+        let signal = Arc::new(Notify::new());
+        self.requests.lock().insert(unique, signal.clone());
+        CURRENT.set((opcode, signal));
+        Current(self, unique)
+    }
+
+    /// False if the request is not being served.
+    pub fn deliver(&self, unique: u64) -> bool {
+        self.requests.lock().get(&unique).map(|signal| signal.notify_one()).is_some()
+    }
+}
+
+impl Drop for Current<'_> {
+    fn drop(&mut self) {
+        self.0.requests.lock().remove(&self.1);
+    }
+}
+
+pub fn opcode() -> u32 {
+    CURRENT.with_borrow(|(opcode, _)| *opcode)
+}
+
+/// Ends once the request that this thread serves has been interrupted.
+pub async fn interrupted() {
+    let signal = CURRENT.with_borrow(|(_, signal)| signal.clone());
+    signal.notified().await;
+    // For the next one that asks within the same request.
+    signal.notify_one();
+}

@@ -1,0 +1,177 @@
+//! The threads that read requests from `/dev/fuse`. Each serves one request at a time, and blocks in it.
+
+use std::fs::File;
+use std::io::{self, IoSlice, Read, Write};
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use fuse_backend_rs::abi::fuse_abi::{FsOptions, NotifyOpcode, Opcode};
+use fuse_backend_rs::api::server::Server;
+use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
+use rustix::fs::OFlags;
+use tokio::sync::watch;
+use weft_client::cached::Volume;
+
+use super::current::Interrupts;
+use super::state::WeftFs;
+
+const MAX_WRITE_BYTES: usize = 1 << 20;
+const BUFFER_BYTES: usize = MAX_WRITE_BYTES + 8192;
+const REQUEST_HEADER_BYTES: usize = 40;
+/// Threads that wait for a lock are not counted. Each of the others may fill its two buffers.
+const MAX_THREADS: usize = 48;
+const MAX_IDLE_THREADS: usize = 12;
+const PROTOCOL: (u32, u32) = (7, 39);
+/// FUSE_DIRECT_IO_ALLOW_MMAP, from Linux 6.6 on.
+const DIRECT_IO_ALLOW_MMAP: u64 = 1 << 36;
+
+pub struct Device {
+    file: File,
+    filesystem: Arc<WeftFs>,
+    server: Server<Arc<WeftFs>>,
+    interrupts: Interrupts,
+    threads: AtomicUsize,
+    idle: AtomicUsize,
+    /// Set when the device has been unmounted, with the error if it failed instead.
+    end: watch::Sender<Option<Result<(), String>>>,
+}
+
+fn word<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
+    bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
+}
+
+impl Device {
+    pub fn serve(device: OwnedFd, volume: Volume) -> io::Result<Arc<Self>> {
+        // Blocking reads wake one thread for a request, where polling would wake them all.
+        rustix::fs::fcntl_setfl(&device, rustix::fs::fcntl_getfl(&device)? - OFlags::NONBLOCK)?;
+        let filesystem = Arc::new(WeftFs::new(volume));
+        let device = Arc::new(Self {
+            file: device.into(),
+            server: Server::new(filesystem.clone()),
+            filesystem,
+            interrupts: Interrupts::default(),
+            threads: AtomicUsize::new(0),
+            idle: AtomicUsize::new(0),
+            end: watch::Sender::new(None),
+        });
+        device.add_thread()?;
+        Ok(device)
+    }
+
+    pub fn filesystem(&self) -> &WeftFs {
+        &self.filesystem
+    }
+
+    pub async fn ended(&self) -> io::Result<()> {
+        let mut end = self.end.subscribe();
+        let end = end.wait_for(Option::is_some).await.map_err(io::Error::other)?.clone();
+        end.unwrap_or(Ok(())).map_err(io::Error::other)
+    }
+
+    /// Has the kernel drop the pages of these inodes. It may wait for requests that are under way.
+    pub async fn invalidate(self: &Arc<Self>, inodes: Vec<u64>) {
+        for inode in inodes {
+            let (device, whole_file) = (self.clone(), [inode, 0, 0].map(u64::to_ne_bytes));
+            let notify = move || device.send(NotifyOpcode::InvalInode as i32, 0, whole_file.as_flattened());
+            // The kernel may have forgotten the inode, which is as good.
+            let _ = tokio::task::spawn_blocking(notify).await;
+        }
+    }
+
+    fn add_thread(self: &Arc<Self>) -> io::Result<()> {
+        self.threads.fetch_add(1, Ordering::SeqCst);
+        self.idle.fetch_add(1, Ordering::SeqCst);
+        let device = self.clone();
+        let spawned = std::thread::Builder::new().name("fuse".into()).spawn(move || device.work());
+        spawned.map(drop).inspect_err(|_| self.remove_thread())
+    }
+
+    fn remove_thread(&self) {
+        self.threads.fetch_sub(1, Ordering::SeqCst);
+        self.idle.fetch_sub(1, Ordering::SeqCst);
+    }
+
+    fn work(self: Arc<Self>) {
+        // Locks that a dropped request gives up are released on the runtime.
+        let _runtime = self.filesystem.runtime.enter();
+        let (mut request, mut reply) = (vec![0; BUFFER_BYTES], vec![0; BUFFER_BYTES]);
+        loop {
+            let length = match (&self.file).read(&mut request) {
+                Ok(length) if length >= REQUEST_HEADER_BYTES => length,
+                Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ENOENT)) => {
+                    continue;
+                }
+                Err(error) if matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ECONNABORTED)) => {
+                    return drop(self.end.send_replace(Some(Ok(()))));
+                }
+                other => {
+                    let reason = other.map_or_else(|error| error.to_string(), |_| "not a FUSE request".into());
+                    return drop(self.end.send_replace(Some(Err(reason))));
+                }
+            };
+            // One thread is always listening, or an unlock or an interrupt could not reach those that wait.
+            let may_wait = u32::from_ne_bytes(word(&request, 4)) == Opcode::Setlkw as u32;
+            let limit = MAX_THREADS + self.filesystem.lock_waiters();
+            if self.idle.fetch_sub(1, Ordering::SeqCst) == 1
+                && (may_wait || self.threads.load(Ordering::SeqCst) < limit)
+                && let Err(error) = self.add_thread()
+            {
+                tracing::warn!(%error, "cannot start another thread");
+            }
+            if let Err(error) = self.handle(&mut request[..length], &mut reply) {
+                // The usual cause is a reply to a request whose process was killed.
+                tracing::debug!(%error, "a request was not answered");
+            }
+            if self.idle.fetch_add(1, Ordering::SeqCst) >= MAX_IDLE_THREADS {
+                return self.remove_thread();
+            }
+        }
+    }
+
+    fn handle(&self, request: &mut [u8], reply: &mut [u8]) -> io::Result<()> {
+        let (opcode, unique) = (u32::from_ne_bytes(word(request, 4)), u64::from_ne_bytes(word(request, 8)));
+        let body = &request[REQUEST_HEADER_BYTES..];
+        if opcode == Opcode::Init as u32 {
+            return self.send(0, unique, &self.negotiate(body));
+        }
+        if opcode == Opcode::Interrupt as u32 {
+            // EAGAIN makes the kernel send it again, for a request that another thread has only just read.
+            let delivered = self.interrupts.deliver(u64::from_ne_bytes(word(body, 0)));
+            return if delivered { Ok(()) } else { self.send(-libc::EAGAIN, unique, &[]) };
+        }
+        let _current = self.interrupts.enter(unique, opcode);
+        let reader = Reader::<()>::from_fuse_buffer(FuseBuf::new(request)).map_err(io::Error::other)?;
+        let writer = FuseDevWriter::new(self.file.as_raw_fd(), reply).map_err(io::Error::other)?;
+        self.server.handle_message(reader, writer.into(), None, None).map(drop).map_err(io::Error::other)
+    }
+
+    /// The reply to FUSE_INIT. It is made here because the library drops the flags that it does not know.
+    fn negotiate(&self, init: &[u8]) -> Vec<u8> {
+        let [read_ahead, low, high] = [8, 12, 16].map(|offset| u32::from_ne_bytes(word(init, offset)));
+        let wanted = FsOptions::ASYNC_READ
+            | FsOptions::POSIX_LOCKS
+            | FsOptions::FLOCK_LOCKS
+            | FsOptions::BIG_WRITES
+            | FsOptions::AUTO_INVAL_DATA
+            | FsOptions::PARALLEL_DIROPS
+            | FsOptions::MAX_PAGES
+            | FsOptions::INIT_EXT;
+        let flags = (wanted.bits() | DIRECT_IO_ALLOW_MMAP) & (u64::from(high) << 32 | u64::from(low));
+        self.filesystem.set_direct_io(flags & DIRECT_IO_ALLOW_MMAP != 0);
+        let (max_background, congestion_threshold, time_granularity_ns) = (16u16, 12u16, 1u32);
+        let mut reply = [PROTOCOL.0, PROTOCOL.1, read_ahead, flags as u32].map(u32::to_ne_bytes).concat();
+        reply.extend([max_background, congestion_threshold].map(u16::to_ne_bytes).concat());
+        reply.extend([MAX_WRITE_BYTES as u32, time_granularity_ns].map(u32::to_ne_bytes).concat());
+        reply.extend([(MAX_WRITE_BYTES / rustix::param::page_size()) as u16, 0].map(u16::to_ne_bytes).concat());
+        reply.extend(((flags >> 32) as u32).to_ne_bytes());
+        reply.resize(64, 0);
+        reply
+    }
+
+    fn send(&self, error: i32, unique: u64, body: &[u8]) -> io::Result<()> {
+        let header =
+            [&(16 + body.len() as u32).to_ne_bytes()[..], &error.to_ne_bytes(), &unique.to_ne_bytes()].concat();
+        (&self.file).write_vectored(&[IoSlice::new(&header), IoSlice::new(body)]).map(drop)
+    }
+}

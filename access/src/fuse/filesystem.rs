@@ -1,0 +1,265 @@
+//! Each FUSE request as calls on the volume. The kernel has checked permissions already.
+
+use std::ffi::CStr;
+use std::io;
+use std::time::Duration;
+
+use fuse_backend_rs::abi::fuse_abi::{CreateIn, Opcode, OpenOptions, SetattrValid, WRITE_KILL_PRIV, stat64, statvfs64};
+use fuse_backend_rs::api::filesystem::{
+    Context, DirEntry, Entry, FileLock, FileSystem, GetxattrReply, ListxattrReply, ZeroCopyReader, ZeroCopyWriter,
+};
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{Allocate, Create, FileKind, IfExists, Inode, Link, Place, Remove, Rename};
+
+use super::convert::{self, errno};
+use super::state::WeftFs;
+use super::{current, xattrs};
+
+fn place(parent: u64, name: &CStr) -> Option<Place> {
+    Some(Place::new(parent, name.to_bytes()))
+}
+
+/// The kernel has applied the umask.
+fn creation(caller: &Context, parent: u64, name: &CStr, kind: FileKind, mode: u32) -> Create {
+    Create {
+        place: place(parent, name),
+        kind: kind.into(),
+        mode,
+        uid: caller.uid,
+        gid: caller.gid,
+        ..Create::default()
+    }
+}
+
+impl WeftFs {
+    fn change(&self, operation: Kind) -> io::Result<Inode> {
+        self.run(self.volume.change(operation))
+    }
+}
+
+impl FileSystem for WeftFs {
+    type Inode = u64;
+    type Handle = u64;
+
+    fn lookup(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<Entry> {
+        self.run(self.volume.lookup(parent, name.to_bytes())).map(convert::entry)
+    }
+
+    fn getattr(&self, _: &Context, inode: u64, _: Option<u64>) -> io::Result<(stat64, Duration)> {
+        Ok((convert::stat(&self.run(self.volume.stat(inode))?), Duration::ZERO))
+    }
+
+    fn setattr(
+        &self,
+        _: &Context,
+        inode: u64,
+        wanted: stat64,
+        _: Option<u64>,
+        valid: SetattrValid,
+    ) -> io::Result<(stat64, Duration)> {
+        let changed = self.change(Kind::SetAttributes(convert::attribute_change(inode, &wanted, valid)))?;
+        Ok((convert::stat(&changed), Duration::ZERO))
+    }
+
+    fn readlink(&self, _: &Context, inode: u64) -> io::Result<Vec<u8>> {
+        Ok(self.run(self.volume.committed(inode))?.symlink_target.into())
+    }
+
+    fn symlink(&self, caller: &Context, target: &CStr, parent: u64, name: &CStr) -> io::Result<Entry> {
+        let symlink_target = target.to_bytes().to_vec().into();
+        let create = Create { symlink_target, ..creation(caller, parent, name, FileKind::Symlink, 0o777) };
+        self.change(Kind::Create(create)).map(convert::entry)
+    }
+
+    fn mknod(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, device: u32, _: u32) -> io::Result<Entry> {
+        let create = Create { device: device.into(), ..creation(caller, parent, name, convert::kind_of(mode), mode) };
+        self.change(Kind::Create(create)).map(convert::entry)
+    }
+
+    fn mkdir(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, _: u32) -> io::Result<Entry> {
+        self.change(Kind::Create(creation(caller, parent, name, FileKind::Directory, mode))).map(convert::entry)
+    }
+
+    fn unlink(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
+        self.change(Kind::Remove(Remove { place: place(parent, name), directory: false })).map(drop)
+    }
+
+    fn rmdir(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
+        self.change(Kind::Remove(Remove { place: place(parent, name), directory: true })).map(drop)
+    }
+
+    fn rename(&self, _: &Context, from: u64, old: &CStr, to: u64, new: &CStr, flags: u32) -> io::Result<()> {
+        let (if_exists, exchange) = match flags {
+            0 => (IfExists::Replace, false),
+            libc::RENAME_NOREPLACE => (IfExists::Fail, false),
+            libc::RENAME_EXCHANGE => (IfExists::Fail, true),
+            _ => return Err(errno(libc::EINVAL)),
+        };
+        let rename = Rename { from: place(from, old), to: place(to, new), if_exists: if_exists.into(), exchange };
+        self.change(Kind::Rename(rename)).map(drop)
+    }
+
+    fn link(&self, _: &Context, inode: u64, parent: u64, name: &CStr) -> io::Result<Entry> {
+        self.change(Kind::Link(Link { inode, place: place(parent, name), ..Link::default() })).map(convert::entry)
+    }
+
+    fn open(&self, _: &Context, inode: u64, flags: u32, _: u32) -> io::Result<(Option<u64>, OpenOptions, Option<u32>)> {
+        let (handle, options) = self.run(self.open_file(inode, flags))?;
+        Ok((handle, options, None))
+    }
+
+    fn create(
+        &self,
+        caller: &Context,
+        parent: u64,
+        name: &CStr,
+        request: CreateIn,
+    ) -> io::Result<(Entry, Option<u64>, OpenOptions, Option<u32>)> {
+        let create = creation(caller, parent, name, FileKind::Regular, request.mode);
+        let inode = self.run(self.create_file(create, request.flags as i32))?;
+        let (handle, options) = self.run(self.open_file(inode.number, request.flags))?;
+        Ok((convert::entry(inode), handle, options, None))
+    }
+
+    fn read(
+        &self,
+        _: &Context,
+        _: u64,
+        handle: u64,
+        output: &mut dyn ZeroCopyWriter,
+        size: u32,
+        offset: u64,
+        owner: Option<u64>,
+        _: u32,
+    ) -> io::Result<usize> {
+        let file = self.files.get(handle)?;
+        // Only the page cache reads on nobody's behalf.
+        if owner.is_none() {
+            self.run(self.note_mapping(&file))?;
+        }
+        let pieces = self.run(file.handle.read(offset, size))?;
+        pieces.iter().map(|piece| output.write_all(piece).map(|()| piece.len())).sum()
+    }
+
+    fn write(
+        &self,
+        _: &Context,
+        inode: u64,
+        handle: u64,
+        input: &mut dyn ZeroCopyReader,
+        size: u32,
+        offset: u64,
+        _: Option<u64>,
+        from_mapping: bool,
+        open_flags: u32,
+        flags: u32,
+    ) -> io::Result<usize> {
+        let file = self.files.get(handle)?;
+        if flags & WRITE_KILL_PRIV != 0 {
+            self.run(self.drop_privileges(inode))?;
+        }
+        // The kernel's idea of where the file ends may be out of date, so the leader places an append.
+        let appends = open_flags as i32 & libc::O_APPEND != 0 && !from_mapping;
+        self.run(file.handle.write((!appends).then_some(offset), size, input))?;
+        Ok(size as usize)
+    }
+
+    fn flush(&self, _: &Context, _: u64, handle: u64, owner: u64) -> io::Result<()> {
+        let file = self.files.get(handle)?;
+        let flushed = if file.writable { self.run(file.handle.flush()) } else { Ok(()) };
+        flushed.and(self.run(file.handle.release_process_locks(owner)))
+    }
+
+    fn fsync(&self, _: &Context, _: u64, _: bool, handle: u64) -> io::Result<()> {
+        self.run(self.files.get(handle)?.handle.sync())
+    }
+
+    fn release(&self, _: &Context, _: u64, _: u32, handle: u64, _: bool, _: bool, _: Option<u64>) -> io::Result<()> {
+        self.files.remove(handle).map_or(Ok(()), |file| self.run(file.handle.release()))
+    }
+
+    fn fallocate(&self, _: &Context, inode: u64, _: u64, mode: u32, offset: u64, length: u64) -> io::Result<()> {
+        let punch_hole = match mode as i32 & !libc::FALLOC_FL_KEEP_SIZE {
+            0 => false,
+            libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
+            _ => return Err(errno(libc::EOPNOTSUPP)),
+        };
+        let keep_size = mode as i32 & libc::FALLOC_FL_KEEP_SIZE != 0;
+        self.change(Kind::Allocate(Allocate { inode, offset, length, punch_hole, keep_size })).map(drop)
+    }
+
+    fn lseek(&self, _: &Context, _: u64, handle: u64, offset: u64, whence: u32) -> io::Result<u64> {
+        let found = self.run(self.files.get(handle)?.handle.seek(offset, whence as i32 == libc::SEEK_DATA))?;
+        found.ok_or_else(|| errno(libc::ENXIO))
+    }
+
+    fn statfs(&self, _: &Context, inode: u64) -> io::Result<statvfs64> {
+        self.run(self.volume.usage(inode)).map(convert::statistics)
+    }
+
+    fn setxattr(&self, _: &Context, inode: u64, name: &CStr, value: &[u8], flags: u32) -> io::Result<()> {
+        xattrs::check_supported(name.to_bytes())?;
+        self.run(xattrs::set(&self.volume, inode, name.to_bytes(), Some(value), flags as i32))
+            .map_err(xattrs::absent_is_no_data)
+    }
+
+    fn removexattr(&self, _: &Context, inode: u64, name: &CStr) -> io::Result<()> {
+        xattrs::check_supported(name.to_bytes())?;
+        self.run(xattrs::set(&self.volume, inode, name.to_bytes(), None, 0)).map_err(xattrs::absent_is_no_data)
+    }
+
+    fn getxattr(&self, _: &Context, inode: u64, name: &CStr, size: u32) -> io::Result<GetxattrReply> {
+        xattrs::check_supported(name.to_bytes())?;
+        let value = self.run(xattrs::get(&self.volume, inode, name.to_bytes())).map_err(xattrs::absent_is_no_data)?;
+        xattrs::fit(value, size, GetxattrReply::Count, GetxattrReply::Value)
+    }
+
+    fn listxattr(&self, caller: &Context, inode: u64, size: u32) -> io::Result<ListxattrReply> {
+        let names = self.run(xattrs::list(&self.volume, inode, caller.uid))?;
+        xattrs::fit(names, size, ListxattrReply::Count, ListxattrReply::Names)
+    }
+
+    fn opendir(&self, _: &Context, _: u64, _: u32) -> io::Result<(Option<u64>, OpenOptions)> {
+        Ok((Some(self.directories.insert(Default::default())), OpenOptions::empty()))
+    }
+
+    fn readdir(
+        &self,
+        _: &Context,
+        inode: u64,
+        handle: u64,
+        _: u32,
+        offset: u64,
+        add: &mut dyn FnMut(DirEntry) -> io::Result<usize>,
+    ) -> io::Result<()> {
+        let cursor = self.directories.get(handle)?;
+        let mut cursor = cursor.lock();
+        self.run(cursor.seek(&self.volume, inode, offset))?;
+        for entry in cursor.entries(inode, offset) {
+            if add(entry)? == 0 {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Every change to a directory is durable when it returns.
+    fn fsyncdir(&self, _: &Context, _: u64, _: bool, _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn releasedir(&self, _: &Context, _: u64, _: u32, handle: u64) -> io::Result<()> {
+        self.directories.remove(handle);
+        Ok(())
+    }
+
+    fn getlk(&self, _: &Context, _: u64, handle: u64, owner: u64, lock: FileLock, flags: u32) -> io::Result<FileLock> {
+        let found = self.run(self.files.get(handle)?.handle.test_lock(convert::lock(owner, lock, flags)))?;
+        Ok(convert::file_lock(found.unwrap_or_default()))
+    }
+
+    /// The library sends blocking requests here too, and never to `setlkw`.
+    fn setlk(&self, _: &Context, _: u64, handle: u64, owner: u64, lock: FileLock, flags: u32) -> io::Result<()> {
+        self.set_lock(handle, convert::lock(owner, lock, flags), current::opcode() == Opcode::Setlkw as u32)
+    }
+}

@@ -1,0 +1,103 @@
+//! A volume as a FUSE mount.
+//!
+//! The kernel is told to cache nothing but mapped pages, and asks this process each time. Taking an entry or a page
+//! back from the kernel needs locks that a blocked call may hold, so a recall that waited for it could deadlock
+//! two mounts against each other.
+
+mod convert;
+mod current;
+mod device;
+mod directory;
+mod filesystem;
+mod handles;
+mod state;
+mod xattrs;
+
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuse_backend_rs::transport::FuseSession;
+use tokio::task::spawn_blocking;
+use weft_client::cached::Volume;
+use weft_client::{Client, Failure};
+
+use self::device::Device;
+
+const MAPPING_CHECK_EVERY: Duration = Duration::from_secs(1);
+
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error("cannot mount on {path}: {reason}")]
+    Mount { path: PathBuf, reason: String },
+    #[error("the FUSE device: {0}")]
+    Device(#[from] std::io::Error),
+    #[error(transparent)]
+    Volume(#[from] Failure),
+}
+
+pub struct Mount {
+    volume: Volume,
+    device: Arc<Device>,
+    /// Absent if somebody else mounted the device, and so unmounts it.
+    session: Option<FuseSession>,
+}
+
+fn mount_device(path: &Path) -> Result<(FuseSession, OwnedFd), fuse_backend_rs::transport::Error> {
+    let mut session = FuseSession::new(path, "weft", "weft", false)?;
+    // fusermount refuses this to other users unless the machine is set up for it.
+    session.set_allow_other(rustix::process::geteuid().is_root());
+    session.mount()?;
+    let device = session.clone_fuse_file()?.into();
+    Ok((session, device))
+}
+
+impl Mount {
+    /// Mounts the client's volume on a directory, and starts serving it.
+    pub async fn at(client: Client, path: &Path) -> Result<Self, MountError> {
+        let (volume, target) = (Volume::open(client).await?, path.to_owned());
+        match spawn_blocking(move || mount_device(&target)).await.map_err(Failure::from)? {
+            Ok((session, device)) => {
+                Ok(Self { device: Device::serve(device, volume.clone())?, volume, session: Some(session) })
+            }
+            Err(error) => {
+                volume.close().await?;
+                Err(MountError::Mount { path: path.into(), reason: error.to_string() })
+            }
+        }
+    }
+
+    /// Serves a `/dev/fuse` descriptor that somebody else has mounted, with `default_permissions`.
+    pub async fn adopt(client: Client, device: OwnedFd) -> Result<Self, MountError> {
+        let volume = Volume::open(client).await?;
+        Ok(Self { device: Device::serve(device, volume.clone())?, volume, session: None })
+    }
+
+    /// Serves until `shutdown` or an unmount, and then commits what is buffered. Fails if any of that was lost.
+    pub async fn serve_until(self, shutdown: impl Future<Output = ()>) -> Result<(), MountError> {
+        let Self { volume, device, session } = self;
+        let refresh_mappings = async {
+            loop {
+                tokio::time::sleep(MAPPING_CHECK_EVERY).await;
+                device.invalidate(device.filesystem().changed_mappings().await).await;
+            }
+        };
+        let ended = tokio::select! {
+            ended = device.ended() => ended,
+            () = refresh_mappings => Ok(()),
+            () = shutdown => {
+                // Dropping a mapping's pages makes the kernel write the dirty ones first.
+                device.invalidate(device.filesystem().written_inodes()).await;
+                Ok(())
+            }
+        };
+        let closed = volume.close().await;
+        if let Some(mut session) = session {
+            let path = session.mountpoint().to_owned();
+            let unmounted = spawn_blocking(move || session.umount()).await.map_err(Failure::from)?;
+            unmounted.map_err(|error| MountError::Mount { path, reason: error.to_string() })?;
+        }
+        Ok(closed.map(|()| ended)??)
+    }
+}

@@ -1,0 +1,168 @@
+//! What a mount keeps between requests, and the steps that several kinds of request share.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
+
+use fuse_backend_rs::abi::fuse_abi::OpenOptions;
+use tokio::runtime::Handle;
+use weft_client::cached::{FileHandle, Volume};
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{Create, FileKind, Inode, Lock, SetAttributes};
+use weft_core::{Code, Result};
+
+use super::convert::{errno, error};
+use super::current::interrupted;
+use super::directory::Cursor;
+use super::handles::Handles;
+
+/// Few programs expect EINTR from a file, so only a call that is stuck gets it.
+const INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(1);
+/// An interrupted lock request first has its chance to leave the queue in good order.
+const LOCK_INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(2);
+const MAX_LOCK_WAITERS: usize = 512;
+const NOT_MAPPED: u64 = 0;
+
+pub struct Opened {
+    pub handle: FileHandle,
+    pub writable: bool,
+    /// The version of the file when the kernel's pages were last known to be current, if it has any.
+    mapped_version: AtomicU64,
+}
+
+pub struct WeftFs {
+    pub volume: Volume,
+    pub runtime: Handle,
+    pub files: Handles<Opened>,
+    pub directories: Handles<parking_lot::Mutex<Cursor>>,
+    /// Whether the kernel lets files bypass its page cache and still be mapped.
+    direct_io: AtomicBool,
+    lock_waiters: AtomicUsize,
+}
+
+impl WeftFs {
+    pub fn new(volume: Volume) -> Self {
+        Self {
+            volume,
+            runtime: Handle::current(),
+            files: Handles::default(),
+            directories: Handles::default(),
+            direct_io: AtomicBool::new(true),
+            lock_waiters: AtomicUsize::new(0),
+        }
+    }
+
+    pub fn set_direct_io(&self, allowed: bool) {
+        self.direct_io.store(allowed, Ordering::Relaxed);
+    }
+
+    pub fn lock_waiters(&self) -> usize {
+        self.lock_waiters.load(Ordering::SeqCst)
+    }
+
+    /// Blocks this thread until `call` ends, or has waited long enough to be interrupted.
+    pub fn run<T>(&self, call: impl Future<Output = Result<T>>) -> io::Result<T> {
+        self.run_until(call, async {
+            let stuck_at = tokio::time::Instant::now() + INTERRUPTIBLE_AFTER;
+            interrupted().await;
+            tokio::time::sleep_until(stuck_at).await;
+        })
+    }
+
+    fn run_until<T>(&self, call: impl Future<Output = Result<T>>, give_up: impl Future<Output = ()>) -> io::Result<T> {
+        self.runtime.block_on(async {
+            tokio::select! {
+                biased;
+                result = call => result.map_err(error),
+                () = give_up => Err(errno(libc::EINTR)),
+            }
+        })
+    }
+
+    pub fn set_lock(&self, handle: u64, lock: Lock, wait: bool) -> io::Result<()> {
+        let file = self.files.get(handle)?;
+        let give_up = async {
+            interrupted().await;
+            tokio::time::sleep(LOCK_INTERRUPTIBLE_AFTER).await;
+        };
+        let result = match self.lock_waiters.fetch_add(wait.into(), Ordering::SeqCst) {
+            MAX_LOCK_WAITERS.. if wait => Err(errno(libc::ENOLCK)),
+            _ => self.run_until(file.handle.set_lock(lock, wait.then(interrupted)), give_up),
+        };
+        self.lock_waiters.fetch_sub(wait.into(), Ordering::SeqCst);
+        result.map_err(|error| if error.raw_os_error() == Some(libc::ENOSPC) { errno(libc::ENOLCK) } else { error })
+    }
+
+    pub async fn open_file(&self, inode: u64, flags: u32) -> Result<(Option<u64>, OpenOptions)> {
+        let (handle, flags) = (self.volume.open_handle(inode).await?, flags as i32);
+        let writable = flags & libc::O_ACCMODE != libc::O_RDONLY;
+        let handle = self.files.insert(Opened { handle, writable, mapped_version: NOT_MAPPED.into() });
+        // The page cache would split an appended record, and put it where the file used to end.
+        let direct = self.direct_io.load(Ordering::Relaxed) || flags & libc::O_APPEND != 0;
+        Ok((Some(handle), if direct { OpenOptions::DIRECT_IO } else { OpenOptions::empty() }))
+    }
+
+    /// open(2) with O_CREAT, after the kernel found no such name.
+    pub async fn create_file(&self, create: Create, flags: i32) -> Result<Inode> {
+        let place = create.place.clone().unwrap_or_default();
+        loop {
+            match self.volume.change(Kind::Create(create.clone())).await {
+                Err(failure) if failure.code() == Code::Exists && flags & libc::O_EXCL == 0 => {}
+                created => return created,
+            }
+            // Another mount made it first, and the kernel has not checked the caller's rights to that file.
+            let file = match self.volume.lookup(place.parent, &place.name).await {
+                Err(failure) if failure.code() == Code::NotFound => continue,
+                file => file?,
+            };
+            let is_own = create.uid == 0 || (file.uid == create.uid && file.mode & 0o7600 == 0o600);
+            if file.kind() != FileKind::Regular || !is_own {
+                // This makes the kernel walk the path again, and check.
+                return Err(Code::Stale.into());
+            }
+            if flags & libc::O_TRUNC == 0 {
+                return Ok(file);
+            }
+            let truncate = SetAttributes { inode: file.number, size: Some(0), ..SetAttributes::default() };
+            return self.volume.change(Kind::SetAttributes(truncate)).await;
+        }
+    }
+
+    /// For a write by somebody who may not keep a file's set-id bits.
+    pub async fn drop_privileges(&self, inode: u64) -> Result<()> {
+        let old = self.volume.committed(inode).await?.mode;
+        let mode = old & !libc::S_ISUID & if old & libc::S_IXGRP != 0 { !libc::S_ISGID } else { !0 };
+        if mode != old {
+            self.volume
+                .change(Kind::SetAttributes(SetAttributes { inode, mode: Some(mode), ..Default::default() }))
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Called before the kernel fills pages from the file.
+    pub async fn note_mapping(&self, file: &Opened) -> Result<()> {
+        if file.mapped_version.load(Ordering::Relaxed) == NOT_MAPPED {
+            let version = self.volume.stat(file.handle.inode()).await?.version;
+            let _ = file.mapped_version.compare_exchange(NOT_MAPPED, version, Ordering::Relaxed, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// The files that have changed since the kernel filled pages from them.
+    pub async fn changed_mappings(&self) -> Vec<u64> {
+        let mut changed = Vec::new();
+        for file in self.files.all().iter().filter(|file| file.mapped_version.load(Ordering::Relaxed) != NOT_MAPPED) {
+            if let Ok(inode) = self.volume.committed(file.handle.inode()).await
+                && file.mapped_version.swap(inode.version, Ordering::Relaxed) != inode.version
+            {
+                changed.push(inode.number);
+            }
+        }
+        changed
+    }
+
+    pub fn written_inodes(&self) -> Vec<u64> {
+        self.files.all().iter().filter(|file| file.writable).map(|file| file.handle.inode()).collect()
+    }
+}

@@ -1,0 +1,3 @@
+//! The ways into a volume for programs that know nothing of Weft.
+
+pub mod fuse;

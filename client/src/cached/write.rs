@@ -1,0 +1,223 @@
+//! Buffered writes. They are gathered into batches of up to a segment, which are stored side by side and
+//! committed in order.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::task::AbortHandle;
+use weft_core::limits::{MAX_FILE_BYTES, MAX_SEGMENT_BYTES};
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{Extent, Operation, Write};
+use weft_core::{Code, Failure, Result};
+
+use super::file::{FileHandle, OpenFile};
+use crate::session::Session;
+
+const COMMIT_AFTER: Duration = Duration::from_secs(1);
+const MAX_PIECES: usize = 1024;
+/// What a tiny write takes from the memory budget, for its bookkeeping.
+const MIN_WRITE_COST: u32 = 64;
+
+/// A run of a batch's bytes, and where it goes. Without an offset, to the end of the file.
+struct Piece {
+    offset: Option<u64>,
+    length: u64,
+}
+
+struct Batch {
+    /// If this session expires, so do its locks, and the bytes must not be committed under another.
+    session: Arc<Session>,
+    bytes: Vec<u8>,
+    pieces: Vec<Piece>,
+    budget: OwnedSemaphorePermit,
+    timer: AbortHandle,
+}
+
+type Committed = Shared<BoxFuture<'static, Result<()>>>;
+
+#[derive(Default)]
+pub struct Writes {
+    gathering: Option<Batch>,
+    under_way: usize,
+    /// The newest batch that is under way.
+    newest: Option<Committed>,
+    pub failures: u64,
+    last_failure: Option<Failure>,
+}
+
+fn operations(inode: u64, pieces: &[Piece], stored: &Extent) -> Vec<Operation> {
+    let mut end = 0;
+    let write = |piece: &Piece| {
+        end += piece.length;
+        let extent =
+            stored.clip(end - piece.length, end).map(|part| Extent { offset: piece.offset.unwrap_or(0), ..part });
+        Kind::Write(Write { inode, extent, append: piece.offset.is_none() }).into()
+    };
+    pieces.iter().map(write).collect()
+}
+
+impl OpenFile {
+    pub fn is_dirty(&self) -> bool {
+        let writes = self.writes.lock();
+        writes.gathering.is_some() || writes.under_way > 0
+    }
+
+    /// Commits every write that has been accepted so far.
+    pub async fn flush(self: &Arc<Self>) -> Result<()> {
+        match self.launch() {
+            Some(newest) => newest.await,
+            None => Ok(()),
+        }
+    }
+
+    fn launch(self: &Arc<Self>) -> Option<Committed> {
+        self.launch_locked(&mut self.writes.lock())
+    }
+
+    fn launch_locked(self: &Arc<Self>, writes: &mut Writes) -> Option<Committed> {
+        if let Some(batch) = writes.gathering.take() {
+            batch.timer.abort();
+            let (file, previous) = (self.clone(), writes.newest.take());
+            let task = tokio::spawn(async move {
+                let stored = file.store(batch, previous.clone()).await;
+                // Even a batch that failed early ends after the one before it, so that a flush waits for both.
+                let result = stored.and(after(previous).await);
+                file.finish(&result);
+                result
+            });
+            writes.newest = Some(task.map(|joined| joined?).boxed().shared());
+            writes.under_way += 1;
+        }
+        writes.newest.clone()
+    }
+
+    async fn store(&self, batch: Batch, previous: Option<Committed>) -> Result<()> {
+        let Batch { session, bytes, pieces, budget: _budget, .. } = batch;
+        let commit = |stored: Extent| {
+            let (previous, operations, session) =
+                (previous.clone(), operations(self.inode, &pieces, &stored), &session);
+            async move {
+                // After a failure, later bytes would leave a hole in place of the lost ones.
+                after(previous).await?;
+                self.volume.commit(Some(session), &operations).await
+            }
+        };
+        let pool = async { Ok(self.volume.committed(self.inode).await?.pool) };
+        self.volume.client().store_and_commit(pool, bytes.into(), commit).await.map(drop)
+    }
+
+    fn finish(&self, result: &Result<()>) {
+        let mut writes = self.writes.lock();
+        writes.under_way -= 1;
+        if writes.under_way == 0 {
+            writes.newest = None;
+        }
+        if let Err(failure) = result {
+            tracing::warn!(inode = self.inode, %failure, "buffered writes failed");
+            writes.failures += 1;
+            writes.last_failure = Some(failure.clone());
+        }
+    }
+}
+
+async fn after(previous: Option<Committed>) -> Result<()> {
+    futures::future::OptionFuture::from(previous).await.unwrap_or(Ok(()))
+}
+
+impl FileHandle {
+    /// Buffers `length` bytes of `source`, at most a segment's worth, in one piece. Without an offset they go to
+    /// wherever the end of the file is when they are committed. Reports an earlier failure, once.
+    pub async fn write(&self, offset: Option<u64>, length: u32, mut source: impl std::io::Read) -> Result<()> {
+        if length > MAX_SEGMENT_BYTES || offset.unwrap_or(0).saturating_add(length.into()) > MAX_FILE_BYTES {
+            return Err(Code::TooLarge.into());
+        }
+        if length == 0 {
+            return Ok(());
+        }
+        let budget = self.take_budget(length).await?;
+        let session = self.file.volume.confirmed_session().await?;
+        self.check_locks().await?;
+        self.report_failure(true)?;
+
+        let mut writes = self.file.writes.lock();
+        if self.file.volume.inner.closing.load(Ordering::SeqCst) {
+            return Err(Failure::unavailable("the volume is being closed"));
+        }
+        let has_room = |batch: &Batch| {
+            batch.bytes.len() + length as usize <= MAX_SEGMENT_BYTES as usize && batch.pieces.len() < MAX_PIECES
+        };
+        if writes.gathering.as_ref().is_some_and(|batch| !has_room(batch) || batch.session.id != session.id) {
+            self.file.launch_locked(&mut writes);
+        }
+        let mut batch = match writes.gathering.take() {
+            Some(mut batch) => {
+                batch.budget.merge(budget);
+                batch
+            }
+            None => Batch { session, bytes: Vec::new(), pieces: Vec::new(), budget, timer: self.start_timer() },
+        };
+        let start = batch.bytes.len();
+        batch.bytes.resize(start + length as usize, 0);
+        let copied = source.read_exact(&mut batch.bytes[start..]).map_err(Failure::internal);
+        match batch.pieces.last_mut() {
+            _ if copied.is_err() => batch.bytes.truncate(start),
+            Some(last) if last.offset.map(|start| start + last.length) == offset => last.length += u64::from(length),
+            _ => batch.pieces.push(Piece { offset, length: length.into() }),
+        }
+        let is_full = batch.bytes.len() == MAX_SEGMENT_BYTES as usize;
+        writes.gathering = Some(batch).filter(|batch| !batch.pieces.is_empty());
+        if is_full {
+            self.file.launch_locked(&mut writes);
+        }
+        copied
+    }
+
+    fn start_timer(&self) -> AbortHandle {
+        let file = self.file.clone();
+        let commit_later = async move {
+            tokio::time::sleep(COMMIT_AFTER).await;
+            file.launch();
+        };
+        tokio::spawn(commit_later).abort_handle()
+    }
+
+    async fn take_budget(&self, length: u32) -> Result<OwnedSemaphorePermit> {
+        let (volume, cost) = (&self.file.volume, length.max(MIN_WRITE_COST));
+        let budget = volume.client().shared.write_budget.clone();
+        if let Ok(permit) = budget.clone().try_acquire_many_owned(cost) {
+            return Ok(permit);
+        }
+        // Batches under way give their share back by themselves. Those still gathering would make this wait.
+        if self.file.writes.lock().newest.is_none() {
+            volume.open_files().iter().for_each(|file| drop(file.launch()));
+        }
+        budget.acquire_many_owned(cost).await.map_err(Failure::internal)
+    }
+
+    /// Returns once every accepted write is durable. Reports an earlier failure, once.
+    pub async fn sync(&self) -> Result<()> {
+        self.commit_writes(true).await
+    }
+
+    /// Like [`FileHandle::sync`], but a failure will be reported again. For close(2), which may be a child
+    /// process dropping its copy of the descriptor without looking at the result.
+    pub async fn flush(&self) -> Result<()> {
+        self.commit_writes(false).await
+    }
+
+    async fn commit_writes(&self, settles: bool) -> Result<()> {
+        let flushed = self.file.flush().await;
+        self.report_failure(settles).and(flushed)?;
+        self.check_locks().await
+    }
+
+    fn report_failure(&self, settles: bool) -> Result<()> {
+        let writes = self.file.writes.lock();
+        let seen = self.failures_seen.fetch_max(if settles { writes.failures } else { 0 }, Ordering::Relaxed);
+        writes.last_failure.clone().filter(|_| seen < writes.failures).map_or(Ok(()), Err)
+    }
+}

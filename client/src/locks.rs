@@ -1,0 +1,137 @@
+//! Taking locks and waiting for them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use weft_core::proto::lock::Mode;
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{AwaitLockRequest, CancelLock, Lock, SetLock};
+use weft_core::{Code, Result};
+
+use crate::Client;
+use crate::session::{Held, Session};
+
+/// How long an interrupted wait stays to learn whether it was granted after all.
+const CANCEL_PATIENCE: Duration = Duration::from_secs(1);
+
+/// A request in a file's queue. Dropping it takes it out.
+pub(crate) struct Queued {
+    client: Client,
+    session: Arc<Session>,
+    cancel: Option<CancelLock>,
+}
+
+impl Queued {
+    /// Ends with the lock, or with `Interrupted` and without it.
+    pub async fn wait(mut self, interrupted: impl Future<Output = ()>) -> Result<()> {
+        let Some(CancelLock { inode, ticket }) = self.cancel else { return Ok(()) };
+        let request = AwaitLockRequest { volume: self.client.volume(), inode, session: self.session.id, ticket };
+        let granted = async {
+            loop {
+                let asked =
+                    self.client.ask(request.clone(), |mut meta, request| async move { meta.await_lock(request).await });
+                if self.session.observe(asked.await)?.granted {
+                    return Ok::<_, weft_core::Failure>(true);
+                }
+            }
+        };
+        let granted = tokio::select! {
+            granted = granted => granted?,
+            () = interrupted => false,
+        };
+        let cancel = self.cancel.take();
+        if granted {
+            return Ok(());
+        }
+        match tokio::time::timeout(CANCEL_PATIENCE, tokio::spawn(self.withdraw(cancel))).await {
+            Ok(Ok(Ok(false))) => Ok(()),
+            _ => Err(Code::Interrupted.into()),
+        }
+    }
+
+    /// Says whether the request was still waiting.
+    fn withdraw(&self, cancel: Option<CancelLock>) -> impl Future<Output = Result<bool>> + use<> {
+        let (client, session) = (self.client.clone(), self.session.clone());
+        async move { client.insist(&session, Kind::CancelLock(cancel.unwrap_or_default())).await }
+    }
+}
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        if let (Some(cancel), Ok(runtime)) = (self.cancel.take(), tokio::runtime::Handle::try_current()) {
+            runtime.spawn(self.withdraw(Some(cancel)));
+        }
+    }
+}
+
+/// A lock on a whole file, which flock(2) on a mount sees too. It is released when dropped.
+pub struct FileLock {
+    client: Client,
+    session: Arc<Session>,
+    unlock: Option<SetLock>,
+    _file: Held,
+}
+
+impl FileLock {
+    /// Ends when the session is found to have expired. Somebody else may have had the lock for a while by then.
+    pub async fn lost(&self) {
+        self.session.ended().await;
+    }
+
+    pub async fn release(mut self) -> Result<()> {
+        self.client.mutate_in(&self.session, &[Kind::SetLock(self.unlock.unwrap_or_default()).into()]).await?;
+        self.unlock = None;
+        Ok(())
+    }
+}
+
+impl Drop for FileLock {
+    fn drop(&mut self) {
+        if let (Some(unlock), Ok(runtime)) = (self.unlock, tokio::runtime::Handle::try_current()) {
+            let (client, session) = (self.client.clone(), self.session.clone());
+            runtime.spawn(async move { client.insist(&session, Kind::SetLock(unlock)).await });
+        }
+    }
+}
+
+impl Client {
+    /// Fails with `Locked` if it may not wait and somebody has a conflicting lock.
+    pub async fn lock_file(&self, inode: u64, mode: Mode, wait: bool) -> Result<FileLock> {
+        let file = self.mutate_and_hold(Kind::Hold(inode)).await?;
+        let session = self.session().await?;
+        let unlocked =
+            Lock { owner: rand::random(), flock: true, last: u64::MAX, pid: std::process::id(), ..Lock::default() };
+        let unlock = Some(SetLock { inode, lock: Some(unlocked) });
+        let guard = FileLock { client: self.clone(), session: session.clone(), unlock, _file: file };
+        let queued = self.request_lock(session, inode, Lock { mode: mode.into(), ..unlocked }, wait).await?;
+        queued.wait(std::future::pending()).await.map(|()| guard)
+    }
+
+    pub(crate) async fn request_lock(
+        &self,
+        session: Arc<Session>,
+        inode: u64,
+        lock: Lock,
+        wait: bool,
+    ) -> Result<Queued> {
+        let ticket = if wait { rand::random_range(1..=u64::MAX) } else { 0 };
+        // Made first, so that a request whose reply never comes is withdrawn too.
+        let mut queued = Queued { client: self.clone(), session, cancel: wait.then_some(CancelLock { inode, ticket }) };
+        let request = Kind::SetLock(SetLock { inode, lock: Some(Lock { ticket, ..lock }) });
+        if !self.mutate_in(&queued.session, &[request.into()]).await?.queued {
+            queued.cancel = None;
+        }
+        Ok(queued)
+    }
+
+    /// For giving something up: tries for as long as the session lasts, since others wait until it is done.
+    pub(crate) async fn insist(&self, session: &Session, operation: Kind) -> Result<bool> {
+        let operations = [operation.into()];
+        loop {
+            match self.mutate_in(session, &operations).await {
+                Err(failure) if failure.is_transient() && !session.has_ended() => {}
+                reply => return Ok(reply?.queued),
+            }
+        }
+    }
+}
