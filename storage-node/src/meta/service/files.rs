@@ -155,9 +155,9 @@ impl Meta for Service {
 
     async fn test_lock(&self, request: Request<TestLockRequest>) -> Answer<LockList> {
         let TestLockRequest { volume, inode, lock } = request.into_inner();
-        let held = self.node.read(move |view| locks(view, &volume, inode)).await?.held;
+        let LockList { held, waiting } = self.node.read(move |view| locks(view, &volume, inode)).await?;
         let first = held.into_iter().find(|other| lock.is_some_and(|lock| conflict(other, &lock)));
-        answer(Ok(LockList { held: Vec::from_iter(first), waiting: Vec::new() }))
+        answer(Ok(LockList { held: Vec::from_iter(first), waiting }))
     }
 
     async fn await_lock(&self, request: Request<AwaitLockRequest>) -> Answer<LockProgress> {
