@@ -115,7 +115,12 @@ impl MetadataCache {
             return None;
         }
         self.clock += 1;
-        let tenure = self.nodes.peek(&inode.number).map_or(self.clock, |node| node.tenure);
+        let known = self.nodes.peek(&inode.number);
+        // Replies can cross while an own mutation is under way.
+        if known.is_some_and(|node| node.inode.version > inode.version) {
+            return None;
+        }
+        let tenure = known.map_or(self.clock, |node| node.tenure);
         // The copy keeps the reply's buffer from staying in memory with it.
         let inode = Inode { symlink_target: Bytes::copy_from_slice(&inode.symlink_target), ..inode.clone() };
         self.nodes.put(inode.number, Node { inode, tenure });
