@@ -73,9 +73,9 @@ pub struct FileLock {
 }
 
 impl FileLock {
-    /// Ends when the session is found to have expired. Somebody else may have had the lock for a while by then.
+    /// Ends when the lock is lost, or a few seconds before it could be because the servers do not answer.
     pub async fn lost(&self) {
-        self.session.ended().await;
+        self.session.endangered().await;
     }
 
     pub async fn release(mut self) -> Result<()> {

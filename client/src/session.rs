@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio::time::Instant;
 use weft_core::limits::SESSION_TIMEOUT;
 use weft_core::proto::meta_client::MetaClient;
 use weft_core::proto::operation::Kind;
@@ -16,7 +17,8 @@ use weft_core::{Code, Failure, Result};
 use crate::client::{Client, Shared};
 
 const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(SESSION_TIMEOUT.as_secs() / 6);
-const SETTLE_PAUSE: Duration = Duration::from_millis(50);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+const EXPIRY_MARGIN: Duration = Duration::from_secs(3);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
@@ -29,6 +31,8 @@ pub(crate) struct Sessions {
 pub(crate) struct Session {
     pub id: u64,
     ended: watch::Sender<bool>,
+    /// When the last renewal that the leader accepted was sent.
+    renewed: Mutex<Instant>,
     numbers: Mutex<Numbers>,
 }
 
@@ -45,9 +49,12 @@ struct Turn<'a> {
 }
 
 impl Session {
-    /// Ends when the session is known to have expired or been closed.
-    pub async fn ended(&self) {
-        let _ = self.ended.subscribe().wait_for(|ended| *ended).await;
+    /// Ends when the session has ended, or just before the leader could end it without this client's hearing.
+    pub async fn endangered(&self) {
+        let (mut ended, deadline) = (self.ended.subscribe(), || *self.renewed.lock() + SESSION_TIMEOUT - EXPIRY_MARGIN);
+        while Instant::now() < deadline()
+            && tokio::time::timeout_at(deadline(), ended.wait_for(|ended| *ended)).await.is_err()
+        {}
     }
 
     pub fn has_ended(&self) -> bool {
@@ -58,7 +65,7 @@ impl Session {
     pub async fn settled(&self) {
         let last = self.numbers.lock().last;
         while self.numbers.lock().pending.first().is_some_and(|&oldest| oldest <= last) {
-            tokio::time::sleep(SETTLE_PAUSE).await;
+            tokio::time::sleep(RETRY_PAUSE).await;
         }
     }
 
@@ -196,9 +203,14 @@ impl Client {
                 return Ok(session.clone());
             }
             let options = SessionOptions { caching: self.shared.sessions.caching.load(Ordering::Relaxed) };
+            let sent = Instant::now();
             let opened = self.ask(options, |mut meta, request| async move { meta.open_session(request).await }).await?;
-            let session =
-                Arc::new(Session { id: opened.id, numbers: Mutex::default(), ended: watch::Sender::new(false) });
+            let session = Arc::new(Session {
+                id: opened.id,
+                numbers: Mutex::default(),
+                ended: watch::Sender::new(false),
+                renewed: Mutex::new(sent),
+            });
             tokio::spawn(keep_alive(Arc::downgrade(&self.shared), Arc::downgrade(&session)));
             Ok(current.insert(session).clone())
         };
@@ -208,13 +220,17 @@ impl Client {
 }
 
 async fn keep_alive(shared: Weak<Shared>, session: Weak<Session>) {
+    let mut pause = KEEP_ALIVE_EVERY;
     loop {
-        tokio::time::sleep(KEEP_ALIVE_EVERY).await;
+        tokio::time::sleep(pause).await;
         let (Some(shared), Some(session)) = (shared.upgrade(), session.upgrade()) else { return };
         let request = SessionId { id: session.id };
         let renew = |channel| async move { MetaClient::new(channel).keep_alive(request).await };
-        if session.observe(shared.link.call(SESSION_TIMEOUT, renew).await).is_err() && session.has_ended() {
-            return;
+        let sent = Instant::now();
+        match session.observe(shared.link.call(KEEP_ALIVE_EVERY, renew).await) {
+            Ok(_) => (*session.renewed.lock(), pause) = (sent, KEEP_ALIVE_EVERY),
+            Err(_) if session.has_ended() => return,
+            Err(_) => pause = RETRY_PAUSE,
         }
     }
 }
