@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 
 use crate::output::Format;
-use crate::{admin, dev, exit, files, serve};
+use crate::{admin, dev, exit, files, lock, mount, serve};
 
 /// Shared storage for Kubernetes: striped, checksummed and self-healing.
 #[derive(Parser)]
@@ -14,6 +14,9 @@ pub struct Cli {
     /// The client configuration [default: .weft/client.yaml]
     #[arg(long, global = true, env = "WEFT_CONFIG", value_name = "FILE", help_heading = "Global options")]
     pub config: Option<PathBuf>,
+    /// The volume to work on [default: that of the configuration]
+    #[arg(long, global = true, value_name = "NAME", help_heading = "Global options")]
+    pub volume: Option<String>,
     /// How results are printed
     #[arg(short, long, global = true, value_name = "FORMAT", default_value = "text", help_heading = "Global options")]
     pub output: Format,
@@ -28,6 +31,10 @@ pub struct Cli {
 pub enum Command {
     #[command(flatten)]
     Files(files::Command),
+    /// Mount a volume, and serve it until SIGTERM or Ctrl-C
+    Mount(mount::Arguments),
+    /// Run a command while holding the lock of a file
+    Lock(lock::Arguments),
     #[command(flatten)]
     Admin(admin::Command),
     /// Run a file system as local processes, and inject faults
@@ -48,7 +55,7 @@ impl Command {
     /// Whether the command runs until it is stopped, and so reports through its log.
     pub fn is_service(&self) -> bool {
         match self {
-            Self::MetaServer(_) | Self::DataServer(_) | Self::Operator(_) => true,
+            Self::MetaServer(_) | Self::DataServer(_) | Self::Operator(_) | Self::Mount(_) => true,
             Self::Dev(arguments) => arguments.is_planner(),
             _ => false,
         }

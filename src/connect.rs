@@ -19,3 +19,9 @@ pub async fn load_config(path: Option<PathBuf>) -> Result<ClientConfig> {
     })
     .await?
 }
+
+/// Like `load_config`, for another volume if one is named.
+pub async fn load_config_for(path: Option<PathBuf>, volume: Option<String>) -> Result<ClientConfig> {
+    let config = load_config(path).await?;
+    Ok(ClientConfig { volume: volume.unwrap_or(config.volume), ..config })
+}

@@ -16,11 +16,12 @@ Exit codes:
   0  success
   1  any other failure
   2  bad arguments, configuration or manifest
-  3  no such file, directory, server or pool
-  4  something is in the way: it exists, is not empty, or is of another kind
+  3  no such file, directory, server, pool or volume
+  4  something is in the way: it exists, is not empty, is of another kind, or has changed
   5  too many servers are away, or a wait timed out
-  6  no space left
-  7  data is damaged or lost";
+  6  no space left, or the quota is exceeded
+  7  data is damaged or lost
+  8  somebody else has the lock";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -31,6 +32,9 @@ pub enum Status {
     Unavailable = 5,
     NoSpace = 6,
     Damaged = 7,
+    Locked = 8,
+    CannotRun = 126,
+    NoSuchCommand = 127,
     // What a shell reports for a process that SIGINT, SIGPIPE or SIGTERM ended.
     Interrupted = 130,
     PipeClosed = 141,
@@ -44,6 +48,11 @@ struct Refusal {
     status: Status,
     message: String,
 }
+
+/// The exit code of a command that `weft` ran. It is passed on without a message.
+#[derive(Debug, thiserror::Error)]
+#[error("the command exited with {0}")]
+pub struct CommandFailed(pub u8);
 
 impl Status {
     pub fn error(self, message: impl Into<String>) -> anyhow::Error {
@@ -69,7 +78,9 @@ impl Status {
             Code::NotFound | Code::Stale | Code::SymlinkLoop => Self::NotFound,
             Code::Exists | Code::NotDirectory | Code::IsDirectory | Code::NotEmpty | Code::Conflict => Self::InTheWay,
             Code::Unavailable | Code::NotLeader | Code::WrongServer | Code::SessionExpired => Self::Unavailable,
-            Code::NoSpace | Code::InlineFull => Self::NoSpace,
+            Code::NoSpace | Code::InlineFull | Code::QuotaExceeded | Code::TooLarge => Self::NoSpace,
+            Code::Locked => Self::Locked,
+            Code::Interrupted => Self::Interrupted,
             Code::DataLost => Self::Damaged,
             Code::Internal | Code::Sealed => Self::Failed,
         }
@@ -91,6 +102,9 @@ impl Status {
 
 /// Prints the error on standard error. A closed pipe means that the reader has seen enough, and gets no message.
 pub fn report(error: &anyhow::Error, format: Format) -> ExitCode {
+    if let Some(CommandFailed(code)) = error.downcast_ref() {
+        return ExitCode::from(*code);
+    }
     let status = Status::of(error);
     match format {
         _ if status == Status::PipeClosed => {}

@@ -6,7 +6,9 @@ mod connect;
 mod dev;
 mod exit;
 mod files;
+mod lock;
 mod logging;
+mod mount;
 mod output;
 mod progress;
 mod serve;
@@ -47,13 +49,16 @@ fn run(cli: Cli) -> Result<()> {
     }
 }
 
-async fn dispatch(Cli { config, output: format, command, .. }: Cli) -> Result<Exit> {
+async fn dispatch(Cli { config, volume, output: format, command, .. }: Cli) -> Result<Exit> {
+    let config = connect::load_config_for(config, volume);
     match command {
         Command::MetaServer(arguments) => return serve::meta(arguments).await,
         Command::DataServer(arguments) => return serve::data(arguments).await,
         Command::Operator(arguments) => serve::operator(arguments).await?,
-        Command::Files(command) => files::run(command, &connect::load_config(config).await?, format).await?,
-        Command::Admin(command) => admin::run(command, &connect::load_config(config).await?, format).await?,
+        Command::Files(command) => files::run(command, &config.await?, format).await?,
+        Command::Mount(arguments) => mount::run(arguments, config.await?).await?,
+        Command::Lock(arguments) => lock::run(arguments, &config.await?).await?,
+        Command::Admin(command) => admin::run(command, &config.await?, format).await?,
         Command::Dev(arguments) => dev::run(arguments, format).await?,
         Command::Crds => output::print(weft_operator::api::crds_yaml()?).await?,
         Command::Completions { shell } => {

@@ -6,6 +6,7 @@ mod repair;
 pub mod report;
 mod scrub;
 mod status;
+mod volume;
 mod watch;
 
 use anyhow::Result;
@@ -45,6 +46,9 @@ pub enum Command {
     },
     /// Check all metadata and every shard, and name the damaged files. Changes nothing
     Fsck,
+    /// Make, list and resize volumes
+    #[command(subcommand)]
+    Volume(volume::Command),
 }
 
 pub async fn run(command: Command, config: &ClientConfig, format: Format) -> Result<()> {
@@ -59,5 +63,6 @@ pub async fn run(command: Command, config: &ClientConfig, format: Format) -> Res
             scrub::scrub(&admin, Watch::new(&admin, config, timeout), pool.as_deref(), format).await
         }
         Command::Fsck => fsck::check(&admin, format).await,
+        Command::Volume(command) => volume::run(&admin, command, format).await,
     }
 }

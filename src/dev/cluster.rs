@@ -35,6 +35,7 @@ pub struct Cluster {
     /// The metadata servers come first.
     pub servers: Vec<Server>,
     pub ports: Ports,
+    pub cache_bytes: u64,
 }
 
 /// The manifests that were last accepted in this directory.
@@ -66,7 +67,8 @@ impl Cluster {
             let server = |name| Server { name, pool: Some(pool.name().to_owned()), capacity_bytes };
             servers.extend(pool.server_names().into_iter().map(server));
         }
-        Ok(Self { layout: layout.clone(), desired, servers, ports: Ports::load(layout)? })
+        let cache_bytes = file_system.spec.client.cache_size.bytes();
+        Ok(Self { layout: layout.clone(), desired, servers, ports: Ports::load(layout)?, cache_bytes })
     }
 
     pub fn server(&self, name: &str) -> Result<&Server> {

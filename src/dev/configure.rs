@@ -49,7 +49,7 @@ impl Cluster {
             Ok(edited) => ClientConfig { metadata_servers: fresh.metadata_servers, tls: fresh.tls, ..edited },
             Err(_) => fresh,
         };
-        layout::write(&path, &serde_yaml::to_string(&config)?)
+        layout::write(&path, &serde_yaml::to_string(&ClientConfig { cache_bytes: self.cache_bytes, ..config })?)
     }
 
     fn server_config(&self, server: &Server) -> Result<ServerConfig> {

@@ -5,6 +5,7 @@ mod configure;
 mod disk;
 mod faults;
 mod layout;
+mod mount;
 mod planner;
 mod ports;
 mod process;
@@ -43,8 +44,11 @@ enum Command {
         /// How long to wait
         #[arg(long, value_name = "TIME", default_value = "2m")]
         timeout: Interval,
+        /// Also mount the volume here. The directory is made if there is none
+        #[arg(long, value_name = "PATH")]
+        mount: Option<PathBuf>,
     },
-    /// Stop every process, and keep the data
+    /// Unmount, stop every process, and keep the data
     Down,
     /// Kill a server, or the planner. A server stays down until it is started or replaced
     Kill { server: String },
@@ -79,7 +83,7 @@ impl Arguments {
 pub async fn run(Arguments { dir, command }: Arguments, format: Format) -> Result<()> {
     let layout = Layout::at(&dir)?;
     let (server, fault) = match command {
-        Command::Up { file, timeout } => return up::up(&layout, file, &timeout, format).await,
+        Command::Up { file, timeout, mount } => return up::up(&layout, file, mount, &timeout, format).await,
         Command::Down => return format.print(&json!({"stopped": layout.locked(up::down).await?}), "").await,
         Command::Planner => return planner::run(&layout).await,
         Command::Step => return planner::step(&layout, format).await,

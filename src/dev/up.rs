@@ -12,7 +12,7 @@ use weft_operator::api::manifest::{self, Manifests};
 use super::cluster::{Cluster, MANIFESTS, PLANNER, stored_manifests};
 use super::layout::{self, Layout};
 use super::process::Process;
-use super::{configure, ready};
+use super::{configure, mount, ready};
 use crate::admin::report::Report;
 use crate::exit::Status;
 use crate::output::{Format, local_name};
@@ -20,7 +20,13 @@ use crate::output::{Format, local_name};
 const QUICKSTART: &[u8] = include_bytes!("../../examples/quickstart.yaml");
 const MAX_MANIFEST_BYTES: u64 = 16 << 20;
 
-pub async fn up(layout: &Layout, file: Option<PathBuf>, timeout: &Interval, format: Format) -> Result<()> {
+pub async fn up(
+    layout: &Layout,
+    file: Option<PathBuf>,
+    mount_at: Option<PathBuf>,
+    timeout: &Interval,
+    format: Format,
+) -> Result<()> {
     let given = layout
         .blocking(|layout| {
             // Bad manifests are refused before anything is created.
@@ -28,17 +34,26 @@ pub async fn up(layout: &Layout, file: Option<PathBuf>, timeout: &Interval, form
             layout.create().map(|()| given)
         })
         .await?;
+    let prepare = |layout: &Layout| {
+        mount::tidy(layout)?;
+        mount_at.map(|path| mount::prepare(layout, &path).with_context(|| local_name(path))).transpose()
+    };
+    let point = layout.locked(prepare).await?;
     let cluster = layout.locked(|layout| apply(layout, given)).await?;
     let status = ready::wait(&cluster, timeout).await?;
+    if let Some(point) = point.clone() {
+        layout.locked(move |layout| mount::start(layout, &point)).await?;
+    }
 
     let config = layout.client_config().display().to_string();
-    let result = json!({"config": config, "status": Report::from(&status)});
+    let result = json!({"config": config, "mount": point, "status": Report::from(&status)});
     let pools = cluster.desired.pools.iter().map(|pool| {
         let (name, geometry) = (&pool.config.name, pool.config.geometry.unwrap_or_default());
         format!("pool {name} ({geometry} on {} servers, {} spare)", pool.servers, pool.hot_spares)
     });
     let (name, pools) = (&cluster.desired.name, Vec::from_iter(pools).join(", "));
-    let text = format!("# {name} is ready, with {pools}\nexport WEFT_CONFIG={}\n", shell_word(&config));
+    let mounted = point.map(|point| format!(", and mounted at {}", local_name(point))).unwrap_or_default();
+    let text = format!("# {name} is ready, with {pools}{mounted}\nexport WEFT_CONFIG={}\n", shell_word(&config));
     format.print(&result, text).await
 }
 
@@ -103,6 +118,9 @@ pub fn down(layout: &Layout) -> Result<Vec<String>> {
         names.extend(entry?.file_name().to_str().and_then(|name| name.strip_suffix(".yaml")).map(str::to_owned));
     }
     names[1..].sort();
+    // The mount goes first, and needs the servers awake to flush. They are stopped even if it cannot be removed.
+    names.iter().try_for_each(|name| Process::new(layout, name).signal(Signal::CONT).map(drop))?;
+    let unmounted = mount::stop(layout);
     // All are asked at once, so that none has time to record the others as lost.
     let mut stopped = Vec::new();
     for name in &names {
@@ -114,5 +132,5 @@ pub fn down(layout: &Layout) -> Result<Vec<String>> {
         let stops = Vec::from_iter(names.iter().map(|name| scope.spawn(|| Process::new(layout, name).stop())));
         stops.into_iter().try_for_each(|stop| stop.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
     })?;
-    Ok(stopped)
+    Ok(unmounted?.then(|| mount::MOUNT.to_owned()).into_iter().chain(stopped).collect())
 }

@@ -4,10 +4,12 @@ mod entry;
 mod get;
 mod local;
 mod names;
+mod pool;
 mod put;
 mod remote;
 mod remove;
 mod tally;
+mod txn;
 mod walk;
 
 use std::ffi::OsString;
@@ -17,6 +19,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use weft_client::{Client, ClientConfig};
 
+pub use self::remote::{NEW_FILE_MODE, new_attributes, place_for};
 use crate::output::Format;
 use crate::signals::stop_requested;
 
@@ -27,6 +30,9 @@ pub enum Command {
         /// Copy a directory. A destination that does not exist becomes the copy
         #[arg(short, long, short_alias = 'R')]
         recursive: bool,
+        /// Store the data in this pool [default: that of the directory]
+        #[arg(long)]
+        pool: Option<String>,
         /// What to store, or - for standard input
         local: PathBuf,
         /// The new name, or a directory to store it in
@@ -75,6 +81,9 @@ pub enum Command {
         /// Make missing parents too, and accept a directory that exists
         #[arg(short, long)]
         parents: bool,
+        /// The pool for what is made in them [default: that of the parent]
+        #[arg(long)]
+        pool: Option<String>,
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<OsString>,
     },
@@ -105,6 +114,18 @@ pub enum Command {
         dereference: bool,
         path: OsString,
     },
+    /// Show or choose the pool of a directory or an empty file
+    Pool {
+        path: OsString,
+        /// The pool for new data, or '' for the default pool. Files that exist keep theirs
+        pool: Option<String>,
+    },
+    /// Change several files all at once, or not at all
+    #[command(after_help = txn::HELP)]
+    Txn {
+        #[arg(required = true, value_name = "STEP")]
+        steps: Vec<OsString>,
+    },
 }
 
 pub async fn run(command: Command, config: &ClientConfig, format: Format) -> Result<()> {
@@ -120,8 +141,8 @@ pub async fn run(command: Command, config: &ClientConfig, format: Format) -> Res
 
 async fn execute(command: Command, client: &Client, format: Format) -> Result<()> {
     match command {
-        Command::Put { recursive, local, remote } => {
-            put::put(client, &local, remote.as_bytes(), recursive, format).await
+        Command::Put { recursive, pool, local, remote } => {
+            put::put(client, &local, remote.as_bytes(), recursive, pool.unwrap_or_default(), format).await
         }
         Command::Get { recursive, remote, local } => {
             get::get(client, remote.as_bytes(), &local, recursive, format).await
@@ -129,11 +150,15 @@ async fn execute(command: Command, client: &Client, format: Format) -> Result<()
         Command::Ls { long, path } => entry::list(client, path.as_bytes(), long, format).await,
         Command::Cat { offset, length, paths } => get::cat(client, &paths, offset, length).await,
         Command::Append { local, remote } => put::append(client, &local, remote.as_bytes(), format).await,
-        Command::Mkdir { parents, paths } => names::make_directories(client, &paths, parents, format).await,
+        Command::Mkdir { parents, pool, paths } => {
+            names::make_directories(client, &paths, parents, &pool.unwrap_or_default(), format).await
+        }
         Command::Mv { no_clobber, from, to } => {
             names::rename(client, from.as_bytes(), to.as_bytes(), no_clobber, format).await
         }
         Command::Rm { recursive, force, paths } => remove::remove(client, &paths, recursive, force, format).await,
         Command::Stat { dereference, path } => entry::stat(client, path.as_bytes(), dereference, format).await,
+        Command::Pool { path, pool } => pool::show_or_choose(client, path.as_bytes(), pool, format).await,
+        Command::Txn { steps } => txn::commit(client, &steps, format).await,
     }
 }

@@ -15,7 +15,7 @@ use weft_client::{Attributes, Client, FileKind, IfExists, Place, Timestamp};
 use weft_core::path::display;
 use weft_core::proto::SetAttributes;
 
-use super::remote::{directory_at, join, new_attributes, own_name, place_for};
+use super::remote::{NEW_FILE_MODE, directory_at, join, new_attributes, own_name, place_for};
 use super::tally::Tally;
 use super::walk::{Shape, Visitor, walk};
 use crate::exit::Status;
@@ -23,9 +23,15 @@ use crate::output::{Format, local_name};
 use crate::progress;
 
 const PAGE_ENTRIES: usize = 256;
-const STREAM_MODE: u32 = 0o644;
 
-pub async fn put(client: &Client, local: &Path, remote: &[u8], recursive: bool, format: Format) -> Result<()> {
+pub async fn put(
+    client: &Client,
+    local: &Path,
+    remote: &[u8],
+    recursive: bool,
+    pool: String,
+    format: Format,
+) -> Result<()> {
     let metadata = inspect(local).await?;
     let is_directory = metadata.as_ref().is_some_and(Metadata::is_dir);
     if is_directory && !recursive {
@@ -42,7 +48,7 @@ pub async fn put(client: &Client, local: &Path, remote: &[u8], recursive: bool, 
         }
     };
     let tally = Tally::new(progress::bytes(regular_size(metadata.as_ref())), format);
-    let upload = Upload { client: client.clone(), tally: tally.clone() };
+    let upload = Upload { client: client.clone(), pool, tally: tally.clone() };
     match metadata {
         Some(metadata) if is_directory => {
             walk(upload, Entry { local: local.to_owned(), metadata, remote, target }, &tally).await?;
@@ -60,7 +66,7 @@ pub async fn append(client: &Client, local: &Path, remote: &[u8], format: Format
     let place = place_for(client, remote, false).await.with_context(|| display(remote))?;
     let tally = Tally::new(progress::bytes(regular_size(metadata.as_ref())), format);
     let source = Source::open(local, &tally).await?;
-    client.append(&place, &new_attributes(STREAM_MODE), source).await.with_context(|| display(remote))?;
+    client.append(&place, &new_attributes(NEW_FILE_MODE), source).await.with_context(|| display(remote))?;
     tally.add(FileKind::Regular);
     tally.finish().await
 }
@@ -70,7 +76,7 @@ fn is_standard_input(local: &Path) -> bool {
 }
 
 /// What a path on the command line leads to. `None` for standard input.
-async fn inspect(local: &Path) -> Result<Option<Metadata>> {
+pub async fn inspect(local: &Path) -> Result<Option<Metadata>> {
     if is_standard_input(local) {
         return Ok(None);
     }
@@ -86,14 +92,19 @@ fn attributes(metadata: &Metadata) -> Attributes {
     Attributes { mode: metadata.mode() & 0o7777, uid: metadata.uid(), gid: metadata.gid(), modified: Some(modified) }
 }
 
+/// A regular file passes its attributes on to its copy. A stream has none.
+pub fn file_attributes(metadata: Option<&Metadata>) -> Attributes {
+    metadata.filter(|metadata| metadata.is_file()).map_or_else(|| new_attributes(NEW_FILE_MODE), attributes)
+}
+
 /// A local file or standard input, whose bytes are counted as they are read.
-struct Source {
+pub struct Source {
     reader: Pin<Box<dyn AsyncRead + Send>>,
     tally: Arc<Tally>,
 }
 
 impl Source {
-    async fn open(local: &Path, tally: &Arc<Tally>) -> Result<Self> {
+    pub async fn open(local: &Path, tally: &Arc<Tally>) -> Result<Self> {
         let reader: Pin<Box<dyn AsyncRead + Send>> = match is_standard_input(local) {
             true => Box::pin(tokio::io::stdin()),
             false => Box::pin(tokio::fs::File::open(local).await.with_context(|| local_name(local))?),
@@ -146,15 +157,16 @@ struct Directory {
 
 struct Upload {
     client: Client,
+    /// Empty for that of each parent directory.
+    pool: String,
     tally: Arc<Tally>,
 }
 
 impl Upload {
     async fn file(&self, local: &Path, metadata: Option<&Metadata>, remote: &[u8], place: &Place) -> Result<()> {
-        let regular = metadata.filter(|metadata| metadata.is_file());
-        let attributes = regular.map_or_else(|| new_attributes(STREAM_MODE), attributes);
+        let attributes = file_attributes(metadata);
         let source = Source::open(local, &self.tally).await?;
-        self.client.put(place, &attributes, source).await.with_context(|| display(remote))?;
+        self.client.put_in(&self.pool, place, &attributes, source).await.with_context(|| display(remote))?;
         self.tally.add(FileKind::Regular);
         Ok(())
     }
@@ -189,7 +201,10 @@ impl Visitor for Upload {
         let inode = match &entry.target {
             Target::Directory(inode) => *inode,
             Target::Place(place) => {
-                let made = self.client.make_directory(place, &attributes(&entry.metadata), IfExists::Keep).await;
+                let made = self
+                    .client
+                    .make_directory_in(&self.pool, place, &attributes(&entry.metadata), IfExists::Keep)
+                    .await;
                 made.with_context(|| display(&entry.remote))?.number
             }
         };

@@ -5,6 +5,9 @@ use weft_client::{Attributes, Client, DirectoryEntry, Inode, Place};
 use weft_core::proto::ROOT_INODE;
 use weft_core::{Code, Result, path};
 
+/// For a file that has no local original.
+pub const NEW_FILE_MODE: u32 = 0o644;
+
 pub fn join(directory: &[u8], name: &[u8]) -> Vec<u8> {
     let separator: &[u8] = if directory.is_empty() || directory.ends_with(b"/") { b"" } else { b"/" };
     [directory, separator, name].concat()

@@ -1,0 +1,82 @@
+//! `weft mount`.
+
+pub mod point;
+
+use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use tokio::task::spawn_blocking;
+use weft_access::fuse::Mount;
+use weft_client::{Client, ClientConfig};
+use weft_operator::api::Quantity;
+
+use crate::exit::Status;
+use crate::output::local_name;
+use crate::signals::stop_requested;
+
+/// The major and minor number of `/dev/fuse`.
+const FUSE_DEVICE: (u32, u32) = (10, 229);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// A directory, or /dev/fd/N for an inherited /dev/fuse descriptor that is mounted already
+    path: PathBuf,
+    /// The most file data to keep in memory, such as 512Mi [default: cacheBytes of the configuration]
+    #[arg(long, value_name = "QUANTITY")]
+    cache_size: Option<Quantity>,
+    /// How long a call waits while too many servers are away [default: timeoutSeconds of the configuration]
+    #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
+    timeout: Option<u64>,
+}
+
+enum Target {
+    Directory(PathBuf),
+    Device(OwnedFd),
+}
+
+pub async fn run(Arguments { path, cache_size, timeout }: Arguments, mut config: ClientConfig) -> Result<()> {
+    config.cache_bytes = cache_size.map_or(config.cache_bytes, |size| size.bytes());
+    config.timeout_seconds = timeout.unwrap_or(config.timeout_seconds);
+    let name = local_name(&path);
+    let target = spawn_blocking(move || Target::at(&path)).await?.with_context(|| name.clone())?;
+    let client = Client::connect(&config).await?;
+
+    let mut stop = Box::pin(stop_requested()?);
+    // A wrong volume or an outage is reported here, rather than by a mount on which every call fails.
+    tokio::select! {
+        root = client.stat(b"/") => root.with_context(|| format!("cannot open the volume {}", config.volume))?,
+        status = &mut stop => return Err(status.error("interrupted")),
+    };
+    let mounted = match target {
+        Target::Directory(directory) => Mount::at(client, &directory).await,
+        Target::Device(device) => Mount::adopt(client, device).await,
+    };
+    let mount = mounted.with_context(|| name.clone())?;
+    tracing::info!(path = name, volume = config.volume, "mounted");
+    mount.serve_until(async move { _ = stop.await }).await.context(name)
+}
+
+impl Target {
+    /// Blocks.
+    fn at(path: &Path) -> Result<Self> {
+        match path.strip_prefix("/dev/fd").ok().and_then(|number| number.to_str()?.parse().ok()) {
+            Some(descriptor) => inherited_device(descriptor).map(Self::Device),
+            None => point::claim(path).map(Self::Directory),
+        }
+    }
+}
+
+fn inherited_device(descriptor: RawFd) -> Result<OwnedFd> {
+    let is_fuse = std::fs::metadata(format!("/proc/self/fd/{descriptor}")).is_ok_and(|file| {
+        file.file_type().is_char_device() && file.rdev() == rustix::fs::makedev(FUSE_DEVICE.0, FUSE_DEVICE.1)
+    });
+    if !is_fuse {
+        return Err(Status::Usage.error("not an open descriptor of /dev/fuse"));
+    }
+    #[allow(unsafe_code)]
+    // SAFETY: it is open. This process has not opened /dev/fuse yet, so it was inherited, and nothing here closes it.
+    let device = unsafe { BorrowedFd::borrow_raw(descriptor) };
+    Ok(device.try_clone_to_owned()?)
+}
