@@ -11,8 +11,10 @@ export ROCKSDB_STATIC := 1
 export CARGO CARGO_TARGET_DIR
 
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control
+# Why the mount tests cannot run on this machine. Empty if they can.
+MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test test-kubernetes lint crds bench release rocksdb
+.PHONY: build run test test-fsx test-kubernetes lint crds bench bench-mount release rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -20,9 +22,15 @@ build: rocksdb
 run: build
 	scripts/demo "$(CARGO_TARGET_DIR)/debug/weft"
 
-test: rocksdb
+test: rocksdb $(if $(MOUNT_OBSTACLE),,mount-test-tools)
 	scripts/packages test
-	$(CARGO) test --locked --workspace --no-fail-fast -- --test-threads=$(TEST_THREADS)
+	$(CARGO) test --locked --workspace --no-fail-fast -- --test-threads=$(TEST_THREADS) \
+		$(if $(MOUNT_OBSTACLE),--skip mount::)
+	$(if $(MOUNT_OBSTACLE),@echo "INCOMPLETE: the mount tests were NOT RUN: $(MOUNT_OBSTACLE)")
+
+# 100,000 operations of fsx, once undisturbed and once while servers are killed.
+test-fsx: rocksdb mount-test-tools
+	$(CARGO) test --locked --workspace --test system -- --ignored --show-output full_fsx
 
 # Uses the cluster of KUBECONFIG, whose nodes must have the image WEFT_TEST_IMAGE. The `in_process` tests are left
 # out, as they need this machine to be on the cluster's pod network.
@@ -41,8 +49,15 @@ crds: rocksdb
 bench: rocksdb
 	$(CARGO) bench --locked --bench cluster
 
+bench-mount: rocksdb
+	$(CARGO) bench --locked --bench mount
+
 release: rocksdb
 	$(CARGO) build --locked --release
+
+mount-test-tools:
+	scripts/packages mount-test
+	scripts/test-tools install
 
 rocksdb:
 	@scripts/packages build

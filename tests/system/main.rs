@@ -9,6 +9,7 @@ mod durability;
 mod levels;
 mod members;
 mod metadata;
+mod mount;
 mod planner;
 mod rebuilds;
 mod restraint;

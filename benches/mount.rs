@@ -1,0 +1,135 @@
+//! Measures a mount: throughput, a large directory, and a file that was written in random pieces. It needs /dev/fuse,
+//! and fails if a target is missed.
+
+#[path = "../tests/system/support/mod.rs"]
+#[allow(dead_code, unused_imports)]
+mod support;
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use rand::seq::SliceRandom;
+use support::{Cluster, KIB, MIB, Spec, content};
+use weft_client::{Attributes, IfExists, Place};
+
+const SPEC: Spec = Spec { size: "10Gi", metadata_servers: 3, ..Spec::new("raid5", 4) };
+const DIRECTORY_SIZES: [usize; 3] = [10_000, 30_000, 100_000];
+const PIECES: usize = 100_000;
+const PIECE: usize = 4 * KIB;
+const FILE_MIB: f64 = (PIECES * PIECE) as f64 / MIB as f64;
+const RUNS: usize = 3;
+const COMPACTION_PATIENCE: Duration = Duration::from_secs(1800);
+
+fn seconds(work: impl FnOnce()) -> f64 {
+    let started = Instant::now();
+    work();
+    started.elapsed().as_secs_f64()
+}
+
+fn report(name: &str, value: f64) -> f64 {
+    println!("{name:56} {value:10.2}");
+    value
+}
+
+/// Moves the mount, which starts a process with empty caches.
+fn fresh_mount(cluster: &Cluster) -> PathBuf {
+    let point = cluster.path(format!("mount-{}", rand::random::<u32>()));
+    cluster.ok(&["dev", "up", "--mount", point.to_str().unwrap()]);
+    point
+}
+
+/// The median time of some work on cold mounts.
+fn cold(cluster: &Cluster, work: impl Fn(&Path)) -> f64 {
+    let mut times = [(); RUNS].map(|()| {
+        let root = fresh_mount(cluster);
+        seconds(|| work(&root))
+    });
+    times.sort_by(f64::total_cmp);
+    times[RUNS / 2]
+}
+
+/// Microseconds an entry.
+fn listing(cluster: &Cluster, entries: usize) -> f64 {
+    let (client, name, attributes) = (cluster.client(), format!("directory-{entries}"), Attributes::default());
+    cluster.ok(&["mkdir", &name]);
+    let directory = cluster.block_on(client.stat(name.as_bytes())).unwrap().number;
+    let create = async |number: usize| {
+        let place = Place::new(directory, format!("entry-{number}").as_bytes());
+        client.create_file(&place, &attributes, IfExists::Fail).await.map(drop)
+    };
+    cluster.block_on(stream::iter(0..entries).map(create).buffer_unordered(64).try_collect::<()>()).unwrap();
+    cluster.block_on(client.close());
+    let time = cold(cluster, |root| assert_eq!(root.join(&name).read_dir().unwrap().flatten().count(), entries));
+    report(&format!("listing {entries} entries, µs an entry"), time * 1e6 / entries as f64)
+}
+
+fn extents(cluster: &Cluster, name: &str) -> usize {
+    let client = cluster.client();
+    let file = cluster.block_on(client.stat(name.as_bytes())).unwrap();
+    let (mut count, mut offset) = (0, 0);
+    while offset < file.size {
+        let map = cluster.block_on(client.read_map(file.number, offset, file.size)).unwrap();
+        (count, offset) = (count + map.extents.len(), map.end);
+    }
+    count
+}
+
+fn read_rate(cluster: &Cluster, name: &str, expected: &[u8]) -> f64 {
+    let read = |root: &Path| {
+        let (mut file, mut buffer) = (File::open(root.join(name)).unwrap(), vec![0; MIB]);
+        for chunk in expected.chunks(MIB) {
+            file.read_exact(&mut buffer[..chunk.len()]).unwrap();
+            assert!(buffer[..chunk.len()] == *chunk);
+        }
+    };
+    report(&format!("reading the {name} file, MiB/s"), FILE_MIB / cold(cluster, read))
+}
+
+/// How fast a file of random pieces reads after compaction, as a share of one that was written in order.
+fn fragmented_share(cluster: &Cluster) -> f64 {
+    let (root, bytes) = (fresh_mount(cluster), content(0, PIECES * PIECE));
+    let time = seconds(|| {
+        let mut file = File::create(root.join("sequential")).unwrap();
+        bytes.chunks(MIB).try_for_each(|chunk| file.write_all(chunk)).and(file.sync_all()).unwrap();
+    });
+    report("sequential write, MiB/s", FILE_MIB / time);
+
+    let mut pieces = Vec::from_iter(bytes.chunks(PIECE).enumerate());
+    pieces.shuffle(&mut rand::rng());
+    let time = seconds(|| {
+        let file = File::create(root.join("compacted")).unwrap();
+        pieces.iter().for_each(|(nth, piece)| file.write_all_at(piece, (nth * PIECE) as u64).unwrap());
+        file.sync_all().unwrap();
+    });
+    report("random 4 KiB writes a second, with one fsync at the end", PIECES as f64 / time);
+    report("extents after the writes", extents(cluster, "compacted") as f64);
+
+    let written = Instant::now();
+    while extents(cluster, "compacted") > FILE_MIB as usize {
+        assert!(written.elapsed() < COMPACTION_PATIENCE, "the file was not compacted");
+        std::thread::sleep(Duration::from_secs(2));
+    }
+    report("until there is at most one extent a MiB, s", written.elapsed().as_secs_f64());
+    let sequential = read_rate(cluster, "sequential", &bytes);
+    read_rate(cluster, "compacted", &bytes) / sequential
+}
+
+fn main() -> ExitCode {
+    let cluster = Cluster::start(SPEC);
+    println!("raid5 3+1, 3 metadata servers; reads and listings are the median of {RUNS} cold mounts");
+    let share = fragmented_share(&cluster);
+    let [small, _, large] = DIRECTORY_SIZES.map(|entries| listing(&cluster, entries));
+    let targets = [
+        ("a compacted file reads at least 0.8 times as fast as one written in order", share >= 0.8),
+        ("an entry among 100,000 lists in at most 1.5 times the time of one among 10,000", large <= 1.5 * small),
+    ];
+    for (target, met) in targets {
+        println!("{}: {target}", if met { "met" } else { "MISSED" });
+    }
+    if targets.iter().all(|(_, met)| *met) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

@@ -1,0 +1,146 @@
+//! How a mount begins and ends.
+
+use std::fs;
+use std::io::Write;
+
+use super::harness::*;
+
+#[test]
+fn a_signal_flushes_unmounts_and_releases_locks() {
+    on_cluster(Spec::mirror(), |cluster| {
+        for (seed, request) in [(0, Signal::TERM), (1, Signal::INT)] {
+            let (mut mount, bytes) = (Mounted::new(cluster, &[]), content(seed, 5 * MIB + 1));
+            let mut file = open(mount.path("file"));
+            file.lock().unwrap();
+            file.write_all(&bytes).unwrap();
+            mount.stop(request);
+            assert!(!is_mounted(&mount.root));
+            cluster.assert_holds("/file", &bytes);
+            cluster.ok(&["lock", "--nonblock", "/file", "--", "true"]);
+        }
+    });
+}
+
+#[test]
+fn a_flush_that_fails_at_the_end_fails_the_command() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let mut mount = Mounted::new(cluster, &["--timeout", "3"]);
+        let mut file = open(mount.path("file"));
+        ["main-data-0", "main-data-1"].iter().for_each(|server| freeze(cluster.pid(server) as u32));
+        file.write_all(&content(0, 100 * KIB)).unwrap();
+        signal(mount.pid(), Signal::TERM);
+        assert!(exit_code(&mut mount.process).is_some_and(|code| code != 0));
+        assert!(!is_mounted(&mount.root));
+    });
+}
+
+#[test]
+fn umount_ends_the_process() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let mut mount = Mounted::new(cluster, &[]);
+        let options = shell(&scratch(), r#"findmnt -no OPTIONS "$1""#, &[&mount.root]);
+        assert_mentions(&options, &["nosuid", "nodev"]);
+        mount.write("file", "kept");
+        shell(&scratch(), r#"umount "$1""#, &[&mount.root]);
+        assert_eq!(exit_code(&mut mount.process), Some(0));
+        cluster.assert_holds("/file", b"kept");
+    });
+}
+
+#[test]
+fn a_killed_mount_keeps_what_it_closed_and_can_be_mounted_again() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (mut killed, bytes) = (Mounted::new(cluster, &[]), content(0, 5 * MIB));
+        let mut file = open(killed.path("file"));
+        file.write_all(&bytes).and(sys::close(file)).unwrap();
+        killed.kill();
+        assert_eq!(errno(killed.root.metadata()), Errno::NOTCONN);
+
+        let mut again = Mounted::at(cluster, killed.root.clone(), &[]);
+        again.assert_holds("file", &bytes);
+        again.stop(Signal::TERM);
+        assert!(!is_mounted(&again.root));
+    });
+}
+
+#[test]
+fn a_descriptor_that_is_mounted_already_is_adopted() {
+    on_cluster(Spec::mirror(), |cluster| {
+        cluster.put("/before", b"before");
+        let (mut mount, bytes) = (Mounted::adopting(cluster), content(0, 3 * MIB));
+        mount.assert_holds("before", "before");
+        let mut file = open(mount.path("after"));
+        file.write_all(&bytes).unwrap();
+        mount.stop(Signal::TERM);
+        cluster.assert_holds("/after", &bytes);
+    });
+}
+
+#[test]
+fn what_cannot_be_mounted_is_refused_by_name() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let mount = Mounted::new(cluster, &[]);
+        cluster.write("file", "");
+        fs::create_dir(cluster.path("empty")).unwrap();
+        for (code, arguments, word) in [
+            (exit::NOT_FOUND, &["absent"][..], "absent"),
+            (exit::IN_THE_WAY, &["file"], "not a directory"),
+            (exit::IN_THE_WAY, &[mount.root.to_str().unwrap()], "already"),
+            (exit::USAGE, &["/dev/fd/0"], "/dev/fuse"),
+            (exit::USAGE, &["/dev/fd/999"], "/dev/fuse"),
+            (exit::USAGE, &["empty", "--cache-size", "much"], "much"),
+            (exit::NOT_FOUND, &["empty", "--volume", "other"], "other"),
+        ] {
+            assert_mentions(&cluster.fails(code, &[&["mount"], arguments].concat()), &[word]);
+        }
+        cluster.dev("kill", "shared-meta-0");
+        cluster.fails(exit::UNAVAILABLE, &["mount", "empty", "--timeout", "1"]);
+        assert!(!is_mounted(&cluster.path("empty")));
+    });
+}
+
+#[test]
+fn dev_mounts_moves_cleans_and_unmounts() {
+    isolated(|| {
+        let manifest = Spec::mirror().yaml().replace("  defaultPool:", "  client: {cacheSize: 48Mi}\n  defaultPool:");
+        let cluster = Cluster::start_from(Spec::mirror(), manifest);
+        assert_eq!(cluster.config().cache_bytes, 48 << 20);
+        let (first, second) = (scratch().join("new/first one"), scratch().join("second"));
+        let up = |point: &std::path::Path| cluster.ok(&["dev", "up", "--mount", point.to_str().unwrap()]);
+        assert_mentions(&cluster.fails(exit::USAGE, &["dev", "up", "--mount", "."]), &["would hide"]);
+
+        assert_mentions(&up(&first), &["mounted at"]);
+        fs::write(first.join("file"), "kept").unwrap();
+        let pid = cluster.pid("mount");
+        up(&first);
+        cluster.ok(&["dev", "up"]);
+        assert_eq!(cluster.pid("mount"), pid);
+
+        signal(pid as u32, Signal::KILL);
+        wait_until("the mount to die", || first.metadata().is_err());
+        up(&first);
+        assert_eq!(fs::read(first.join("file")).unwrap(), b"kept");
+        up(&second);
+        assert!(!is_mounted(&first));
+
+        // Another process has the file open and unflushed, since a child of this one would flush it on starting.
+        let script = r#"exec 3>"$1/open"; exec dd of=/dev/fd/3 bs=1 status=none"#;
+        let mut writer = std::process::Command::new("sh");
+        let mut writer =
+            writer.args(["-c", script, "sh"]).arg(&second).stdin(std::process::Stdio::piped()).spawn().unwrap();
+        writer.stdin.as_mut().unwrap().write_all(b"x").unwrap();
+        let io = format!("/proc/{}/io", writer.id());
+        wait_until("the write", || fs::read_to_string(&io).unwrap().contains("wchar: 1\n"));
+        cluster.ok(&["dev", "down"]);
+        assert!(!is_mounted(&second));
+        writer.kill().and(writer.wait()).unwrap();
+        cluster.ok(&["dev", "up"]);
+        assert!(!is_mounted(&second));
+        cluster.assert_holds("/open", b"x");
+
+        up(&second);
+        signal(cluster.pid("mount") as u32, Signal::KILL);
+        cluster.ok(&["dev", "down"]);
+        assert!(!is_mounted(&second));
+    });
+}

@@ -1,0 +1,160 @@
+//! What pjdfstest and fsx leave out.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+
+use rustix::fs::{CWD, FallocateFlags, RenameFlags, XattrFlags};
+
+use super::harness::*;
+
+#[test]
+fn renames_can_refuse_to_replace_and_can_exchange() {
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        let rename = |from, to, flags| rustix::fs::renameat_with(CWD, one.path(from), CWD, one.path(to), flags);
+        fs::create_dir_all(one.path("parent/directory")).unwrap();
+        one.write("parent/directory/inner", "inner");
+        one.write("file", "file");
+        other.assert_holds("file", "file");
+        assert_eq!(errno(rename("file", "parent/directory/inner", RenameFlags::NOREPLACE)), Errno::EXIST);
+        assert_eq!(errno(rename("file", "absent", RenameFlags::EXCHANGE)), Errno::NOENT);
+
+        rename("file", "parent/directory", RenameFlags::EXCHANGE).unwrap();
+        other.assert_holds("file/inner", "inner");
+        other.assert_holds("parent/directory", "file");
+        assert_eq!(["", "parent"].map(|name| other.path(name).metadata().unwrap().nlink()), [4, 2]);
+        rename("parent/directory", "free", RenameFlags::NOREPLACE).unwrap();
+        other.assert_holds("free", "file");
+    });
+}
+
+#[test]
+fn holes_take_no_space_and_read_as_zeros() {
+    const FAR: u64 = 1 << 40;
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        let (file, mut expected) = (open(one.path("sparse")), content(0, MIB));
+        file.write_all_at(&expected, FAR).unwrap();
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        rustix::fs::fallocate(&file, punch, FAR + 1000, 500_000).unwrap();
+        expected[1000..501_000].fill(0);
+        rustix::fs::fallocate(&file, FallocateFlags::empty(), FAR, 2 * MIB as u64).unwrap();
+        rustix::fs::fallocate(&file, FallocateFlags::KEEP_SIZE, FAR, 8 * MIB as u64).unwrap();
+        file.sync_all().unwrap();
+
+        let (remote, mut found) = (open(other.path("sparse")), vec![1; 3 * MIB]);
+        remote.read_exact_at(&mut found, FAR - MIB as u64).unwrap();
+        assert!(found == [vec![0; MIB], expected, vec![0; MIB]].concat());
+        let metadata = remote.metadata().unwrap();
+        assert_eq!(metadata.len(), FAR + 2 * MIB as u64);
+        assert!((1..MIB as u64).contains(&(metadata.blocks() * 512)), "{} blocks", metadata.blocks());
+    });
+}
+
+#[test]
+fn extended_attributes_are_shared_and_bounded() {
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        one.write("file", "");
+        let (path, remote, large) = (one.path("file"), other.path("file"), content(0, 64 * KIB));
+        let set = |name: &str, value: &[u8], flags| rustix::fs::setxattr(&path, name, value, flags);
+        let get = |name: &str, room| {
+            let mut value = vec![0; room];
+            rustix::fs::getxattr(&remote, name, &mut value[..]).map(|length| value[..length].to_vec())
+        };
+        assert_eq!(errno(get("user.a", 8)), Errno::NODATA);
+        assert_eq!(errno(set("user.a", b"", XattrFlags::REPLACE)), Errno::NODATA);
+        set("user.a", b"", XattrFlags::CREATE).unwrap();
+        assert_eq!(get("user.a", 8).unwrap(), b"");
+        assert_eq!(errno(set("user.a", b"x", XattrFlags::CREATE)), Errno::EXIST);
+        set("user.a", &large, XattrFlags::REPLACE).unwrap();
+        assert!(get("user.a", large.len()).unwrap() == large);
+        assert_eq!(errno(get("user.a", 8)), Errno::RANGE);
+
+        set("user.b", &large, XattrFlags::empty()).unwrap();
+        set("user.c", &large, XattrFlags::empty()).unwrap();
+        assert_eq!(errno(set("user.d", &large, XattrFlags::empty())), Errno::NOSPC);
+        rustix::fs::removexattr(&path, "user.b").unwrap();
+        assert_eq!(errno(rustix::fs::removexattr(&remote, "user.b")), Errno::NODATA);
+        let mut names = [0; 64];
+        let length = rustix::fs::listxattr(&remote, &mut names[..]).unwrap();
+        assert_eq!(&names[..length], b"user.a\0user.c\0");
+        assert_eq!(errno(get("system.posix_acl_access", 64)), Errno::OPNOTSUPP);
+    });
+}
+
+#[test]
+fn mappings_and_direct_io_meet_ordinary_reads_and_writes() {
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        let mut expected = content(0, MIB);
+        one.write("file", &expected);
+        let mapped = open(other.path("file"));
+        assert!(sys::swap_through_mapping(&mapped, MIB, 4090, b"mapped words") == expected);
+        expected[4090..4102].copy_from_slice(b"mapped words");
+        one.assert_holds("file", &expected);
+
+        let direct = File::options().read(true).write(true).custom_flags(libc::O_DIRECT).open(one.path("file"));
+        let direct = direct.unwrap();
+        expected[..64 * KIB].copy_from_slice(&content(1, 64 * KIB));
+        direct.write_all_at(&expected[..64 * KIB], 0).unwrap();
+        direct.sync_all().unwrap();
+        assert!(read_all(&direct).unwrap() == expected);
+        assert!(read_all(&mapped).unwrap() == expected);
+        assert!(sys::swap_through_mapping(&mapped, MIB, 0, b"") == expected, "a new mapping shows old pages");
+    });
+}
+
+#[test]
+fn a_program_runs_from_the_mount() {
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        fs::copy("/bin/echo", one.path("echo")).unwrap();
+        assert_eq!(shell(&other.root, "./echo it runs", &[]), "it runs\n");
+    });
+}
+
+#[test]
+fn an_open_file_outlives_its_name_wherever_that_is_removed() {
+    on_two_mounts(Spec::mirror(), |cluster, one, other| {
+        for remover in [one, other] {
+            cluster.put("/file", &content(0, 2 * MIB));
+            let file = open(one.path("file"));
+            fs::remove_file(remover.path("file")).unwrap();
+            assert!(tree::names(&one.root).is_empty());
+            assert_eq!(file.metadata().unwrap().nlink(), 0);
+            file.write_all_at(b"more", 2 * MIB as u64).unwrap();
+            file.sync_all().unwrap();
+            assert!(read_all(&file).unwrap() == [content(0, 2 * MIB), b"more".to_vec()].concat());
+        }
+        wait_until("the closed files to go", || {
+            cluster.json::<serde_json::Value>(&["volume", "list"])[0]["inodes"] == 1
+        });
+        cluster.assert_clean();
+    });
+}
+
+#[test]
+fn a_listing_has_each_entry_that_stayed_exactly_once() {
+    const ENTRIES: usize = 1500;
+    on_two_mounts(Spec::mirror(), |cluster, one, other| {
+        // Long names, so that the listing takes many pages in the kernel and on the wire.
+        let name = |number: usize, tag: &str| format!("{:05}-{tag:x<200}", number % ENTRIES);
+        let tag = |number: usize| if number.is_multiple_of(10) { "goes" } else { "stays" };
+        fs::create_dir(cluster.path("many")).unwrap();
+        (0..ENTRIES).for_each(|number| cluster.write(&format!("many/{}", name(number, tag(number))), ""));
+        cluster.ok(&["put", "-r", "many/.", "/"]);
+
+        let mut seen = BTreeSet::new();
+        for (nth, entry) in one.root.read_dir().unwrap().enumerate() {
+            let found = entry.unwrap().file_name().into_string().unwrap();
+            assert!(seen.insert(found.clone()), "{found} came twice");
+            if nth.is_multiple_of(10) && nth < ENTRIES {
+                // Both mounts change it, before and behind the reader's position.
+                let changer = [one, other][nth / 10 % 2];
+                fs::remove_file(changer.path(name(nth * 7, "goes"))).unwrap();
+                changer.write(&name(nth * 11, "comes"), "");
+            }
+        }
+        let stayed = (0..ENTRIES).filter(|&number| tag(number) == "stays");
+        assert_eq!(stayed.filter(|&number| !seen.contains(&name(number, "stays"))).count(), 0, "skipped entries");
+        assert_eq!(tree::names(&one.root), tree::names(&other.root));
+        assert_eq!(tree::names(&one.root).len(), ENTRIES);
+    });
+}
