@@ -24,6 +24,14 @@ allow_remount = true
 entries = [{users}]
 ";
 
+/// pjdfstest remounts with mount(8), which would hand that to mount.fuse, which can only start a new file system.
+const MOUNT_WITHOUT_HELPER: &str = r#"
+    mkdir bin
+    printf '#!/bin/sh\nexec %s -i --options-mode ignore -o nosuid,nodev "$@"\n' "$(command -v mount)" >bin/mount
+    chmod +x bin/mount
+    echo -n "$PWD/bin:$PATH"
+"#;
+
 const FSX_CONFIG: &str = "
 flen = 8388608
 
@@ -69,6 +77,7 @@ fn pjdfstest_has_no_failure_and_skips_only_what_the_manual_lists() {
         cluster.write("pjdfstest.toml", PJDFSTEST_CONFIG.replace("{users}", &users));
         let mut command = tool("pjdfstest");
         command.arg("-c").arg(cluster.path("pjdfstest.toml")).arg("-p").arg(&mount.root).arg("-s").arg(scratch());
+        command.env("PATH", shell(&cluster.path(""), MOUNT_WITHOUT_HELPER, &[]));
         let output = command.env("NO_COLOR", "1").env("RUST_BACKTRACE", "0").output().unwrap();
         let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
         report.lines().filter(|line| !line.ends_with(" ok")).for_each(|line| println!("{line}"));
