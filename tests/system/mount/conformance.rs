@@ -18,7 +18,7 @@ utimensat = {}
 
 [settings]
 naptime = 0.02
-allow_remount = true
+allow_remount = {remount}
 
 [dummy_auth]
 entries = [{users}]
@@ -26,7 +26,7 @@ entries = [{users}]
 
 /// pjdfstest remounts with mount(8), which would hand that to mount.fuse, which can only start a new file system.
 const MOUNT_WITHOUT_HELPER: &str = r#"
-    mkdir bin
+    mkdir -p bin
     printf '#!/bin/sh\nexec %s -i --options-mode ignore -o nosuid,nodev "$@"\n' "$(command -v mount)" >bin/mount
     chmod +x bin/mount
     echo -n "$PWD/bin:$PATH"
@@ -56,6 +56,7 @@ copy_file_range = 1
 ";
 
 const SEMANTICS: &str = include_str!("../../../docs/semantics.md");
+const PJDFSTEST_PASSES: usize = 397;
 const SHORT_RUN: u64 = 3000;
 const FULL_RUN: u64 = 100_000;
 const FULL_RUN_LIMIT: Duration = Duration::from_secs(2 * 3600);
@@ -69,23 +70,34 @@ fn tool(name: &str) -> Command {
     Command::new(program)
 }
 
+/// Runs the cases whose names contain `filter`, and returns the report.
+fn pjdfstest(cluster: &Cluster, mount: &Mounted, may_remount: bool, filter: &str) -> String {
+    let users = shell(&scratch(), r#"for it in nobody daemon; do echo "['$it', '$(id -gn $it)'],"; done"#, &[]);
+    let config = PJDFSTEST_CONFIG.replace("{users}", &users).replace("{remount}", &may_remount.to_string());
+    cluster.write("pjdfstest.toml", config);
+    let mut command = tool("pjdfstest");
+    command.arg("-c").arg(cluster.path("pjdfstest.toml")).arg("-p").arg(&mount.root).arg("-s").arg(scratch());
+    command.env("PATH", shell(&cluster.path(""), MOUNT_WITHOUT_HELPER, &[])).arg(filter);
+    let output = command.env("NO_COLOR", "1").env("RUST_BACKTRACE", "0").output().unwrap();
+    let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    report.lines().filter(|line| !line.ends_with(" ok")).for_each(|line| println!("{line}"));
+    assert!(output.status.success() && report.contains("Summary: 0 failed"));
+    report
+}
+
 #[test]
 fn pjdfstest_has_no_failure_and_skips_only_what_the_manual_lists() {
     on_cluster(Spec::mirror(), |cluster| {
         let mount = Mounted::new(cluster, &[]);
-        let users = shell(&mount.root, r#"for it in nobody daemon; do echo "['$it', '$(id -gn $it)'],"; done"#, &[]);
-        cluster.write("pjdfstest.toml", PJDFSTEST_CONFIG.replace("{users}", &users));
-        let mut command = tool("pjdfstest");
-        command.arg("-c").arg(cluster.path("pjdfstest.toml")).arg("-p").arg(&mount.root).arg("-s").arg(scratch());
-        command.env("PATH", shell(&cluster.path(""), MOUNT_WITHOUT_HELPER, &[]));
-        let output = command.env("NO_COLOR", "1").env("RUST_BACKTRACE", "0").output().unwrap();
-        let report = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-        report.lines().filter(|line| !line.ends_with(" ok")).for_each(|line| println!("{line}"));
-        assert!(output.status.success() && report.contains("Summary: 0 failed"));
-
-        let skipped = BTreeSet::from_iter(report.lines().filter_map(|line| line.strip_suffix(" skipped")));
-        let unlisted = Vec::from_iter(skipped.iter().filter(|name| !SEMANTICS.contains(&format!("`{}`", name.trim()))));
-        assert!(unlisted.is_empty(), "docs/semantics.md does not explain {unlisted:?}");
+        // Some cases leave files open, after which no file system can be made read-only. So those that need to do
+        // that get a process of their own.
+        let report = pjdfstest(cluster, &mount, true, "erofs") + &pjdfstest(cluster, &mount, false, "");
+        let cases =
+            |verdict| BTreeSet::from_iter(report.lines().filter_map(|line| Some(line.strip_suffix(verdict)?.trim())));
+        let (passed, skipped) = (cases(" ok"), cases(" skipped"));
+        let unlisted = skipped.difference(&passed).filter(|name| !SEMANTICS.contains(&format!("`{name}`")));
+        assert_eq!(Vec::from_iter(unlisted), [&""; 0], "docs/semantics.md must explain what is skipped");
+        assert_eq!(passed.len(), PJDFSTEST_PASSES);
         cluster.assert_clean();
     });
 }
