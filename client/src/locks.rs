@@ -52,7 +52,12 @@ impl Queued {
     /// Says whether the request was still waiting.
     fn withdraw(&self, cancel: Option<CancelLock>) -> impl Future<Output = Result<bool>> + use<> {
         let (client, session) = (self.client.clone(), self.session.clone());
-        async move { client.insist(&session, Kind::CancelLock(cancel.unwrap_or_default())).await }
+        session.withdrawals.send_modify(|count| *count += 1);
+        async move {
+            let queued = client.insist(&session, Kind::CancelLock(cancel.unwrap_or_default())).await;
+            session.withdrawals.send_modify(|count| *count -= 1);
+            queued
+        }
     }
 }
 
@@ -89,7 +94,7 @@ impl Drop for FileLock {
     fn drop(&mut self) {
         if let (Some(unlock), Ok(runtime)) = (self.unlock, tokio::runtime::Handle::try_current()) {
             let (client, session) = (self.client.clone(), self.session.clone());
-            runtime.spawn(async move { client.insist(&session, Kind::SetLock(unlock)).await });
+            runtime.spawn(async move { client.unlock(&session, unlock).await });
         }
     }
 }
@@ -124,14 +129,9 @@ impl Client {
         Ok(queued)
     }
 
-    /// For giving something up: tries for as long as the session lasts, since others wait until it is done.
-    pub(crate) async fn insist(&self, session: &Session, operation: Kind) -> Result<bool> {
-        let operations = [operation.into()];
-        loop {
-            match self.mutate_in(session, &operations).await {
-                Err(failure) if failure.is_transient() && !session.has_ended() => {}
-                reply => return Ok(reply?.queued),
-            }
-        }
+    /// Comes after any withdrawal, or a request could be granted once its owner had let go of everything.
+    pub(crate) async fn unlock(&self, session: &Session, unlock: SetLock) -> Result<()> {
+        let _ = session.withdrawals.subscribe().wait_for(|count| *count == 0).await;
+        self.insist(session, Kind::SetLock(unlock)).await.map(drop)
     }
 }

@@ -31,6 +31,14 @@ pub(crate) fn zeros(length: u64) -> impl Iterator<Item = Bytes> {
     (0..length.div_ceil(block)).map(move |nth| Bytes::from_static(&ZEROS[..(length - nth * block).min(block) as usize]))
 }
 
+/// Bytes from two maps belong together only if nothing was overwritten in between.
+fn check_only_grown(opened: &Inode, map: &FileMap) -> Result<()> {
+    if map.inode.as_ref().is_none_or(|now| now.rewrites != opened.rewrites) {
+        return Err(Failure::new(Code::Stale, "the file was overwritten or truncated while it was being read"));
+    }
+    Ok(())
+}
+
 /// A read that runs in the background until it is awaited or dropped.
 struct Ahead {
     task: JoinHandle<Result<Vec<Bytes>>>,
@@ -43,7 +51,8 @@ impl Drop for Ahead {
     }
 }
 
-/// Yields a range of a file in order. Holes come as zeros; lost data is an error.
+/// Yields a range of a file in order, as it was when it was opened, or fails with `Stale` if those bytes are gone.
+/// Holes come as zeros; lost data is an error.
 pub struct FileReader {
     client: Client,
     inode: Inode,
@@ -97,6 +106,7 @@ impl FileReader {
     async fn start_read(&mut self) -> Result<bool> {
         if self.position >= self.mapped_to {
             let map = self.client.read_map(self.inode.number, self.position, self.end).await?;
+            check_only_grown(&self.inode, &map)?;
             self.adopt(map);
             return Ok(true);
         }
@@ -114,8 +124,8 @@ impl FileReader {
             Some(extent) => {
                 self.extents.pop_front();
                 self.position = extent.end();
-                let (client, inode, groups) = (self.client.clone(), self.inode.number, self.groups.clone());
-                tokio::spawn(async move { client.read_extent_patiently(inode, extent, &groups).await })
+                let (client, inode, groups) = (self.client.clone(), self.inode.clone(), self.groups.clone());
+                tokio::spawn(async move { client.read_extent_patiently(&inode, extent, &groups).await })
             }
             None => {
                 self.position += hole;
@@ -195,7 +205,7 @@ impl Client {
         self.ask(request, |mut meta, request| async move { meta.read_map(request).await }).await
     }
 
-    async fn read_extent_patiently(&self, inode: u64, extent: Extent, groups: &[GroupLayout]) -> Result<Vec<Bytes>> {
+    async fn read_extent_patiently(&self, inode: &Inode, extent: Extent, groups: &[GroupLayout]) -> Result<Vec<Bytes>> {
         match self.read_extent(&extent, groups).await {
             Ok(pieces) => Ok(pieces),
             Err(_) => self.read_again(inode, &extent).await,
@@ -203,15 +213,13 @@ impl Client {
     }
 
     /// Reads the range of an extent under a new mapping, since repair and compaction move data under a reader.
-    pub(crate) async fn read_again(&self, inode: u64, extent: &Extent) -> Result<Vec<Bytes>> {
+    pub(crate) async fn read_again(&self, inode: &Inode, extent: &Extent) -> Result<Vec<Bytes>> {
         let deadline = Instant::now() + self.shared.patience;
         let (mut pieces, mut position) = (Vec::new(), extent.offset);
         let mut lost_under: Option<FileMap> = None;
         while position < extent.end() {
-            let map = self.read_map(inode, position, extent.end()).await?;
-            if map.inode.as_ref().is_none_or(|inode| inode.size < extent.end()) {
-                return Err(Failure::new(Code::Stale, "the file was truncated while it was being read"));
-            }
+            let map = self.read_map(inode.number, position, extent.end()).await?;
+            check_only_grown(inode, &map)?;
             match self.read_mapped(position, &map).await {
                 Ok(read) => {
                     pieces.extend(read);

@@ -31,6 +31,8 @@ pub(crate) struct Sessions {
 pub(crate) struct Session {
     pub id: u64,
     ended: watch::Sender<bool>,
+    /// Lock requests that are being taken out of their queues.
+    pub withdrawals: watch::Sender<usize>,
     /// When the last renewal that the leader accepted was sent.
     renewed: Mutex<Instant>,
     numbers: Mutex<Numbers>,
@@ -118,10 +120,9 @@ impl Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        // If this never gets through, the end of the session releases the inode.
         if let (Some(session), Ok(runtime)) = (self.session.upgrade(), tokio::runtime::Handle::try_current()) {
-            let (client, release) = (self.client.clone(), Kind::Release(self.inode.number).into());
-            runtime.spawn(async move { client.mutate_in(&session, &[release]).await });
+            let (client, release) = (self.client.clone(), Kind::Release(self.inode.number));
+            runtime.spawn(async move { client.insist(&session, release).await });
         }
     }
 }
@@ -134,8 +135,13 @@ impl Client {
 
     /// Applies an operation that leaves its inode held by the session.
     pub(crate) async fn mutate_and_hold(&self, operation: Kind) -> Result<Held> {
-        let (session, reply) = self.mutate_in_any_session(&[operation.into()]).await?;
-        Ok(Held { client: self.clone(), session: Arc::downgrade(&session), inode: reply.inode.unwrap_or_default() })
+        let client = self.clone();
+        // It runs to its end, so that a hold whose caller has gone is released.
+        let hold = async move {
+            let (session, reply) = client.mutate_in_any_session(&[operation.into()]).await?;
+            Ok(Held { client, session: Arc::downgrade(&session), inode: reply.inode.unwrap_or_default() })
+        };
+        tokio::spawn(hold).await?
     }
 
     /// Ends the session, which frees unfinished files at once. Without this it times out.
@@ -156,7 +162,8 @@ impl Client {
         for _ in 0..2 {
             let session = self.session().await?;
             let sends = AtomicU32::new(0);
-            match self.send_mutation(&session, operations, &sends).await {
+            let reply = self.send_mutation(&session.take_turn(), operations, &sends).await;
+            match reply {
                 Err(failure) if failure.code() == Code::SessionExpired => {
                     // An earlier send may have applied, and its reply went with the session.
                     if sends.into_inner() > 1 {
@@ -171,16 +178,27 @@ impl Client {
 
     /// Fails rather than move to a new session, for what relies on this one's locks.
     pub(crate) async fn mutate_in(&self, session: &Session, operations: &[Operation]) -> Result<MutationReply> {
-        self.send_mutation(session, operations, &AtomicU32::new(0)).await
+        self.send_mutation(&session.take_turn(), operations, &AtomicU32::new(0)).await
+    }
+
+    /// For giving something up: tries for as long as the session lasts. Returns the reply's `queued`.
+    pub(crate) async fn insist(&self, session: &Session, operation: Kind) -> Result<bool> {
+        let (turn, operations) = (session.take_turn(), [operation.into()]);
+        loop {
+            match self.send_mutation(&turn, &operations, &AtomicU32::new(0)).await {
+                Err(failure) if failure.is_transient() && !session.has_ended() => {}
+                reply => return Ok(reply?.queued),
+            }
+        }
     }
 
     async fn send_mutation(
         &self,
-        session: &Session,
+        turn: &Turn<'_>,
         operations: &[Operation],
         sends: &AtomicU32,
     ) -> Result<MutationReply> {
-        let turn = session.take_turn();
+        let session = turn.session;
         let send = |mut meta: MetaClient<_>, ()| {
             sends.fetch_add(1, Ordering::Relaxed);
             let mutation = Mutation {
@@ -209,6 +227,7 @@ impl Client {
                 id: opened.id,
                 numbers: Mutex::default(),
                 ended: watch::Sender::new(false),
+                withdrawals: watch::Sender::new(0),
                 renewed: Mutex::new(sent),
             });
             tokio::spawn(keep_alive(Arc::downgrade(&self.shared), Arc::downgrade(&session)));

@@ -19,8 +19,10 @@ use super::state::WeftFs;
 const MAX_WRITE_BYTES: usize = 1 << 20;
 const BUFFER_BYTES: usize = MAX_WRITE_BYTES + 8192;
 const REQUEST_HEADER_BYTES: usize = 40;
-/// Threads that wait for a lock are not counted. Each of the others may fill its two buffers.
-const MAX_THREADS: usize = 48;
+const READ_SIZE_OFFSET: usize = REQUEST_HEADER_BYTES + 16;
+/// Past either of these, further requests wait in the kernel, and so do interrupts.
+const MAX_THREADS: usize = 1024;
+const MAX_BYTES_IN_SERVICE: usize = 64 << 20;
 const MAX_IDLE_THREADS: usize = 12;
 const PROTOCOL: (u32, u32) = (7, 39);
 /// FUSE_DIRECT_IO_ALLOW_MMAP, from Linux 6.6 on.
@@ -33,6 +35,8 @@ pub struct Device {
     interrupts: Interrupts,
     threads: AtomicUsize,
     idle: AtomicUsize,
+    /// What the requests that are being served carry, or ask to read.
+    bytes_in_service: AtomicUsize,
     /// Set when the device has been unmounted, with the error if it failed instead.
     end: watch::Sender<Option<Result<(), String>>>,
 }
@@ -53,6 +57,7 @@ impl Device {
             interrupts: Interrupts::default(),
             threads: AtomicUsize::new(0),
             idle: AtomicUsize::new(0),
+            bytes_in_service: AtomicUsize::new(0),
             end: watch::Sender::new(None),
         });
         device.add_thread()?;
@@ -110,11 +115,13 @@ impl Device {
                     return drop(self.end.send_replace(Some(Err(reason))));
                 }
             };
-            // One thread is always listening, or an unlock or an interrupt could not reach those that wait.
-            let may_wait = u32::from_ne_bytes(word(&request, 4)) == Opcode::Setlkw as u32;
-            let limit = MAX_THREADS + self.filesystem.lock_waiters();
+            let is_read = u32::from_ne_bytes(word(&request, 4)) == Opcode::Read as u32;
+            let bytes = if is_read { u32::from_ne_bytes(word(&request, READ_SIZE_OFFSET)) as usize } else { length };
+            let in_service = self.bytes_in_service.fetch_add(bytes, Ordering::SeqCst);
+            // A thread must be listening, or an unlock or an interrupt could not reach those that wait.
             if self.idle.fetch_sub(1, Ordering::SeqCst) == 1
-                && (may_wait || self.threads.load(Ordering::SeqCst) < limit)
+                && in_service < MAX_BYTES_IN_SERVICE
+                && self.threads.load(Ordering::SeqCst) < MAX_THREADS
                 && let Err(error) = self.add_thread()
             {
                 tracing::warn!(%error, "cannot start another thread");
@@ -123,6 +130,7 @@ impl Device {
                 // The usual cause is a reply to a request whose process was killed.
                 tracing::debug!(%error, "a request was not answered");
             }
+            self.bytes_in_service.fetch_sub(bytes, Ordering::SeqCst);
             if self.idle.fetch_add(1, Ordering::SeqCst) >= MAX_IDLE_THREADS {
                 return self.remove_thread();
             }

@@ -124,7 +124,7 @@ impl FileSystem for WeftFs {
     fn read(
         &self,
         _: &Context,
-        _: u64,
+        inode: u64,
         handle: u64,
         output: &mut dyn ZeroCopyWriter,
         size: u32,
@@ -135,7 +135,7 @@ impl FileSystem for WeftFs {
         let file = self.files.get(handle)?;
         // Only the page cache reads on nobody's behalf.
         if owner.is_none() {
-            self.run(self.note_mapping(&file))?;
+            self.run(self.note_mapping(inode))?;
         }
         let pieces = self.run(file.handle.read(offset, size))?;
         pieces.iter().map(|piece| output.write_all(piece).map(|()| piece.len())).sum()

@@ -1,10 +1,12 @@
 //! What a mount keeps between requests, and the steps that several kinds of request share.
 
+use std::collections::{HashMap, HashSet};
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use fuse_backend_rs::abi::fuse_abi::OpenOptions;
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use weft_client::cached::{FileHandle, Volume};
 use weft_core::proto::operation::Kind;
@@ -21,23 +23,22 @@ const INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(1);
 /// An interrupted lock request first has its chance to leave the queue in good order.
 const LOCK_INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(2);
 const MAX_LOCK_WAITERS: usize = 512;
-const NOT_MAPPED: u64 = 0;
 
 pub struct Opened {
     pub handle: FileHandle,
     pub writable: bool,
-    /// The version of the file when the kernel's pages were last known to be current, if it has any.
-    mapped_version: AtomicU64,
 }
 
 pub struct WeftFs {
     pub volume: Volume,
     pub runtime: Handle,
     pub files: Handles<Opened>,
-    pub directories: Handles<parking_lot::Mutex<Cursor>>,
+    pub directories: Handles<Mutex<Cursor>>,
     /// Whether the kernel lets files bypass its page cache and still be mapped.
     direct_io: AtomicBool,
     lock_waiters: AtomicUsize,
+    /// Files that the kernel has pages of, each with its version when they were last known to be current.
+    mapped: Mutex<HashMap<u64, u64>>,
 }
 
 impl WeftFs {
@@ -49,15 +50,12 @@ impl WeftFs {
             directories: Handles::default(),
             direct_io: AtomicBool::new(true),
             lock_waiters: AtomicUsize::new(0),
+            mapped: Mutex::default(),
         }
     }
 
     pub fn set_direct_io(&self, allowed: bool) {
         self.direct_io.store(allowed, Ordering::Relaxed);
-    }
-
-    pub fn lock_waiters(&self) -> usize {
-        self.lock_waiters.load(Ordering::SeqCst)
     }
 
     /// Blocks this thread until `call` ends, or has waited long enough to be interrupted.
@@ -96,7 +94,7 @@ impl WeftFs {
     pub async fn open_file(&self, inode: u64, flags: u32) -> Result<(Option<u64>, OpenOptions)> {
         let (handle, flags) = (self.volume.open_handle(inode).await?, flags as i32);
         let writable = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        let handle = self.files.insert(Opened { handle, writable, mapped_version: NOT_MAPPED.into() });
+        let handle = self.files.insert(Opened { handle, writable });
         // The page cache would split an appended record, and put it where the file used to end.
         let direct = self.direct_io.load(Ordering::Relaxed) || flags & libc::O_APPEND != 0;
         Ok((Some(handle), if direct { OpenOptions::DIRECT_IO } else { OpenOptions::empty() }))
@@ -141,22 +139,29 @@ impl WeftFs {
     }
 
     /// Called before the kernel fills pages from the file.
-    pub async fn note_mapping(&self, file: &Opened) -> Result<()> {
-        if file.mapped_version.load(Ordering::Relaxed) == NOT_MAPPED {
-            let version = self.volume.stat(file.handle.inode()).await?.version;
-            let _ = file.mapped_version.compare_exchange(NOT_MAPPED, version, Ordering::Relaxed, Ordering::Relaxed);
+    pub async fn note_mapping(&self, inode: u64) -> Result<()> {
+        if !self.mapped.lock().contains_key(&inode) {
+            let version = self.volume.stat(inode).await?.version;
+            self.mapped.lock().entry(inode).or_insert(version);
         }
         Ok(())
     }
 
     /// The files that have changed since the kernel filled pages from them.
     pub async fn changed_mappings(&self) -> Vec<u64> {
+        let inodes: Vec<_> = {
+            // The kernel drops the pages of a closed file when it is next opened.
+            let mut mapped = self.mapped.lock();
+            let open: HashSet<_> = self.files.all().iter().map(|file| file.handle.inode()).collect();
+            mapped.retain(|inode, _| open.contains(inode));
+            mapped.keys().copied().collect()
+        };
         let mut changed = Vec::new();
-        for file in self.files.all().iter().filter(|file| file.mapped_version.load(Ordering::Relaxed) != NOT_MAPPED) {
-            if let Ok(inode) = self.volume.committed(file.handle.inode()).await
-                && file.mapped_version.swap(inode.version, Ordering::Relaxed) != inode.version
+        for number in inodes {
+            if let Ok(inode) = self.volume.committed(number).await
+                && self.mapped.lock().insert(number, inode.version) != Some(inode.version)
             {
-                changed.push(inode.number);
+                changed.push(number);
             }
         }
         changed

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use weft_core::proto::lock::Mode;
-use weft_core::proto::operation::Kind;
+
 use weft_core::proto::{Lock, SetLock, TestLockRequest};
 use weft_core::{Code, Failure, Result};
 
@@ -61,7 +61,7 @@ impl FileHandle {
         let unlocks = lock.mode() == Mode::Unlocked;
         if unlocks && lock.first == 0 && lock.last >= i64::MAX as u64 {
             self.check_locks().await?;
-            return self.release_owners(|other, _| other == owner).await;
+            return self.release_owners(move |other, _| other == owner).await;
         }
         // The next holder must find what was written under the lock.
         let _ = file.flush().await;
@@ -90,36 +90,34 @@ impl FileHandle {
 
     /// For close(2), which ends all of the process's fcntl(2) locks on the file.
     pub async fn release_process_locks(&self, owner: u64) -> Result<()> {
-        self.release_owners(|other, _| other == (owner, false)).await
+        self.release_owners(move |other, _| other == (owner, false)).await
     }
 
     /// For the last close of the handle, which ends the locks that belong to it.
     pub async fn release(&self) -> Result<()> {
         let _ = self.file.flush().await;
-        self.release_owners(|_, handle| handle == self.id).await
+        let id = self.id;
+        self.release_owners(move |_, handle| handle == id).await
     }
 
     /// Goes on in the background if this is dropped or times out, for as long as the session lasts.
-    async fn release_owners(&self, chosen: impl Fn(Owner, u64) -> bool) -> Result<()> {
+    async fn release_owners(&self, chosen: impl Fn(Owner, u64) -> bool + Send + Sync + 'static) -> Result<()> {
         let file = self.file.clone();
-        let owners: Vec<_> = file
-            .locks
-            .lock()
-            .owners
-            .iter()
-            .filter(|(owner, id)| chosen(**owner, **id))
-            .map(|(owner, _)| *owner)
-            .collect();
-        if owners.is_empty() {
+        let owners = move |locks: &Locks| {
+            Vec::from_iter(locks.owners.iter().filter(|(owner, id)| chosen(**owner, **id)).map(|(owner, _)| *owner))
+        };
+        if owners(&file.locks.lock()).is_empty() {
             return Ok(());
         }
         let release = tokio::spawn(async move {
             let _turn = file.lock_turn.lock().await;
             let _ = file.flush().await;
             let Some(session) = file.locks.lock().session.clone() else { return Ok(()) };
+            // Chosen again, since the kernel may have given a closed handle's owner to a new one that has locked.
+            let owners = owners(&file.locks.lock());
             for (owner, flock) in owners {
                 let lock = Some(Lock { owner, flock, last: u64::MAX, ..Lock::default() });
-                file.volume.client().insist(&session, Kind::SetLock(SetLock { inode: file.inode, lock })).await?;
+                file.volume.client().unlock(&session, SetLock { inode: file.inode, lock }).await?;
                 file.locks.lock().owners.remove(&(owner, flock));
             }
             Ok(())

@@ -27,6 +27,7 @@ use weft_core::Result;
 use self::file::OpenFile;
 use self::leases::Standing;
 use self::metadata::MetadataCache;
+use self::names::Change;
 use self::ranges::RangeCache;
 use self::read::MapPage;
 use crate::Client;
@@ -44,6 +45,8 @@ struct Inner {
     files: Mutex<HashMap<u64, Weak<OpenFile>>>,
     /// Inodes whose names this client is removing right now.
     doomed: Mutex<Vec<u64>>,
+    /// Changes whose callers gave up waiting, and which may still apply.
+    abandoned: Mutex<Vec<Change>>,
     closing: AtomicBool,
     upkeep: Mutex<Option<AbortHandle>>,
 }
@@ -67,6 +70,7 @@ impl Volume {
             data: Mutex::new(RangeCache::new(client.shared.cache_bytes)),
             files: Mutex::default(),
             doomed: Mutex::default(),
+            abandoned: Mutex::default(),
             closing: AtomicBool::new(false),
             upkeep: Mutex::default(),
             client,

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared, join_all};
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{
     DirectoryPage, IfExists, Inode, InodeRequest, LookupReply, LookupRequest, MutationReply, Operation, Place,
@@ -13,6 +15,17 @@ use weft_core::{Code, Failure, Result, path};
 use super::Volume;
 use super::metadata::{Listed, Listing, Touched};
 use crate::session::Session;
+
+pub type Change = Shared<BoxFuture<'static, Result<Inode>>>;
+
+/// Records its change as abandoned if it is dropped first.
+struct Waiting<'a>(&'a Volume, Option<Change>);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.inner.abandoned.lock().extend(self.1.take());
+    }
+}
 
 /// Marks an inode as losing its name, so that whoever opens it meanwhile holds it.
 struct Doomed(Volume, u64);
@@ -152,8 +165,23 @@ impl Volume {
 
     /// Applies one operation, after any buffered writes to its file. It runs to its end even if this is dropped.
     pub async fn change(&self, operation: Kind) -> Result<Inode> {
+        self.outlast_abandoned().await;
         let volume = self.clone();
-        tokio::spawn(async move { volume.prepare_and_commit(operation).await }).await?
+        let change = tokio::spawn(async move { volume.prepare_and_commit(operation).await });
+        let change = change.map(|joined| joined?).boxed().shared();
+        let mut waiting = Waiting(self, Some(change.clone()));
+        let result = change.await;
+        waiting.1 = None;
+        result
+    }
+
+    /// An interrupted truncate or unlink must not land on top of what the program does next.
+    pub(super) async fn outlast_abandoned(&self) {
+        let abandoned = self.inner.abandoned.lock().clone();
+        if !abandoned.is_empty() {
+            join_all(abandoned).await;
+            self.inner.abandoned.lock().retain(|change| change.peek().is_none());
+        }
     }
 
     async fn prepare_and_commit(&self, operation: Kind) -> Result<Inode> {

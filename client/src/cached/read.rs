@@ -223,7 +223,7 @@ impl Volume {
                 Ok(fetched) => fetched,
                 Err(_) => {
                     self.map_at(inode, rest.offset, true).await?;
-                    self.client().read_again(inode, &rest).await?
+                    self.client().read_again(page.map.inode.as_ref().ok_or(Code::Internal)?, &rest).await?
                 }
             });
         }

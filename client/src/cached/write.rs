@@ -118,6 +118,8 @@ impl OpenFile {
         }
         if let Err(failure) = result {
             tracing::warn!(inode = self.inode, %failure, "buffered writes failed");
+            // These would be committed after a gap.
+            writes.gathering.take().inspect(|batch| batch.timer.abort());
             writes.failures += 1;
             writes.last_failure = Some(failure.clone());
         }
@@ -138,6 +140,7 @@ impl FileHandle {
         if length == 0 {
             return Ok(());
         }
+        self.file.volume.outlast_abandoned().await;
         let budget = self.take_budget(length).await?;
         let session = self.file.volume.confirmed_session().await?;
         self.check_locks().await?;

@@ -42,9 +42,12 @@ impl Context {
             for number in reply.changed {
                 match view.get(&keys::inodes(volume).with(number))? {
                     None => answer.deleted.push(number),
-                    inode => answer
-                        .changed
-                        .push(Leased { inode, lease: leadership.leases.grant(session, volume, number, moment) }),
+                    Some(inode) => {
+                        // The author knows a directory's names only as its own mutation left them.
+                        let is_own = inode.version <= reply.number;
+                        let lease = if is_own { leadership.leases.grant(session, volume, number, moment) } else { 0 };
+                        answer.changed.push(Leased { inode: Some(inode), lease });
+                    }
                 }
             }
             Ok(answer)

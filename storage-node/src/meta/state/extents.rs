@@ -166,6 +166,7 @@ impl Machine<'_> {
 
     /// Makes a hole.
     fn clear_range(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, start: u64, end: u64) -> Result<()> {
+        inode.rewrites += u64::from(start < end.min(inode.size));
         let mut position = start;
         while position < end {
             let extents = query::extents(&self.txn, volume.id, inode.number, position, end, PAGE_EXTENTS)?;

@@ -66,9 +66,7 @@ impl Machine<'_> {
         }
         self.change_locks(volume, inode, wanted.session, |locks| {
             let waits = wanted.ticket != 0;
-            if wanted.mode() != Mode::Unlocked && locks.held.len() + locks.waiting.len() >= MAX_FILE_LOCKS {
-                return Err(Failure::new(Code::NoSpace, format!("a file has at most {MAX_FILE_LOCKS} locks")).into());
-            }
+
             if !must_wait(&locks.held, if waits { &locks.waiting } else { &[] }, &wanted) {
                 assign(&mut locks.held, wanted);
                 return Ok(false);
@@ -110,7 +108,13 @@ impl Machine<'_> {
     ) -> Result<bool> {
         let key = keys::locks(volume).with(inode);
         let mut locks = self.txn.get(&key)?.unwrap_or_default();
+        let count = |locks: &LockList| locks.held.len() + locks.waiting.len();
+        let limit = count(&locks).max(MAX_FILE_LOCKS);
         let answer = change(&mut locks)?;
+        // An unlock can add one too, by splitting a range.
+        if count(&locks) > limit {
+            return Err(Failure::new(Code::NoSpace, format!("a file has at most {MAX_FILE_LOCKS} locks")).into());
+        }
         serve_queue(&mut locks);
         let of_session = keys::session_locks().with(session).with(volume).with(inode);
         match locks.held.iter().chain(&locks.waiting).any(|lock| lock.session == session) {

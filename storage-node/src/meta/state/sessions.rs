@@ -110,7 +110,13 @@ impl Machine<'_> {
             return Err(Failure::unavailable("the files changed while their leases were recalled").into());
         }
         self.txn.put(&keys::volumes().named(&volume.name), volume);
-        Ok(Reply { inode: Some(previous), queued, changed: self.changed.iter().copied().collect(), ..Reply::default() })
+        Ok(Reply {
+            inode: Some(previous),
+            queued,
+            number: self.cluster.last_id,
+            changed: self.changed.iter().copied().collect(),
+            ..Reply::default()
+        })
     }
 
     pub(super) fn hold(&mut self, volume: &VolumeRecord, session: u64, number: u64) -> Result<Inode> {

@@ -87,3 +87,14 @@ fn locks_end_with_their_session() {
     bench.apply(Kind::CloseSession(second)).unwrap();
     assert!(bench.held().is_empty() && bench.first(&keys::session_locks()).unwrap().is_none());
 }
+
+#[test]
+fn unlocking_cannot_split_a_lock_into_more_pieces_than_the_limit() {
+    let mut bench = with_file();
+    let count = weft_core::limits::MAX_FILE_LOCKS as u64;
+    let piece = |nth| Lock { session: bench.session, ..range(1, Shared, 10 * nth, 10 * nth + 5) };
+    let locks = weft_core::proto::LockList { held: (0..count).map(piece).collect(), waiting: Vec::new() };
+    bench.pairs.insert(keys::locks(VOLUME).with(FILE).as_bytes().into(), crate::meta::state::encode(&locks));
+    assert_eq!(bench.lock(range(1, Unlocked, 2, 2)), Err(Code::NoSpace));
+    assert_eq!(bench.lock(range(1, Unlocked, 0, 5)), Ok(false));
+}
