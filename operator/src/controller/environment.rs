@@ -63,13 +63,17 @@ pub async fn annotate(context: &Context, claim: &PersistentVolumeClaim, key: &st
     Ok(unless_raced(claims.patch(&claim.name_any(), &PatchParams::default(), &Patch::Merge(patch)).await)?.is_some())
 }
 
-/// How many of a tier's names are still taken by pods of a StatefulSet that was deleted.
-pub fn leftover_pods(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> usize {
+/// How many objects keep the StatefulSet from making a pod: claims that are being deleted, and pods of a StatefulSet
+/// that was deleted.
+pub fn obstacles(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> usize {
     let set = find(&cache.sets, namespace, &tier.name).and_then(|set| set.uid());
-    (tier.servers.iter())
+    let pods = (tier.servers.iter())
         .filter_map(|server| find(&cache.pods, namespace, server))
-        .filter(|pod| !pod.owner_references().iter().any(|owner| Some(&owner.uid) == set.as_ref()))
-        .count()
+        .filter(|pod| !pod.owner_references().iter().any(|owner| Some(&owner.uid) == set.as_ref()));
+    let claims = (tier.servers.iter())
+        .filter_map(|server| find(&cache.claims, namespace, &claim_name(server)))
+        .filter(|claim| claim.metadata.deletion_timestamp.is_some());
+    pods.count() + claims.count()
 }
 
 pub fn workload(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Workload {

@@ -165,10 +165,10 @@ impl Worker {
         let Context { cache, options, .. } = context;
         let Memory { children, credentials, .. } = &mut self.memory;
         let mut set = tier.stateful_set(options, credentials.admin().map_or("", |material| &material.ca));
-        // The StatefulSet controller backs off for minutes while such pods are in its way, and does not notice when
-        // they go. This count changes then, which wakes it.
-        let leftovers = environment::leftover_pods(cache, namespace, tier);
-        set["metadata"]["annotations"]["weftfs.io/leftover-pods"] = leftovers.to_string().into();
+        // The StatefulSet controller backs off for up to minutes while something is in its way, and does not notice
+        // when that goes. This count changes then, which wakes it.
+        let obstacles = environment::obstacles(cache, namespace, tier);
+        set["metadata"]["annotations"]["weftfs.io/obstacles"] = obstacles.to_string().into();
         let (owner, name) = (&tier.owner, &tier.name);
         children.ensure(context, owner, tier.config_map(options)?, find(&cache.config_maps, namespace, name)).await?;
         children.ensure(context, owner, tier.service(), find(&cache.services, namespace, name)).await?;

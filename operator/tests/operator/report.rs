@@ -139,3 +139,11 @@ fn outdated_pods_are_named_and_do_not_affect_ready() {
     assert_contains(scene.pool_says("UpToDate"), "False PodsOutdated: Weft does not restart main-data-3");
     assert_contains(scene.pool_says("Ready"), "True");
 }
+
+#[test]
+fn a_new_setting_is_progress_and_does_not_affect_ready() {
+    let mut scene = Scene::running();
+    scene.cluster.pools[0].config.as_mut().unwrap().rebuild_rate = 0;
+    assert_contains(scene.pool_says("Progressing"), "True Configuring");
+    assert_contains(scene.pool_says("Ready"), "True");
+}

@@ -1,4 +1,4 @@
-use std::{thread, time::Duration};
+use std::{collections::BTreeSet, thread, time::Duration};
 
 use serde_json::{Value, json};
 
@@ -74,15 +74,23 @@ pub fn a_settled_cluster_sees_no_writes(driver: &'static dyn Driver) {
     const WINDOW: Duration = Duration::from_secs(12);
     let (_turn, file_system) = quickstart(driver);
     let namespace = file_system.namespace;
-    let snapshot = || (write_requests(namespace), namespace.events(), driver.list(namespace));
-    // Kubernetes' own controllers may still be catching up with the test before.
+    let snapshot = || -> BTreeSet<String> {
+        let events = namespace.events().into_iter().map(|(name, line)| format!("{name} {line}"));
+        let objects = driver.list(namespace).unwrap().into_iter().map(|object| object.to_string());
+        write_requests(namespace).into_iter().chain(events).chain(objects).collect()
+    };
+    // The counts are for the whole cluster, whose own controllers may still be clearing up after the test before.
+    eventually(SOON, "no namespace is being deleted", || {
+        require(namespace.list("namespaces").iter().all(|it| it["status"]["phase"] == "Active"), "one is")
+    });
     let mut before = snapshot();
     eventually(SOON, "two snapshots in a row are the same", || {
         require(std::mem::replace(&mut before, snapshot()) == before, "writes go on")
     });
-    assert!(before.0.iter().any(|line| line.contains("statefulsets")), "the metrics show no writes at all");
+    assert!(before.iter().any(|line| line.contains("resource=\"statefulsets")), "the metrics show no writes at all");
     thread::sleep(WINDOW);
-    assert_eq!(snapshot(), before);
+    let after = snapshot();
+    assert!(after == before, "{:#?}", after.symmetric_difference(&before));
 }
 
 pub fn servers_meet_the_restricted_profile(driver: &'static dyn Driver) {

@@ -45,18 +45,16 @@ pub fn an_annotated_data_server_is_swapped_although_the_operator_dies(driver: &'
     // The second comes once the claim is deleted. A finalizer holds the swap there until the operator is gone.
     let claim = format!("pvc/data-{server}");
     let finalizers = |list| namespace.patch(&claim, json!({"metadata": {"finalizers": list}}));
+    let release_claim = Undo(|| drop(finalizers(json!(null))));
     finalizers(json!(["kubernetes.io/pvc-protection", "weftfs.io/test"])).unwrap();
     limit_rate("200Mi").unwrap();
     driver.start_operator();
-    eventually(SOON, "the claim is deleted, and a new pod waits for it", || {
-        let (claim, pod) = (namespace.find(&claim)?, namespace.find(&format!("pod/{server}"))?);
-        require(
-            claim["metadata"]["deletionTimestamp"].is_string() && pod["status"]["phase"] == "Pending",
-            &pod["status"],
-        )
+    eventually(SOON, "the claim is deleted, and no pod uses it", || {
+        let held_by = namespace.find(&claim)?["metadata"]["finalizers"].take();
+        require(held_by == json!(["weftfs.io/test"]), held_by)
     });
     driver.stop_operator();
-    finalizers(json!(null)).unwrap();
+    drop(release_claim);
     driver.start_operator();
 
     file_system.await_new_disk(SOON, server, &disk);

@@ -28,6 +28,7 @@ pub enum Reason {
     Healthy,
     PoolDegraded,
     ShardsMissing,
+    Configuring,
     Rebuilding,
     Recycling,
     WaitingForServers,

@@ -1,7 +1,7 @@
 //! The status of a `StoragePool`.
 
 use kube::ResourceExt;
-use weft_core::proto::{self, ClusterStatus, DataServer, Health, PoolStatus, ServerRole};
+use weft_core::proto::{self, ClusterStatus, DataServer, Health, PoolConfig, PoolStatus, ServerRole};
 
 use super::{Reason, Seen, Verdict, conditions::Verdicts};
 use crate::{
@@ -36,6 +36,7 @@ pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolS
     let verdicts = Verdicts {
         degraded: observed.map_or_else(|| ready.unknown(), |observed| degraded(observed, seen, &absent)),
         progressing: (rebuilding(&servers).or_else(|| seen.recycling(&names)).or_else(|| seen.waiting(&name)))
+            .or_else(|| configuring(observed?, pool.accepted.as_ref()?))
             .unwrap_or_else(|| waiting_for(seen, &absent)),
         up_to_date: seen.up_to_date(pool.refusal.as_ref()),
         ready: seen.explain(ready),
@@ -105,8 +106,10 @@ pub(super) fn writes(cluster: &ClusterStatus, pool: &str) -> Result<(), Verdict>
 }
 
 fn ready(cluster: &ClusterStatus, pool: &StoragePool) -> Verdict {
-    if find_pool(cluster, pool.name()).and_then(|it| it.config.as_ref()) != Some(&DesiredPool::from(pool).config) {
-        return Verdict::no(Reason::Starting, "The metadata servers have not taken the pool's settings yet");
+    let layout = |config: &PoolConfig| (config.geometry, config.failure_domain);
+    let in_force = find_pool(cluster, pool.name()).and_then(|it| it.config.as_ref());
+    if in_force.map(layout) != Some(layout(&DesiredPool::from(pool).config)) {
+        return Verdict::no(Reason::Starting, "The metadata servers have not taken the pool's layout yet");
     }
     let full_redundancy = || Verdict::yes(Reason::Ready, format!("Writes get full redundancy, {}", pool.spec.layout()));
     writes(cluster, pool.name()).err().unwrap_or_else(full_redundancy)
@@ -150,6 +153,11 @@ fn rebuilding(servers: &[Server<'_>]) -> Option<Verdict> {
     };
     let lines: Vec<String> = servers.iter().filter_map(describe).collect();
     (!lines.is_empty()).then(|| Verdict::yes(Reason::Rebuilding, lines.join(". ")))
+}
+
+fn configuring(observed: &PoolStatus, pool: &StoragePool) -> Option<Verdict> {
+    let differs = observed.config != Some(DesiredPool::from(pool).config);
+    differs.then(|| Verdict::yes(Reason::Configuring, "Passing the pool's settings to the metadata servers"))
 }
 
 fn waiting_for(seen: Seen<'_>, absent: &[&String]) -> Verdict {
