@@ -18,7 +18,19 @@ impl Service {
         let group = request.group.as_ref().filter(|group| (request.position as usize) < group.slots.len());
         let group = group.ok_or_else(|| Failure::invalid("the group has no such position"))?;
         let shards = stream::iter(request.segments.clone()).map(|segment| self.restore_shard(request, group, segment));
-        let states = shards.buffered(SEGMENTS_IN_FLIGHT).map_ok(i32::from).try_collect().await?;
+        let outcomes: Vec<_> = shards.buffered(SEGMENTS_IN_FLIGHT).collect().await;
+        let in_place = group.slots[request.position as usize].slot == request.slot;
+        let lacks_room =
+            |outcome: &Result<_>| in_place && outcome.as_ref().is_err_and(|failure| failure.code() == Code::NoSpace);
+        let mut states = Vec::new();
+        for (mut outcome, segment) in outcomes.into_iter().zip(&request.segments) {
+            // Alone, a shard needs room only until the record that it supersedes is freed.
+            if lacks_room(&outcome) {
+                outcome = self.restore_shard(request, group, *segment).await;
+            }
+            // The damage must go on record even if there is no room to mend it.
+            states.push(if lacks_room(&outcome) { ShardState::Unreachable } else { outcome? }.into());
+        }
         Ok(RestoreReply { states })
     }
 
@@ -39,16 +51,10 @@ impl Service {
             Err(failure) if failure.is_transient() => return Ok(ShardState::Unreachable),
             Err(failure) => return Err(failure),
         };
-        if request.dry_run {
-            return Ok(ShardState::Mended);
+        if !request.dry_run {
+            self.on_disk(move |store| store.write(slot, stripe, shard, &cells, Origin::Repair, true)).await?;
         }
-        let in_place = group.slots[request.position as usize].slot == slot;
-        let written = self.on_disk(move |store| store.write(slot, stripe, shard, &cells, Origin::Repair, true)).await;
-        match written.map_err(Failure::from) {
-            // The damage must go on record even though there is no room to mend it.
-            Err(failure) if in_place && failure.code() == Code::NoSpace => Ok(ShardState::Unreachable),
-            written => written.map(|()| ShardState::Mended),
-        }
+        Ok(ShardState::Mended)
     }
 
     pub async fn repack_extents(&self, request: &RepackRequest) -> Result<Segment> {
