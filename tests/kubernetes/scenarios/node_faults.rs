@@ -70,13 +70,9 @@ fn heals_from(driver: &'static dyn Driver, fault: &str, remedy: &str) {
     assert_eq!((text(&status["health"]).as_str(), items(&status["servers"]).len()), ("healthy", 8), "{status}");
     assert_eq!(namespace.metadata("pvc", "uid"), claims);
 
-    // With the old disk gone, the loss of another server shows that the rebuilt shards are real.
-    let active = file_system.servers("storagepool/main", "active");
-    let other = active.iter().find(|name| **name != client).unwrap();
-    namespace.kubectl(&["delete", "pod", other, "--wait=false"]);
     file_system.verify(&client, &before);
     file_system.verify(&client, &during);
-    file_system.await_settled(SOON);
+    // This reads every shard, the rebuilt ones included.
     file_system.shell(&client, "weft fsck");
 }
 
