@@ -99,10 +99,27 @@ impl Health {
     }
 }
 
+pub fn foreign_disk_message(name: &str) -> String {
+    format!(
+        "{name} has a disk of another file system or pool, or one that may hold the last copy of damaged data; \
+         it is refused and never erased, so give the server an empty one"
+    )
+}
+
 impl DataServer {
     /// Whether new shards may be placed here.
     pub fn takes_data(&self) -> bool {
         self.role() != ServerRole::Leaving && !self.displaced && !self.disk_failed
+    }
+
+    /// Whether it was given up only for being away, and nobody has taken its place.
+    pub fn may_be_reinstated(&self) -> bool {
+        self.role() == ServerRole::Leaving && self.replace_reason.is_empty() && self.successor == 0
+    }
+
+    /// Given what the server reports now. A restart without the error clears it, until the server is leaving.
+    pub fn has_failed_disk(&self, reported: &str) -> bool {
+        !reported.is_empty() || (self.disk_failed && self.role() == ServerRole::Leaving)
     }
 
     /// Servers with the same domain may fail together. `None` while a server's zone is not known.

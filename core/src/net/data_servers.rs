@@ -35,6 +35,19 @@ fn is_recent(moment: &Mutex<Option<Instant>>) -> bool {
     moment.lock().is_some_and(|moment| moment.elapsed() < AVOID_FOR)
 }
 
+/// Tries twice if the connection breaks. A call that is dropped while its channel connects leaves a half-made
+/// connection behind, and the next call fails on it, however healthy the server is.
+async fn send<T, F>(channel: &Channel, call: impl FnOnce(DataClient<Channel>) -> F + Clone) -> Result<T>
+where
+    F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
+{
+    let client = || sized!(DataClient::new(channel.clone()));
+    match call.clone()(client()).await {
+        Err(status) if status.details().is_empty() => Ok(call(client()).await?.into_inner()),
+        reply => Ok(reply?.into_inner()),
+    }
+}
+
 impl Connection {
     /// Ends when the server stops answering pings. This tells a frozen server from a busy one.
     async fn silent(&self) {
@@ -51,7 +64,8 @@ impl Connection {
         if answered.is_some_and(|moment| moment.elapsed() < PING_AFTER) {
             return true;
         }
-        let alive = DataClient::new(self.control.clone()).ping(PingRequest { server: self.server }).await.is_ok();
+        let ping = PingRequest { server: self.server };
+        let alive = send(&self.control, |mut data| async move { data.ping(ping).await }).await.is_ok();
         *answered = alive.then(Instant::now);
         alive
     }
@@ -72,7 +86,7 @@ impl DataServers {
         &self,
         slot: &SlotAddress,
         limit: Duration,
-        call: impl FnOnce(DataClient<Channel>) -> F,
+        call: impl FnOnce(DataClient<Channel>) -> F + Clone,
     ) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
@@ -80,9 +94,7 @@ impl DataServers {
         let connection = self.connection(slot)?;
         let result = tokio::select! {
             biased;
-            result = call(sized!(DataClient::new(connection.bulk.clone()))) => {
-                result.map(tonic::Response::into_inner).map_err(Failure::from)
-            }
+            result = send(&connection.bulk, call) => result,
             () = connection.silent() => Err(Failure::unavailable("no answer")),
             () = sleep(limit) => Err(Failure::unavailable(format!("no answer in {} s", limit.as_secs()))),
         };

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use weft_core::proto::action::{Kind, Replace, Retire, SetZone};
-use weft_core::proto::{DataServer, FailureDomain, PoolStatus, ServerRole, ServerStatus};
+use weft_core::proto::{DataServer, FailureDomain, PoolStatus, ServerRole, ServerStatus, foreign_disk_message};
 
 use super::{Cluster, DesiredPool, Plan};
 
@@ -102,16 +102,22 @@ impl<'a> Pool<'a> {
         })
     }
 
+    fn is_annotated(&self, server: &DataServer) -> bool {
+        self.cluster.host(&server.name).is_some_and(|host| host.replace_requested)
+    }
+
     fn reason_to_replace(&self, server: &Server) -> Option<String> {
         let (record, timeout) = (server.record, self.desired.failover_timeout);
         if record.role() == ServerRole::Leaving {
             None
         } else if !record.replace_reason.is_empty() {
             Some(record.replace_reason.clone())
-        } else if self.cluster.host(&record.name).is_some_and(|host| host.replace_requested) {
+        } else if self.is_annotated(record) {
             Some("its replacement was asked for".into())
         } else {
-            let timed_out = !server.status.up && u128::from(server.status.down_ms) > timeout.as_millis();
+            // After a wide outage the servers return one by one, and the last ones get their time afresh.
+            let down_ms = server.status.down_ms.min(self.status.recovered_ms.unwrap_or(u64::MAX));
+            let timed_out = !server.status.up && u128::from(down_ms) > timeout.as_millis();
             timed_out.then(|| format!("it has been down for more than {} s", timeout.as_secs()))
         }
     }
@@ -122,7 +128,9 @@ impl<'a> Pool<'a> {
         for server in &self.servers {
             let Some(reason) = self.reason_to_replace(server) else { continue };
             let certain = server.record.displaced || server.record.disk_failed;
-            if outage && (server.status.holds_unavailable_data || !certain) {
+            // A failed disk that still answers can be read, whatever else is down.
+            let readable = server.status.answers || !server.status.holds_unavailable_data;
+            if outage && !(certain && readable) {
                 continue;
             }
             let spare = self.spare_for(server);
@@ -172,9 +180,19 @@ impl<'a> Pool<'a> {
                 self.parity() + 1
             ))
         } else {
-            (spare.is_none() && room < server.status.shard_bytes)
-                .then(|| "the other servers lack the room; add a spare".into())
+            let needed = self.room_needed(server.status.shard_bytes, domains);
+            let fits = room >= needed || (spare.is_some() && needed <= server.status.shard_bytes);
+            (!fits).then(|| "the other servers lack the room; add a spare".into())
         }
+    }
+
+    /// What the others must take on. With too few domains for a whole stripe, every stripe with a shard on the
+    /// server is rewritten narrower, which takes more room than that shard did.
+    fn room_needed(&self, shard_bytes: u64, domains: usize) -> u64 {
+        let whole = self.desired.config.geometry.unwrap_or_default();
+        let Some(narrow) = whole.fit(domains as u32) else { return u64::MAX };
+        let rewritten = shard_bytes.saturating_mul((whole.data * narrow.width()).into()) / u64::from(narrow.data);
+        rewritten.saturating_sub(shard_bytes.saturating_mul(u64::from(whole.width()) - 1))
     }
 
     fn fill_active_places(&self, plan: &mut Plan) {
@@ -192,6 +210,12 @@ impl<'a> Pool<'a> {
             if status.slots == 0 && !outage {
                 let disk = self.cluster.disk(&record.name).cloned().unwrap_or_default();
                 plan.actions.push(Kind::Retire(Retire { server: record.id, disk }));
+            } else if !status.obstacle.is_empty()
+                && status.up
+                && record.may_be_reinstated()
+                && !self.is_annotated(record)
+            {
+                plan.actions.push(Kind::Activate(record.id));
             } else if !status.obstacle.is_empty() {
                 plan.note(
                     self.name(),
@@ -205,9 +229,7 @@ impl<'a> Pool<'a> {
     fn follow_vacant_names(&self, plan: &mut Plan, outage: bool) {
         for name in self.desired.server_names() {
             if self.cluster.status.foreign_disks.contains(&name) {
-                let message =
-                    format!("{name} has a disk of another file system, which is never erased; give it an empty one");
-                plan.note(self.name(), "ForeignDisk", message);
+                plan.note(self.name(), "ForeignDisk", foreign_disk_message(&name));
             } else if !outage
                 && !self.servers.iter().any(|server| server.record.name == name && !server.record.displaced)
             {

@@ -59,7 +59,10 @@ fn without_a_spare_the_others_need_the_room_and_the_failure_domains() {
     world.status().servers.pop();
     world.stop(1, TIMEOUT_MS + 1);
     assert_eq!(world.swaps(), [(11, 0)]);
-    world.status().servers[1].shard_bytes = 3001;
+    // 3+1 becomes 2+1, which takes one and a half times the lost shards, and the others have 3000 bytes.
+    world.status().servers[1].shard_bytes = 2000;
+    assert_eq!(world.swaps(), [(11, 0)]);
+    world.status().servers[1].shard_bytes = 2001;
     world.assert_waits(&["NoReplacement"]);
     world.status().servers[1].shard_bytes = 100;
     world.status().servers.truncate(2);
@@ -116,4 +119,39 @@ fn an_outage_of_most_of_an_empty_pool_is_waited_out() {
         world.status().servers[ordinal].shard_bytes = 0;
     }
     world.assert_waits(&["TooManyFailures"]);
+}
+
+#[test]
+fn the_last_servers_to_return_from_an_outage_get_the_whole_timeout() {
+    let mut world = World::healthy();
+    world.stop(3, 10 * TIMEOUT_MS);
+    world.status().pools[0].recovered_ms = Some(TIMEOUT_MS);
+    world.assert_waits(&[]);
+    world.status().pools[0].recovered_ms = Some(TIMEOUT_MS + 1);
+    assert_eq!(world.swaps(), [(13, 14)]);
+}
+
+#[test]
+fn failed_disks_that_still_answer_are_replaced_however_many_they_are() {
+    let mut world = World::healthy();
+    world.status().pools[0].unavailable_groups = 1;
+    for ordinal in [0, 1] {
+        world.stop(ordinal, 0);
+        (world.record(ordinal).disk_failed, world.record(ordinal).replace_reason) = (true, "failed".into());
+        world.status().servers[ordinal].holds_unavailable_data = true;
+    }
+    world.assert_waits(&["TooManyFailures"]);
+    world.status().servers[1].answers = true;
+    assert_eq!(world.swaps(), [(11, 14)]);
+}
+
+#[test]
+fn a_server_that_is_back_returns_to_service_if_its_rebuild_is_stuck() {
+    let mut world = World::healthy();
+    world.status().servers.pop();
+    world.record(1).set_role(ServerRole::Leaving);
+    world.status().servers[1].obstacle = "no space".into();
+    assert_eq!(world.actions(), [Kind::Activate(11)]);
+    world.record(1).replace_reason = "asked for".into();
+    world.assert_waits(&["RebuildHeldUp"]);
 }

@@ -3,11 +3,13 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use rocksdb::{ColumnFamily, DB, Direction, IteratorMode, ReadOptions, Snapshot, WriteBatch};
 use weft_core::proto::Number;
 
 use super::state::{Changes, Pair, Source, View, encode, keys};
+use super::watermark::Watermark;
 use crate::disk;
 use crate::error::{Error, Result};
 use crate::identity::DiskIdentity;
@@ -26,6 +28,9 @@ pub struct Database {
     pub db: DB,
     /// The member's id in Raft. A new disk has a new one.
     pub id: u64,
+    /// The bytes appended to the log since it was last cut.
+    pub log_bytes: AtomicU64,
+    watermark: Watermark,
     directory: PathBuf,
     _claim: File,
 }
@@ -38,7 +43,15 @@ impl Database {
         // A member that forgot its votes must not come back under its old id.
         options.create_if_missing(known.is_none());
         let families = [(STATE, options.clone()), (LOG, disk::rocks_options(16 << 20, 4 << 20))];
-        let db = DB::open_cf_with_opts(&options, directory.join(DB_DIRECTORY), families)?;
+        let (path, watermark) = (directory.join(DB_DIRECTORY), Watermark::open(directory)?);
+        // Looked at read-only first, because a real open would delete what it cannot read.
+        if watermark.sequence() > 0
+            && DB::open_cf_with_opts_for_read_only(&options, &path, families.clone(), false)?.latest_sequence_number()
+                < watermark.sequence()
+        {
+            return Err(Error::Damaged(format!("the write-ahead log in {}", path.display())));
+        }
+        let db = DB::open_cf_with_opts(&options, path, families)?;
         let identity = match known {
             Some(identity) => identity,
             None if db.latest_sequence_number() > 0 => {
@@ -49,7 +62,14 @@ impl Database {
             }
             None => DiskIdentity::new(KIND),
         };
-        let database = Self { db, id: identity.id, directory: directory.to_owned(), _claim: claim };
+        let database = Self {
+            db,
+            id: identity.id,
+            log_bytes: AtomicU64::new(0),
+            watermark,
+            directory: directory.to_owned(),
+            _claim: claim,
+        };
         disk::remove_tree(&database.spool_directory())?;
         disk::create_directory(&database.spool_directory())?;
         if database.db.latest_sequence_number() == 0 {
@@ -59,6 +79,13 @@ impl Database {
             database.finish_install()?;
         }
         Ok(Arc::new(database))
+    }
+
+    /// Makes every write so far durable.
+    pub fn sync(&self) -> Result<()> {
+        let written = self.db.latest_sequence_number();
+        self.db.flush_wal(true)?;
+        self.watermark.raise(written)
     }
 
     pub fn log(&self) -> Result<&ColumnFamily> {

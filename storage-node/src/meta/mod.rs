@@ -8,6 +8,7 @@ mod service;
 mod state;
 mod status;
 mod survey;
+mod watermark;
 
 use std::sync::Arc;
 
@@ -54,11 +55,12 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
         .serve_with_incoming(incoming);
     let ready = node.clone();
     let exit = tokio::select! {
-        served = serving => served.map(|()| Exit::Stopped).map_err(Error::from),
-        error = probes::serve(config.http_listen, move || ready.metrics().current_leader.is_some()) => Err(error),
-        error = leader::serve_terms(&node) => Err(error),
-        () = shutdown => Ok(Exit::Stopped),
-    };
+            served = serving => served.map(|()| Exit::Stopped).map_err(Error::from),
+            error = probes::serve(config.http_listen, move || ready.metrics().current_leader.is_some()) => Err(error),
+            error = leader::serve_terms(&node) => Err(error),
+    error = raft::bound_log(&raft, &node.database) => Err(error),
+            () = shutdown => Ok(Exit::Stopped),
+        };
     if let Err(error) = raft.shutdown().await {
         tracing::warn!(%error, "Raft did not stop cleanly");
     }

@@ -122,6 +122,7 @@ fn assemble(
             seconds_left: (leaving && moved > 0)
                 .then(|| (seconds * holdings.shard_bytes as f64 / moved as f64).ceil() as u64),
             obstacle: leadership.as_ref().and_then(|leadership| leadership.obstacle(server.id)).unwrap_or_default(),
+            answers: leadership.as_ref().is_some_and(|leadership| leadership.presence.is_heard(server.id)),
             server: Some(server.clone()),
         }
     };
@@ -129,6 +130,9 @@ fn assemble(
     let mut pools: Vec<_> = survey.pools.values().cloned().collect();
     pools.sort_by_key(|pool| pool.config.as_ref().map(|config| config.name.clone()));
     for pool in &mut pools {
+        let record = query::pool(view, pool.config.as_ref().map_or("", |config| &config.name))?;
+        let recovered_ms = if record.unavailable { 0 } else { now.saturating_sub(record.changed_ms) };
+        pool.recovered_ms = (record.changed_ms > 0).then_some(recovered_ms);
         pool.set_health(match (pool.unavailable_groups, pool.degraded_groups + pool.damaged_segments) {
             (0, 0) => Health::Healthy,
             (0, _) => Health::Degraded,

@@ -26,7 +26,7 @@ use weft_core::proto::{DataServer, RaftLogId};
 use weft_core::{Code, Result};
 
 use self::pacer::Pacers;
-use self::presence::Presence;
+pub use self::presence::Presence;
 use super::node::Node;
 use super::state::{View, keys};
 use super::survey::{Survey, survey};

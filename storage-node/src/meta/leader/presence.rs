@@ -68,6 +68,11 @@ impl Presence {
         last.is_some_and(|at| at.max(known.listening_since).elapsed() < SILENCE_LIMIT)
     }
 
+    /// Like `answers`, without a new leader's benefit of the doubt.
+    pub fn is_heard(&self, server: u64) -> bool {
+        self.0.lock().servers.get(&server).and_then(|heard| heard.at).is_some_and(|at| at.elapsed() < SILENCE_LIMIT)
+    }
+
     /// Whether the server's shards count as redundancy.
     pub fn is_up(&self, server: &DataServer) -> bool {
         !server.displaced && !server.disk_failed && self.answers(server.id)

@@ -72,7 +72,10 @@ async fn scrub_group(context: &Context, pool: &PoolConfig, scrub: &mut Scrub) ->
             Err(failure) if failure.code() == Code::NotLeader => return Err(failure),
             // The slot was freed under the scrub.
             Err(failure) if failure.code() == Code::Sealed => {}
-            Err(_) => scrub.skipped_slots += 1,
+            Err(failure) => {
+                tracing::warn!(group = group.id, server = slot.name, %failure, "a slot was not scrubbed");
+                scrub.skipped_slots += 1;
+            }
         }
     }
     Ok(())

@@ -4,6 +4,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
@@ -14,7 +15,7 @@ use tokio::sync::mpsc;
 use weft_core::proto::{RaftEntry, RaftLogId, RaftVote};
 
 use super::{Types, convert, on_disk};
-use crate::disk::write_options;
+
 use crate::error::Result;
 use crate::meta::database::Database;
 use crate::meta::state::{decode, encode};
@@ -70,7 +71,8 @@ impl LogStore {
         on_disk(&self.database, |database| {
             let mut batch = WriteBatch::default();
             fill(&mut batch, database.log()?);
-            Ok(database.db.write_opt(batch, &write_options(true))?)
+            database.db.write(batch)?;
+            database.sync()
         })
         .await
     }
@@ -82,7 +84,7 @@ async fn sync_appends(database: Arc<Database>, mut appends: mpsc::Receiver<IOFlu
     while appends.recv_many(&mut waiting, MAX_UNSYNCED_APPENDS).await > 0 {
         // A sync that succeeds after one failed proves nothing.
         if failure.is_none() {
-            failure = on_disk(&database, |database| Ok(database.db.flush_wal(true)?)).await.err();
+            failure = on_disk(&database, |database| database.sync()).await.err();
         }
         for append in waiting.drain(..) {
             append.io_completed(failure.as_ref().map_or(Ok(()), |error| Err(io::Error::other(error.to_string()))));
@@ -155,6 +157,7 @@ impl RaftLogStorage<Types> for LogStore {
             for entry in entries {
                 batch.put_cf(database.log()?, entry_key(entry.log_id.index), encode(&convert::entry_to_proto(entry)));
             }
+            database.log_bytes.fetch_add(batch.size_in_bytes() as u64, Ordering::Relaxed);
             Ok(database.db.write(batch)?)
         })
         .await?;
@@ -168,6 +171,7 @@ impl RaftLogStorage<Types> for LogStore {
 
     /// The state machine shares the write-ahead log, so this sync also makes durable what the entries led to.
     async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
+        self.database.log_bytes.store(0, Ordering::Relaxed);
         self.write_synced(move |batch, log| {
             batch.put_cf(log, PURGED, encode(&convert::log_id_to_proto(last)));
             batch.delete_range_cf(log, entry_key(0), entry_key(last.index + 1));

@@ -10,6 +10,8 @@ mod snapshot;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 pub use network::Peers;
 use openraft::{Config, SnapshotPolicy};
@@ -24,6 +26,8 @@ openraft::declare_raft_types!(pub Types: D = Command, R = Reply, Node = Member);
 pub type Raft = openraft::Raft<Types, machine::StateMachine>;
 
 pub const ELECTION_TIMEOUT_MAX_MS: u64 = 1500;
+
+const MAX_LOG_BYTES: u64 = 64 << 20;
 
 pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>) -> Result<Raft> {
     let config = Config {
@@ -43,6 +47,19 @@ pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>) -> Resul
     let config = Arc::new(config.validate().map_err(|error| Error::Raft(error.to_string()))?);
     let (log, machine) = (log::LogStore::new(database.clone()), machine::StateMachine::new(database));
     Raft::new(id, config, network::Factory(peers), log, machine).await.map_err(|error| Error::Raft(error.to_string()))
+}
+
+/// openraft cuts the log by the number of entries. This also cuts it by their size. Returns when Raft has stopped.
+pub async fn bound_log(raft: &Raft, database: &Database) -> Error {
+    loop {
+        tokio::time::sleep(Duration::from_millis(250)).await;
+        if database.log_bytes.load(Ordering::Relaxed) > MAX_LOG_BYTES {
+            // The purge goes as far as the snapshot of the round before.
+            if let Err(error) = raft.trigger().purge_log(u64::MAX - 1).await.and(raft.trigger().snapshot().await) {
+                return Error::Raft(error.to_string());
+            }
+        }
+    }
 }
 
 /// Runs disk work for openraft, which stops on any error.

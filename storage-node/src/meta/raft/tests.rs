@@ -80,3 +80,24 @@ async fn a_member_that_lost_half_of_its_disk_does_not_start() {
     std::fs::remove_file(second.path().join("identity")).unwrap();
     assert!(matches!(Database::open(second.path()), Err(Error::Unusable { .. })));
 }
+
+#[tokio::test]
+async fn rot_in_the_synced_log_stops_the_member_and_a_torn_tail_does_not() {
+    for (synced, starts) in [(true, false), (false, true)] {
+        let directory = TempDir::new().unwrap();
+        let database = with_sessions(&directory, "a", 0).await;
+        database.sync().unwrap();
+        database.db.put(b"\0last", [7; 1000]).unwrap();
+        if synced {
+            database.sync().unwrap();
+        }
+        drop(database);
+        let files = std::fs::read_dir(directory.path().join("db")).unwrap().map(|file| file.unwrap().path());
+        let log = files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap();
+        let mut bytes = std::fs::read(&log).unwrap();
+        *bytes.iter_mut().nth_back(500).unwrap() ^= 1;
+        std::fs::write(&log, &bytes).unwrap();
+        assert_eq!(Database::open(directory.path()).is_ok(), starts);
+        assert!(starts || std::fs::read(&log).unwrap() == bytes, "the damaged log must be left for inspection");
+    }
+}

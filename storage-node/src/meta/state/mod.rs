@@ -15,7 +15,7 @@ mod repairs;
 mod servers;
 mod sessions;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::collections::BTreeSet;
 

@@ -25,7 +25,10 @@ impl Machine<'_> {
     pub(super) fn set_available(&mut self, change: &SetAvailable) -> Result<()> {
         let (name, pool) = (&change.pool, query::pool(&self.txn, &change.pool)?);
         if pool.unavailable == change.available {
-            self.txn.put(&keys::pools().named(name), &PoolRecord { unavailable: !change.available, ..pool });
+            self.txn.put(
+                &keys::pools().named(name),
+                &PoolRecord { unavailable: !change.available, changed_ms: self.now_ms(), ..pool },
+            );
             let event = match change.available {
                 true => normal("Available", format!("all data of pool {name} can be read again")),
                 false => warning("Unavailable", format!("pool {name} has more servers down than its level survives")),

@@ -201,7 +201,3 @@ pub fn admissible(view: &impl View, id: u64, name: &str, pool_name: &str) -> Res
     };
     Err(Failure::conflict(refusal).into())
 }
-
-pub fn foreign_disk_message(name: &str) -> String {
-    format!("{name} has a disk of another file system, which is refused and never erased; give it an empty one")
-}

@@ -63,6 +63,17 @@ impl Machine<'_> {
         self.record_shards(&lost)
     }
 
+    pub(super) fn abandon_moves_from(&mut self, server: u64) -> Result<()> {
+        for slot in self.txn.all(&keys::server_slots().with(server))? {
+            let group = self.txn.require(&keys::groups().with(slot.value.value))?;
+            let own = group.moving.filter(|moving| group.slots[moving.position as usize].server == server);
+            if let Some(target) = own.and_then(|moving| moving.target) {
+                self.end_move(&EndMove { group: group.id, slot: target.id, ..EndMove::default() })?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn record_shards(&mut self, shards: &RecordShards) -> Result<()> {
         let Some(group) = self.txn.get(&keys::groups().with(shards.group))? else { return Ok(()) };
         let Some(position) = group.slots.iter().position(|slot| slot.id == shards.slot) else { return Ok(()) };

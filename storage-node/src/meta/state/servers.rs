@@ -3,12 +3,15 @@
 use weft_core::Failure;
 use weft_core::proto::action::{Kind, Replace, Retire};
 use weft_core::proto::command::{Register, SetReachable};
-use weft_core::proto::{Action, DataServer, Empty, Event, Number, Recycle, RetiredRecord, ServerRole};
+use weft_core::proto::{
+    Action, DataServer, Empty, Event, Number, Recycle, RetiredRecord, ServerRole, foreign_disk_message,
+};
 
 use super::events::{normal, warning};
 use super::{Machine, View, keys, query};
 use crate::error::Result;
 
+const DISK_FAILED: &str = "its disk failed";
 const DISPLACED: &str = "it came back with another disk";
 
 impl Machine<'_> {
@@ -71,12 +74,15 @@ impl Machine<'_> {
         if known.is_none() {
             self.log_about(&server, normal("Joined", format!("{} joined with an empty disk", server.name)));
         }
-        if !register.disk_failure.is_empty() && !std::mem::replace(&mut server.disk_failed, true) {
+        let failed = server.has_failed_disk(&register.disk_failure);
+        if !std::mem::replace(&mut server.disk_failed, failed) && failed {
             let message = format!("the disk of {} failed: {}", server.name, register.disk_failure);
             self.log_about(&server, warning("DiskFailed", message));
         }
         if server.disk_failed {
-            server.replace_reason = "its disk failed".into();
+            server.replace_reason = DISK_FAILED.into();
+        } else if server.replace_reason == DISK_FAILED {
+            server.replace_reason.clear();
         }
         self.save_server(&server);
         Ok(())
@@ -86,7 +92,7 @@ impl Machine<'_> {
         self.displace_all(name, 0)?;
         self.txn.delete(&keys::recycles().named(name));
         self.txn.put(&keys::foreign_disks().named(name), &Empty {});
-        self.log(Event { server: name.into(), ..warning("ForeignDisk", query::foreign_disk_message(name)) });
+        self.log(Event { server: name.into(), ..warning("ForeignDisk", foreign_disk_message(name)) });
         Ok(())
     }
 
@@ -123,10 +129,19 @@ impl Machine<'_> {
 
     fn activate(&mut self, id: u64) -> Result<()> {
         let server = self.server(id)?;
-        if !server.takes_data() {
+        if server.may_be_reinstated() {
+            let message = format!("{} is back and its rebuild is held up, so it returns to service", server.name);
+            self.log_about(&server, normal("Reinstated", message));
+            self.abandon_moves_from(id)?;
+        } else if !server.takes_data() {
             return Err(Failure::conflict(format!("{} has left service", server.name)).into());
         }
-        self.save_server(&DataServer { role: ServerRole::Active.into(), ..server });
+        self.save_server(&DataServer {
+            role: ServerRole::Active.into(),
+            leaving_since_ms: 0,
+            leaving_bytes: 0,
+            ..server
+        });
         Ok(())
     }
 

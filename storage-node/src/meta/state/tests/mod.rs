@@ -29,7 +29,7 @@ fn seeded(cases: u32) -> Config {
 
 /// A file system with one session, and a pool of the servers 1 to 4.
 #[derive(Clone)]
-struct Bench {
+pub struct Bench {
     pairs: BTreeMap<Vec<u8>, Vec<u8>>,
     room: Room,
     session: u64,
@@ -52,7 +52,7 @@ impl Source for Bench {
 }
 
 impl Bench {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let mut bench = Self { pairs: BTreeMap::new(), room: Room::Plenty, session: 0, sequence: 0 };
         bench.apply(Kind::Found("ab".into())).unwrap();
         bench.session = bench.apply(Kind::OpenSession(Empty {})).unwrap().number;
