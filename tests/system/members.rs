@@ -38,6 +38,27 @@ fn five_members_replace_two_at_once() {
     load.finish().verify(&cluster);
 }
 
+#[test]
+fn a_member_whose_synced_log_has_rotted_refuses_to_start_and_is_replaced() {
+    let cluster = Cluster::start(Spec { metadata_servers: 3, failover: "5s", ..Spec::mirror() });
+    let ledger = Ledger::store(&cluster, "/file", 20, 100);
+    let rotten = cluster.leader();
+    cluster.dev("kill", "planner");
+    cluster.dev("kill", &rotten.name);
+    let files = cluster.disk(&rotten.name).join("db").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let log = files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap();
+    let mut bytes = std::fs::read(&log).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    std::fs::write(log, bytes).unwrap();
+
+    assert_mentions(&cluster.fails(exit::FAILED, &["dev", "start", &rotten.name]), &["has stopped", "damaged"]);
+    cluster.dev("start", "planner");
+    cluster.settle_without(&[rotten]);
+    ledger.verify(&cluster);
+    cluster.assert_clean();
+}
+
 /// Runs the planner by hand until it has explained itself, and checks that it does nothing else.
 fn assert_planner_waits(cluster: &Cluster) {
     for _ in 0..3 {

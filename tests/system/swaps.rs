@@ -94,3 +94,29 @@ fn with_no_server_left_for_a_full_stripe_the_data_narrows_until_the_new_disk_joi
     cluster.wait_for_status("full width", |status| status.pools[0].narrow_groups == 0);
     ledger.verify_without(&cluster, &servers[1].name);
 }
+
+#[test]
+fn more_disk_errors_than_the_level_survives_heal_while_the_shards_can_be_read() {
+    let cluster = Cluster::start(Spec { spares: 2, ..WITH_SPARE });
+    let ledger = Ledger::store(&cluster, "/file", 4, MIB);
+    let (ids, servers) = (cluster.status().ids(), cluster.fullest());
+    let failing = &servers[..2];
+    let fail_for_a_moment = || {
+        for server in failing {
+            let identity = cluster.disk(&server.name).join("identity");
+            std::fs::rename(&identity, cluster.path("identity")).unwrap();
+            cluster.wait_for_status("the disk to fail", |status| !status.server(&server.name).up);
+            std::fs::rename(cluster.path("identity"), identity).unwrap();
+        }
+    };
+    cluster.dev("kill", "planner");
+    fail_for_a_moment();
+    cluster.dev_each("kill", failing);
+    cluster.dev_each("start", failing);
+    assert_eq!(cluster.settle().ids(), ids, "a restart without the error clears it");
+
+    fail_for_a_moment();
+    cluster.dev("start", "planner");
+    cluster.settle_without(failing);
+    ledger.verify_without(&cluster, &servers[2].name);
+}
