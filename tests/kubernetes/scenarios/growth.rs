@@ -10,7 +10,7 @@ fn manifests(members: u32, pools: &[(&'static str, u32)]) -> Vec<Value> {
     let pool = |(name, servers): &(&'static str, u32)| {
         object(
             "StoragePool",
-            *name,
+            name,
             json!({"fileSystem": "shared", "raid": "raid1", "servers": servers, "storage": storage}),
         )
     };
