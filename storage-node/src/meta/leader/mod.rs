@@ -30,7 +30,7 @@ use weft_core::{Code, Result};
 
 use self::leases::Leases;
 use self::pacer::Pacers;
-use self::presence::Presence;
+pub use self::presence::Presence;
 use super::node::Node;
 use super::state::{View, keys};
 use super::survey::{Survey, survey};

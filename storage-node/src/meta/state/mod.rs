@@ -16,7 +16,7 @@ mod repairs;
 mod servers;
 mod sessions;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 mod volumes;
 
 use std::collections::BTreeSet;

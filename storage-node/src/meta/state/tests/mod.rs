@@ -30,7 +30,7 @@ fn seeded(cases: u32) -> Config {
 
 /// A file system with one session, and a pool of the servers 1 to 4.
 #[derive(Clone)]
-struct Bench {
+pub struct Bench {
     pairs: BTreeMap<Vec<u8>, Vec<u8>>,
     room: Room,
     recalled: Option<Recalled>,
@@ -54,7 +54,7 @@ impl Source for Bench {
 }
 
 impl Bench {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let mut bench = Self { pairs: BTreeMap::new(), room: Room::Plenty, recalled: None, session: 0, sequence: 0 };
         bench.apply(Kind::Found("ab".into())).unwrap();
         bench.session = bench.apply(Kind::OpenSession(Default::default())).unwrap().number;
