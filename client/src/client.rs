@@ -14,7 +14,7 @@ use crate::segments::Reservations;
 use crate::session::Sessions;
 
 /// File bytes in flight, over all files. Parity and wire buffers come on top, up to three times as much.
-const WRITE_BUDGET_BYTES: usize = 32 << 20;
+const WRITE_BUDGET_BYTES: usize = 24 << 20;
 const READ_BUDGET_BYTES: usize = 32 << 20;
 const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 

@@ -22,7 +22,7 @@ const REQUEST_HEADER_BYTES: usize = 40;
 const READ_SIZE_OFFSET: usize = REQUEST_HEADER_BYTES + 16;
 /// Past either of these, further requests wait in the kernel, and so do interrupts.
 const MAX_THREADS: usize = 1024;
-const MAX_BYTES_IN_SERVICE: usize = 64 << 20;
+const MAX_BYTES_IN_SERVICE: usize = 16 << 20;
 const MAX_IDLE_THREADS: usize = 12;
 const PROTOCOL: (u32, u32) = (7, 39);
 /// FUSE_DIRECT_IO_ALLOW_MMAP, from Linux 6.6 on.

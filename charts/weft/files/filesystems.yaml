@@ -51,7 +51,7 @@ spec:
                 properties:
                   cacheSize:
                     default: 128Mi
-                    description: The memory for the read cache of a mount. It is accepted and has no effect, because Weft has no mount yet.
+                    description: The most file data that a mount keeps in memory. It goes into the client configuration as `cacheBytes`.
                     maxLength: 32
                     minimum: 0.0
                     pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$

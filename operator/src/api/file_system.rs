@@ -70,7 +70,7 @@ pub struct MetadataFailover {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 pub struct ClientSettings {
-    /// The memory for the read cache of a mount. It is accepted and has no effect, because Weft has no mount yet.
+    /// The most file data that a mount keeps in memory. It goes into the client configuration as `cacheBytes`.
     pub cache_size: Quantity,
 }
 

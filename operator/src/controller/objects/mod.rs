@@ -102,7 +102,8 @@ impl<'a> Tier<'a> {
             metadata_servers: endpoints.clone(),
             pool: self.pool.map(|pool| pool.name().to_owned()),
         };
-        let client = ClientConfig::new(endpoints, tls_files(CLIENT_TLS_MOUNT));
+        let cache_bytes = self.file_system.spec.client.cache_size.bytes();
+        let client = ClientConfig { cache_bytes, ..ClientConfig::new(endpoints, tls_files(CLIENT_TLS_MOUNT)) };
         Ok(json!({
             "apiVersion": "v1",
             "kind": "ConfigMap",
