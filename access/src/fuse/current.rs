@@ -1,4 +1,4 @@
-//! The request that a thread serves, which the library does not tell a handler: its opcode, and its interrupt.
+//! The request that a thread serves, which the library does not tell a handler: its opcode, node id and interrupt.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 
 thread_local! {
 
-    static CURRENT: RefCell<(u32, Arc<Notify>)> = RefCell::default();
+    static CURRENT: RefCell<(u32, u64, Arc<Notify>)> = RefCell::default();
 }
 
 #[derive(Default)]
@@ -21,10 +21,10 @@ pub struct Interrupts {
 pub struct Current<'a>(&'a Interrupts, u64);
 
 impl Interrupts {
-    pub fn enter(&self, unique: u64, opcode: u32) -> Current<'_> {
+    pub fn enter(&self, unique: u64, opcode: u32, node: u64) -> Current<'_> {
         let signal = Arc::new(Notify::new());
         self.requests.lock().insert(unique, signal.clone());
-        CURRENT.set((opcode, signal));
+        CURRENT.set((opcode, node, signal));
         Current(self, unique)
     }
 
@@ -41,12 +41,17 @@ impl Drop for Current<'_> {
 }
 
 pub fn opcode() -> u32 {
-    CURRENT.with_borrow(|(opcode, _)| *opcode)
+    CURRENT.with_borrow(|(opcode, ..)| *opcode)
+}
+
+/// As the kernel sent it. Handlers are given the inode number.
+pub fn node() -> u64 {
+    CURRENT.with_borrow(|(_, node, _)| *node)
 }
 
 /// Ends once the request that this thread serves has been interrupted.
 pub async fn interrupted() {
-    let signal = CURRENT.with_borrow(|(_, signal)| signal.clone());
+    let signal = CURRENT.with_borrow(|(.., signal)| signal.clone());
     signal.notified().await;
     // For the next one that asks within the same request.
     signal.notify_one();

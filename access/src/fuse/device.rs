@@ -14,10 +14,12 @@ use tokio::sync::watch;
 use weft_client::cached::Volume;
 
 use super::current::Interrupts;
+use super::nodes::inode_of;
 use super::state::WeftFs;
 
 const MAX_WRITE_BYTES: usize = 1 << 20;
 const BUFFER_BYTES: usize = MAX_WRITE_BYTES + 8192;
+const NODE_OFFSET: usize = 16;
 const REQUEST_HEADER_BYTES: usize = 40;
 const READ_SIZE_OFFSET: usize = REQUEST_HEADER_BYTES + 16;
 /// Past either of these, further requests wait in the kernel, and so do interrupts.
@@ -148,7 +150,11 @@ impl Device {
             let delivered = self.interrupts.deliver(u64::from_ne_bytes(word(body, 0)));
             return if delivered { Ok(()) } else { self.send(-libc::EAGAIN, unique, &[]) };
         }
-        let _current = self.interrupts.enter(unique, opcode);
+        let node = u64::from_ne_bytes(word(request, NODE_OFFSET));
+        let _current = self.interrupts.enter(unique, opcode, node);
+        if opcode != Opcode::Forget as u32 {
+            request[NODE_OFFSET..][..8].copy_from_slice(&inode_of(node).to_ne_bytes());
+        }
         let reader = Reader::<()>::from_fuse_buffer(FuseBuf::new(request)).map_err(io::Error::other)?;
         let writer = FuseDevWriter::new(self.file.as_raw_fd(), reply).map_err(io::Error::other)?;
         self.server.handle_message(reader, writer.into(), None, None).map(drop).map_err(io::Error::other)

@@ -12,11 +12,12 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{Allocate, Create, FileKind, IfExists, Inode, Link, Place, Remove, Rename};
 
 use super::convert::{self, errno};
+use super::nodes::inode_of;
 use super::state::WeftFs;
 use super::{current, xattrs};
 
 fn place(parent: u64, name: &CStr) -> Option<Place> {
-    Some(Place::new(parent, name.to_bytes()))
+    Some(Place::new(inode_of(parent), name.to_bytes()))
 }
 
 /// The kernel has applied the umask.
@@ -35,6 +36,12 @@ impl WeftFs {
     fn change(&self, operation: Kind) -> io::Result<Inode> {
         self.run(self.volume.change(operation))
     }
+
+    /// For an inode in the directory that the request names.
+    fn entry(&self, inode: Inode) -> Entry {
+        let node = if inode.is_directory() { self.nodes.found(inode.number, current::node()) } else { inode.number };
+        Entry { inode: node, ..convert::entry(inode) }
+    }
 }
 
 impl FileSystem for WeftFs {
@@ -42,7 +49,11 @@ impl FileSystem for WeftFs {
     type Handle = u64;
 
     fn lookup(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<Entry> {
-        self.run(self.volume.lookup(parent, name.to_bytes())).map(convert::entry)
+        self.run(self.volume.lookup(parent, name.to_bytes())).map(|inode| self.entry(inode))
+    }
+
+    fn forget(&self, _: &Context, node: u64, count: u64) {
+        self.nodes.forget(node, count);
     }
 
     fn getattr(&self, _: &Context, inode: u64, _: Option<u64>) -> io::Result<(stat64, Duration)> {
@@ -77,7 +88,8 @@ impl FileSystem for WeftFs {
     }
 
     fn mkdir(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, _: u32) -> io::Result<Entry> {
-        self.change(Kind::Create(creation(caller, parent, name, FileKind::Directory, mode))).map(convert::entry)
+        self.change(Kind::Create(creation(caller, parent, name, FileKind::Directory, mode)))
+            .map(|inode| self.entry(inode))
     }
 
     fn unlink(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
@@ -96,7 +108,10 @@ impl FileSystem for WeftFs {
             _ => return Err(errno(libc::EINVAL)),
         };
         let rename = Rename { from: place(from, old), to: place(to, new), if_exists: if_exists.into(), exchange };
-        self.change(Kind::Rename(rename)).map(drop)
+        let other = if exchange { Some(self.run(self.volume.lookup(inode_of(to), new.to_bytes()))?) } else { None };
+        self.nodes.moved(self.change(Kind::Rename(rename))?.number, current::node(), to);
+        other.inspect(|other| self.nodes.moved(other.number, to, current::node()));
+        Ok(())
     }
 
     fn link(&self, _: &Context, inode: u64, parent: u64, name: &CStr) -> io::Result<Entry> {

@@ -10,6 +10,7 @@ mod device;
 mod directory;
 mod filesystem;
 mod handles;
+mod nodes;
 mod state;
 mod xattrs;
 

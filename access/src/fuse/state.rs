@@ -17,6 +17,7 @@ use super::convert::{errno, error};
 use super::current::interrupted;
 use super::directory::Cursor;
 use super::handles::Handles;
+use super::nodes::DirectoryNodes;
 
 /// Few programs expect EINTR from a file, so only a call that is stuck gets it.
 const INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(1);
@@ -32,6 +33,7 @@ pub struct Opened {
 pub struct WeftFs {
     pub volume: Volume,
     pub runtime: Handle,
+    pub nodes: DirectoryNodes,
     pub files: Handles<Opened>,
     pub directories: Handles<Mutex<Cursor>>,
     /// Whether the kernel lets files bypass its page cache and still be mapped.
@@ -46,6 +48,7 @@ impl WeftFs {
         Self {
             volume,
             runtime: Handle::current(),
+            nodes: DirectoryNodes::default(),
             files: Handles::default(),
             directories: Handles::default(),
             direct_io: AtomicBool::new(true),

@@ -8,6 +8,7 @@ mod lifecycle;
 mod lock_command;
 mod locks;
 mod model;
+mod moves;
 mod outages;
 mod placement;
 mod posix;

@@ -12,7 +12,8 @@ use rand::{Rng, SeedableRng};
 use self::call::{Call, Caller, snapshot};
 use super::harness::*;
 
-const FIXED_SEEDS: [u64; 3] = [1, 2, 3];
+/// The last renames a directory that the other mount has just moved. `WEFT_TEST_SEED` tries another.
+const SEEDS: [u64; 4] = [1, 2, 3, 5056578847182292905];
 const CALLS: usize = 1500;
 
 fn run(cluster: &Cluster, mounts: [&Mounted; 2], seed: u64) {
@@ -47,7 +48,7 @@ fn random_calls_from_two_mounts_agree_with_a_local_directory() {
         let (roomy, cramped) = (Mounted::new(cluster, &[]), Mounted::new(cluster, &["--cache-size", "2Mi"]));
         let seeds = match std::env::var("WEFT_TEST_SEED") {
             Ok(seed) => vec![seed.parse().expect("a number")],
-            Err(_) => [&FIXED_SEEDS[..], &[rand::random()]].concat(),
+            Err(_) => SEEDS.into(),
         };
         seeds.into_iter().for_each(|seed| run(cluster, [&roomy, &cramped], seed));
         cluster.assert_clean();
