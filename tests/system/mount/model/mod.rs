@@ -1,6 +1,4 @@
 //! Seeded random calls from two mounts. The reference is a local directory that gets the same calls.
-//!
-//! `WEFT_TEST_SEED` repeats a run. Without it, the fixed seeds run, and one new one.
 
 mod call;
 
