@@ -36,6 +36,8 @@ const FSX_CONFIG: &str = "
 flen = 8388608
 
 [opsize]
+# The kernel refuses to allocate no bytes, which fsx takes for a lack of support.
+min = 1
 max = 131072
 
 [weights]
