@@ -12,6 +12,8 @@ use crate::meta::state::{View, keys, query};
 const AT_REST_MS: u64 = 5000;
 const FILES_AT_ONCE: usize = 256;
 const PAGE_EXTENTS: usize = 8192;
+/// A pass misses the pieces that the compactor moves under it, out of the very groups that the pass is emptying.
+const MAX_PASSES: usize = 4;
 /// A segment's worth of a file is rewritten once it has this many seams.
 const SEAMS_TOLERATED: usize = 8;
 
@@ -37,7 +39,17 @@ pub async fn round(context: &Context) -> Result<()> {
 }
 
 async fn defragment(context: &Context, file: Defragmented) -> Result<()> {
-    let (volume, inode, mut position) = (file.volume, file.inode, 0);
+    for _ in 0..MAX_PASSES {
+        if !join_pieces(context, file.volume, file.inode).await? {
+            break;
+        }
+    }
+    context.node.propose(Kind::Defragmented(file)).await.map(drop)
+}
+
+/// Says whether it found any.
+async fn join_pieces(context: &Context, volume: u64, inode: u64) -> Result<bool> {
+    let (mut position, mut found) = (0, false);
     loop {
         let page = context.node.read_local(move |view| {
             let Some(record) = view.get(&keys::inodes(volume).with(inode))? else { return Ok(None) };
@@ -53,7 +65,8 @@ async fn defragment(context: &Context, file: Defragmented) -> Result<()> {
             extents.chunk_by(|a, b| window(a) == window(b)).filter(|extents| seams(extents) >= SEAMS_TOLERATED);
         let pieces = ragged.flatten().filter(|extent| extent.length < MAX_SEGMENT_BYTES / 4);
         let pieces: Vec<_> = pieces.map(|extent| (inode, extent.clone())).collect();
+        found |= !pieces.is_empty();
         context.repack(&destination, pieces).await?;
     }
-    context.node.propose(Kind::Defragmented(file)).await.map(drop)
+    Ok(found)
 }
