@@ -11,10 +11,12 @@ export ROCKSDB_STATIC := 1
 export CARGO CARGO_TARGET_DIR
 
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control
+PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py)
+PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test test-fsx test-kubernetes lint crds bench bench-mount release rocksdb mount-test-tools
+.PHONY: build run test test-fsx test-kubernetes lint generated crds bench bench-mount bench-planner release rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -24,6 +26,7 @@ run: build
 
 test: rocksdb $(if $(MOUNT_OBSTACLE),,mount-test-tools)
 	scripts/packages test
+	scripts/test-tools python
 	$(CARGO) test --locked --workspace --no-fail-fast -- --test-threads=$(TEST_THREADS) \
 		$(if $(MOUNT_OBSTACLE),--skip mount::)
 	$(if $(MOUNT_OBSTACLE),@echo "INCOMPLETE: the mount tests were NOT RUN: $(MOUNT_OBSTACLE)")
@@ -42,15 +45,23 @@ lint: rocksdb
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- --deny warnings
 	shellcheck $(SHELL_SCRIPTS)
+	scripts/test-tools python
+	$(PYTHON_TOOLS)/ruff check --no-cache --line-length=120 $(PYTHON_SCRIPTS)
+	$(PYTHON_TOOLS)/ruff format --no-cache --line-length=120 --check $(PYTHON_SCRIPTS)
+	$(PYTHON_TOOLS)/mypy --cache-dir=/dev/null --ignore-missing-imports $(PYTHON_SCRIPTS)
 
-crds: rocksdb
-	WEFT_UPDATE_CRDS=1 $(CARGO) test --locked --workspace --test operator crds
+# The CRDs, and the table in docs/metrics.md.
+generated crds: rocksdb
+	WEFT_UPDATE_GENERATED=1 $(CARGO) test --locked --workspace --lib --test operator generated
 
 bench: rocksdb
 	$(CARGO) bench --locked --bench cluster
 
 bench-mount: rocksdb
 	$(CARGO) bench --locked --bench mount
+
+bench-planner: rocksdb
+	$(CARGO) bench --locked --bench planner
 
 release: rocksdb
 	$(CARGO) build --locked --release

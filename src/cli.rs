@@ -45,6 +45,12 @@ pub enum Command {
     DataServer(serve::DataArguments),
     /// Run the Kubernetes operator
     Operator(serve::OperatorArguments),
+    /// Run an S3 gateway
+    S3(serve::GatewayArguments),
+    /// Run a node's CSI plugin
+    CsiNode(serve::NodeArguments),
+    /// Run the FUSE processes of a node's CSI plugin
+    Mounter(serve::MounterArguments),
     /// Print the CustomResourceDefinitions
     Crds,
     /// Print a completion script for a shell
@@ -56,6 +62,7 @@ impl Command {
     pub fn is_service(&self) -> bool {
         match self {
             Self::MetaServer(_) | Self::DataServer(_) | Self::Operator(_) | Self::Mount(_) => true,
+            Self::S3(_) | Self::CsiNode(_) | Self::Mounter(_) => true,
             Self::Dev(arguments) => arguments.is_planner(),
             _ => false,
         }

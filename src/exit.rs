@@ -21,7 +21,8 @@ Exit codes:
   5  too many servers are away, or a wait timed out
   6  no space left, or the quota is exceeded
   7  data is damaged or lost
-  8  somebody else has the lock";
+  8  somebody else has the lock
+  9  the credentials do not allow it";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Status {
@@ -33,6 +34,7 @@ pub enum Status {
     NoSpace = 6,
     Damaged = 7,
     Locked = 8,
+    Denied = 9,
     CannotRun = 126,
     NoSuchCommand = 127,
     // What a shell reports for a process that SIGINT, SIGPIPE or SIGTERM ended.
@@ -79,6 +81,8 @@ impl Status {
             Code::Exists | Code::NotDirectory | Code::IsDirectory | Code::NotEmpty | Code::Conflict => Self::InTheWay,
             Code::Unavailable | Code::NotLeader | Code::WrongServer | Code::SessionExpired => Self::Unavailable,
             Code::NoSpace | Code::InlineFull | Code::QuotaExceeded | Code::TooLarge => Self::NoSpace,
+            Code::TicketRefused => Self::Unavailable,
+            Code::Denied => Self::Denied,
             Code::Locked => Self::Locked,
             Code::Interrupted => Self::Interrupted,
             Code::DataLost => Self::Damaged,

@@ -7,7 +7,8 @@ use tracing_subscriber::EnvFilter;
 pub fn init(is_service: bool) {
     let level = if is_service { "info" } else { "warn" };
     // openraft logs each failed call to a member that is down. Naming it in RUST_LOG turns it on again.
-    let directives = format!("{level},openraft=off,{}", std::env::var("RUST_LOG").unwrap_or_default());
+    // s3s logs each missing key as an error, and signatures for debugging.
+    let directives = format!("{level},openraft=off,s3s=off,{}", std::env::var("RUST_LOG").unwrap_or_default());
     let logger = tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::builder().parse_lossy(directives))
         .with_writer(std::io::stderr)

@@ -1,4 +1,4 @@
-//! The commands that pods run: the two servers and the operator.
+//! The commands that pods run: the two servers, the operator, the S3 gateway and the CSI node plugin.
 
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use futures::FutureExt;
-use weft_core::config::ServerConfig;
+use weft_access::{csi, s3};
+use weft_core::config::{ClientConfig, ServerConfig};
+use weft_operator::api::Interval;
 use weft_operator::controller;
 use weft_storage_node::{Exit, data, meta};
 
@@ -53,12 +55,50 @@ pub struct OperatorArguments {
     /// This replica's name in the leader election
     #[arg(long, value_name = "NAME")]
     identity: String,
-    /// Where the probes are served
+    /// Where the probes and metrics are served
     #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080")]
     http_listen: SocketAddr,
     /// The DNS suffix of the cluster's Services
     #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
     cluster_domain: String,
+    /// Make StorageClasses, and volumes for their claims. That takes rights in every namespace
+    #[arg(long)]
+    serve_claims: bool,
+}
+
+#[derive(Args)]
+pub struct GatewayArguments {
+    /// Where S3 is served, over TLS
+    #[arg(long, value_name = "ADDRESS")]
+    listen: SocketAddr,
+    /// Where the probes and metrics are served [default: nowhere]
+    #[arg(long, value_name = "ADDRESS")]
+    http_listen: Option<SocketAddr>,
+    /// Remove a multipart upload that has got no part for this long
+    #[arg(long, value_name = "TIME", default_value = "168h")]
+    upload_expiry: Interval,
+}
+
+#[derive(Args)]
+pub struct MounterArguments {
+    /// The socket on which the mounter listens for the plugin
+    #[arg(long, value_name = "PATH")]
+    mounter_socket: PathBuf,
+    /// Where the probes and metrics are served [default: nowhere]
+    #[arg(long, value_name = "ADDRESS")]
+    http_listen: Option<SocketAddr>,
+}
+
+#[derive(Args)]
+pub struct NodeArguments {
+    /// The name of the node
+    #[arg(long)]
+    node: String,
+    /// The socket to serve CSI on, in the kubelet's plugins_registry directory
+    #[arg(long, value_name = "PATH")]
+    socket: PathBuf,
+    #[command(flatten)]
+    shared: MounterArguments,
 }
 
 async fn load(path: PathBuf) -> Result<ServerConfig> {
@@ -85,8 +125,28 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
         identity: arguments.identity,
         http_listen: arguments.http_listen,
         cluster_domain: arguments.cluster_domain,
+        serve_claims: arguments.serve_claims,
     };
     Ok(controller::run(options).await?)
+}
+
+pub async fn gateway(arguments: GatewayArguments, config: ClientConfig) -> Result<()> {
+    let GatewayArguments { listen, http_listen, upload_expiry } = arguments;
+    let options = s3::Options { listen, http_listen, upload_expiry: upload_expiry.duration() };
+    Ok(s3::run(&config, options, stop_requested()?.map(drop)).await?)
+}
+
+pub async fn node(NodeArguments { node, socket, shared }: NodeArguments) -> Result<()> {
+    let MounterArguments { mounter_socket, http_listen } = shared;
+    Ok(csi::plugin::run(
+        csi::plugin::Options { node, socket, mounter_socket, http_listen },
+        stop_requested()?.map(drop),
+    )
+    .await?)
+}
+
+pub async fn mounter(MounterArguments { mounter_socket, http_listen }: MounterArguments) -> Result<()> {
+    Ok(csi::mounter::run(&mounter_socket, http_listen, own_program, stop_requested()?.map(drop)).await?)
 }
 
 /// A command that runs this very program, even if its file has been replaced or deleted since it started.

@@ -8,7 +8,7 @@ image:
 # One replica leads. A second one replaces a failed node's servers even when the first was on that node.
 replicas: 2
 
-# Serve only this namespace, with no rights in any other. Empty means all.
+# Serve only this namespace, with no rights in any other, and so without claims. Empty means all.
 watchNamespace: ""
 
 # The DNS suffix of the cluster's Services.
@@ -31,3 +31,43 @@ resources:
 nodeSelector: {}
 tolerations: []
 priorityClassName: ""
+
+# PersistentVolumeClaims: the operator makes their volumes, and two pods on each node mount them.
+csi:
+  enabled: true
+  # Where those pods run. It must allow privileged pods. The default is the release's namespace.
+  namespace: ""
+  kubeletDir: /var/lib/kubelet
+  priorityClassName: system-node-critical
+  nodeSelector: {}
+  tolerations:
+    - operator: Exists
+  # Of the mounter, which runs one process for each volume on its node. Each may use its cache size and 256Mi more.
+  resources:
+    requests:
+      cpu: 20m
+      memory: 64Mi
+
+monitoring:
+  # ConfigMaps for Grafana's sidecar.
+  dashboards:
+    enabled: true
+    labels:
+      grafana_dashboard: "1"
+  # These two need the Prometheus Operator. The labels are those that its Prometheus selects by.
+  podMonitor:
+    enabled: false
+    labels: {}
+  rules:
+    enabled: false
+    labels: {}
+
+# Lets only Weft's own pods and these peers reach the servers.
+networkPolicy:
+  enabled: false
+  # Those that have file systems. The default is watchNamespace, or else the release's namespace.
+  namespaces: []
+  # NetworkPolicy peers that run `weft` or its client library themselves. Pods with claims need no entry.
+  clients: []
+  # NetworkPolicy peers that scrape metrics.
+  scrapers: []

@@ -7,15 +7,17 @@ use std::time::Duration;
 use futures::{Stream, StreamExt, TryStreamExt};
 use tokio::time::timeout;
 use tonic::transport::Channel;
-use weft_core::config::{ClientConfig, Endpoint};
-use weft_core::net::{Dialer, MetaLink};
-use weft_core::pki::TlsMaterial;
+use weft_core::config::{AccessKey, ClientConfig, Endpoint};
+use weft_core::net::{DataServers, Dialer, MetaLink};
+use weft_core::pki::{self, TlsMaterial};
 use weft_core::proto::admin_client::AdminClient;
+use weft_core::proto::hot_slots::Entry;
 use weft_core::proto::{
-    Action, BootstrapRequest, CheckReport, ClusterStatus, Empty, EventPage, EventsRequest, Identity, Member,
-    MemberStatus, Note, StatusRequest, VolumeStatus, action,
+    Action, BootstrapRequest, CheckReport, ClusterStatus, Credential, CredentialId, CredentialsRequest, DataServer,
+    Empty, EventPage, EventsRequest, HotSlotsRequest, Identity, Member, MemberStatus, Note, SlotAddress, SlotDetail,
+    SlotsRequest, StatusRequest, VolumeStatus, action,
 };
-use weft_core::{Failure, Result, sized};
+use weft_core::{Code, Failure, Result, hex, sized};
 
 use crate::client::{ConnectError, dialer, patience};
 
@@ -25,11 +27,12 @@ const BRIEF: Duration = Duration::from_secs(5);
 /// Clones share their connections.
 #[derive(Clone)]
 pub struct Admin {
-    link: Arc<MetaLink>,
-    patience: Duration,
+    pub(crate) link: Arc<MetaLink>,
+    servers: Arc<DataServers>,
+    pub(crate) patience: Duration,
 }
 
-fn admin(channel: Channel) -> AdminClient<Channel> {
+pub(crate) fn admin(channel: Channel) -> AdminClient<Channel> {
     sized!(AdminClient::new(channel))
 }
 
@@ -40,12 +43,21 @@ async fn briefly<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
 impl Admin {
     /// For a control loop: no call waits longer than a few seconds. Needs a Tokio runtime.
     pub fn new(endpoints: &[Endpoint], tls: &TlsMaterial) -> Result<Self, ConnectError> {
-        Ok(Self { link: Arc::new(MetaLink::new(Dialer::new(tls)?, endpoints)?), patience: BRIEF })
+        Self::over(Dialer::new(tls)?, endpoints, BRIEF)
     }
 
     pub async fn connect(config: &ClientConfig) -> Result<Self, ConnectError> {
-        let link = MetaLink::new(dialer(config).await?, &config.metadata_servers)?;
-        Ok(Self { link: Arc::new(link), patience: patience(config) })
+        Self::over(dialer(config).await?, &config.metadata_servers, patience(config))
+    }
+
+    /// Like [`Admin::new`], with a certificate that may be renewed.
+    pub fn with_dialer(dialer: Dialer, endpoints: &[Endpoint]) -> Result<Self, ConnectError> {
+        Self::over(dialer, endpoints, BRIEF)
+    }
+
+    fn over(dialer: Dialer, endpoints: &[Endpoint], patience: Duration) -> Result<Self, ConnectError> {
+        let link = Arc::new(MetaLink::new(dialer.clone(), endpoints)?);
+        Ok(Self { link, servers: Arc::new(DataServers::new(dialer)), patience })
     }
 
     /// The metadata servers that answer, by name.
@@ -95,7 +107,8 @@ impl Admin {
             };
             ClusterStatus { members: members.into_keys().map(member).collect(), ..ClusterStatus::default() }
         });
-        let note = Note { pool: String::new(), reason: "NoLeader".into(), message: failure.message };
+        let reason = if failure.code() == Code::Denied { "Denied" } else { "NoLeader" };
+        let note = Note { pool: String::new(), reason: reason.into(), message: failure.message };
         status.notes.insert(0, note);
         status
     }
@@ -116,6 +129,49 @@ impl Admin {
     pub async fn volumes(&self) -> Result<Vec<VolumeStatus>> {
         let ask = |channel| async { admin(channel).list_volumes(Empty {}).await };
         Ok(self.link.call(self.patience, ask).await?.volumes)
+    }
+
+    /// Registers a new client of one volume, and returns its configuration, which nobody else has the key of.
+    pub async fn new_credential(&self, volume: &str, read_only: bool, servers: Vec<Endpoint>) -> Result<ClientConfig> {
+        let (material, fingerprint) = pki::new_holder(&self.link.dialer().0.authority()).map_err(Failure::internal)?;
+        let (id, secret) = (fingerprint.credential_id(), hex(&rand::random::<[u8; 20]>()));
+        let s3 = Some(AccessKey { access_key_id: id.clone(), secret_access_key: secret.clone() });
+        let fingerprint = fingerprint.0.to_vec().into();
+        let credential =
+            Credential { id, volume: volume.into(), read_only, fingerprint, secret, ..Credential::default() };
+        self.act(action::Kind::AddCredential(credential)).await?;
+        Ok(ClientConfig { volume: volume.into(), s3, ..ClientConfig::new(servers, (&material).into()) })
+    }
+
+    pub async fn credentials(&self, volume: &str) -> Result<Vec<Credential>> {
+        let ask =
+            |channel| async { admin(channel).list_credentials(CredentialsRequest { volume: volume.into() }).await };
+        Ok(self.link.call(self.patience, ask).await?.credentials)
+    }
+
+    /// With its secret. Only the S3 gateway may ask.
+    pub async fn find_credential(&self, id: &str) -> Result<Credential> {
+        let ask = |channel| async { admin(channel).find_credential(CredentialId { id: id.into() }).await };
+        self.link.call(self.patience, ask).await
+    }
+
+    /// The given slots of a server that can move, or with none given its largest.
+    pub async fn slots(&self, server: u64, slots: Vec<u64>) -> Result<Vec<SlotDetail>> {
+        let request = SlotsRequest { server, slots };
+        let ask = |channel| async { admin(channel).list_slots(request.clone()).await };
+        Ok(self.link.call(self.patience, ask).await?.slots)
+    }
+
+    /// Asks the data server itself.
+    pub async fn hot_slots(&self, server: &DataServer) -> Result<Vec<Entry>> {
+        let DataServer { id, name, address, .. } = server.clone();
+        let address = SlotAddress { server: id, name, address, ..SlotAddress::default() };
+        let request = HotSlotsRequest { server: id, limit: u32::MAX };
+        Ok(self
+            .servers
+            .call(&address, BRIEF, |mut data| async move { data.list_hot_slots(request).await })
+            .await?
+            .slots)
     }
 
     /// A page of the events whose sequence numbers are above `after`, oldest first.

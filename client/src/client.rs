@@ -6,12 +6,13 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tonic::transport::Channel;
 use weft_core::config::{ClientConfig, ConfigError};
-use weft_core::net::{DataServers, Dialer, MetaLink, TlsError};
+use weft_core::net::{DataServers, Dialer, Keyring, MetaLink, TlsError};
 use weft_core::proto::meta_client::MetaClient;
 use weft_core::{Failure, Result, sized};
 
 use crate::segments::Reservations;
 use crate::session::Sessions;
+use crate::traffic::TrafficMeter;
 
 /// File bytes in flight, over all files. Parity and wire buffers come on top, up to three times as much.
 const WRITE_BUDGET_BYTES: usize = 24 << 20;
@@ -29,9 +30,7 @@ pub enum ConnectError {
 }
 
 pub(crate) async fn dialer(config: &ClientConfig) -> Result<Dialer, ConnectError> {
-    let files = config.tls.clone();
-    let material = tokio::task::spawn_blocking(move || files.read()).await.map_err(Failure::from)??;
-    Ok(Dialer::new(&material)?)
+    Ok(Dialer(Keyring::follow(&config.tls).await?))
 }
 
 pub(crate) fn patience(config: &ClientConfig) -> Duration {
@@ -39,13 +38,14 @@ pub(crate) fn patience(config: &ClientConfig) -> Duration {
 }
 
 pub(crate) struct Shared {
-    pub link: MetaLink,
-    pub servers: DataServers,
+    pub link: Arc<MetaLink>,
+    pub servers: Arc<DataServers>,
     pub volume: String,
     pub patience: Duration,
     pub cache_bytes: usize,
     pub sessions: Sessions,
     pub reservations: Reservations,
+    pub traffic: TrafficMeter,
     pub write_budget: Arc<Semaphore>,
     pub read_budget: Arc<Semaphore>,
 }
@@ -60,18 +60,37 @@ impl Client {
     /// Reads the credentials. Connections are opened as they are needed.
     pub async fn connect(config: &ClientConfig) -> Result<Self, ConnectError> {
         let dialer = dialer(config).await?;
+        let link = Arc::new(MetaLink::new(dialer.clone(), &config.metadata_servers)?);
+        let cache_bytes = config.cache_bytes.try_into().unwrap_or(usize::MAX);
+        Ok(Self::over(link, Arc::new(DataServers::new(dialer)), &config.volume, patience(config), cache_bytes))
+    }
+
+    /// A client of another volume over the same connections, with a session and a memory budget of its own.
+    pub fn for_volume(&self, volume: &str) -> Self {
+        let Shared { link, servers, patience, cache_bytes, .. } = &*self.shared;
+        Self::over(link.clone(), servers.clone(), volume, *patience, *cache_bytes)
+    }
+
+    fn over(
+        link: Arc<MetaLink>,
+        servers: Arc<DataServers>,
+        volume: &str,
+        patience: Duration,
+        cache_bytes: usize,
+    ) -> Self {
         let shared = Shared {
-            link: MetaLink::new(dialer.clone(), &config.metadata_servers)?,
-            servers: DataServers::new(dialer),
-            volume: config.volume.clone(),
-            patience: patience(config),
-            cache_bytes: config.cache_bytes.try_into().unwrap_or(usize::MAX),
+            link,
+            servers,
+            volume: volume.to_owned(),
+            patience,
+            cache_bytes,
             sessions: Sessions::default(),
             reservations: Reservations::default(),
+            traffic: TrafficMeter::default(),
             write_budget: Arc::new(Semaphore::new(WRITE_BUDGET_BYTES)),
             read_budget: Arc::new(Semaphore::new(READ_BUDGET_BYTES)),
         };
-        Ok(Self { shared: Arc::new(shared) })
+        Self { shared: Arc::new(shared) }
     }
 
     pub(crate) fn volume(&self) -> String {

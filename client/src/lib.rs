@@ -4,21 +4,29 @@
 //! timeout. Paths and names are bytes.
 
 mod admin;
+mod backup;
 pub mod cached;
 mod client;
+pub mod csi;
 mod locks;
 mod namespace;
 mod reader;
 mod segments;
 mod session;
+mod staged;
+mod succession;
+mod traffic;
 mod transaction;
 mod writer;
 
 pub use admin::Admin;
+pub use backup::BackupError;
 pub use client::{Client, ConnectError};
 pub use locks::FileLock;
 pub use namespace::Attributes;
 pub use reader::FileReader;
+pub use staged::StagedFile;
+pub use succession::{Fate, MutationId, Witness};
 pub use transaction::Transaction;
 pub use weft_core::config::ClientConfig;
 pub use weft_core::proto::{DirectoryEntry, FileKind, IfExists, Inode, Place, Timestamp};

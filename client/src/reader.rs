@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep};
 use weft_core::limits::MAX_SEGMENT_BYTES;
@@ -62,6 +62,7 @@ pub struct FileReader {
     extents: VecDeque<Extent>,
     mapped_to: u64,
     groups: Arc<[GroupLayout]>,
+    budget: Arc<Semaphore>,
     ahead: VecDeque<Ahead>,
     ready: VecDeque<Bytes>,
     failed: Option<Failure>,
@@ -74,10 +75,16 @@ impl FileReader {
         &self.inode
     }
 
+    /// Reads ahead by two segments of its own, so that a consumer who stalls holds up no other reader of the client.
+    pub fn use_own_budget(&mut self) {
+        self.budget = Arc::new(Semaphore::new(2 * MAX_SEGMENT_BYTES as usize));
+    }
+
     /// The next bytes, or `None` at the end. After an error, every call fails.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         while self.ready.is_empty() && self.fill().await? {}
-        Ok(self.ready.pop_front())
+        let counted = |bytes: &Bytes| self.client.shared.traffic.count(|traffic| &mut traffic.read_bytes, bytes.len());
+        Ok(self.ready.pop_front().inspect(counted))
     }
 
     /// All the bytes that are left, in memory.
@@ -113,7 +120,7 @@ impl FileReader {
         let extent = self.extents.front().filter(|extent| extent.offset == self.position).cloned();
         let hole_end = self.extents.front().map_or(self.mapped_to, |extent| extent.offset);
         let hole = (hole_end - self.position).min(MAX_SEGMENT_BYTES.into());
-        let (budget, cost) = (self.client.shared.read_budget.clone(), extent.as_ref().map_or(0, |next| next.length));
+        let (budget, cost) = (self.budget.clone(), extent.as_ref().map_or(0, |next| next.length));
         // Waiting while holding budget could deadlock with other readers that do the same.
         let budget = match self.ahead.is_empty() {
             true => budget.acquire_many_owned(cost).await.ok(),
@@ -158,21 +165,26 @@ impl Client {
 
     /// Like [`Client::open`] for an inode from a listing. Fails with `Stale` if it has been deleted since.
     pub async fn open_inode(&self, file: &Inode) -> Result<FileReader> {
+        self.open_range(file, 0, u64::MAX).await
+    }
+
+    /// Like [`Client::open_inode`], for up to `length` bytes from `offset`.
+    pub async fn open_range(&self, file: &Inode, offset: u64, length: u64) -> Result<FileReader> {
         match file.kind() {
             FileKind::Regular => {}
             FileKind::Directory => return Err(Code::IsDirectory.into()),
             _ => return Err(Failure::invalid("not a regular file")),
         }
-        // A small file is read at once, which is cheaper than a commit to hold it.
-        if file.size <= MAX_SEGMENT_BYTES.into() {
-            let mut reader = self.read_range(file.number, 0, u64::MAX).await?;
-            if reader.end <= MAX_SEGMENT_BYTES.into() {
+        // A small range is read at once, which is cheaper than a commit to hold it.
+        if length.min(file.size) <= MAX_SEGMENT_BYTES.into() {
+            let mut reader = self.read_range(file.number, offset, length).await?;
+            if reader.end.saturating_sub(offset) <= MAX_SEGMENT_BYTES.into() {
                 while reader.fill().await? {}
                 return Ok(reader);
             }
         }
         let held = self.mutate_and_hold(Kind::Hold(file.number)).await?;
-        let mut reader = self.read_range(file.number, 0, u64::MAX).await?;
+        let mut reader = self.read_range(file.number, offset, length).await?;
         reader.held = Some(held);
         Ok(reader)
     }
@@ -189,6 +201,7 @@ impl Client {
             extents: VecDeque::new(),
             mapped_to: offset,
             groups: Arc::default(),
+            budget: self.shared.read_budget.clone(),
             ahead: VecDeque::new(),
             ready: VecDeque::new(),
             failed: None,
@@ -227,7 +240,11 @@ impl Client {
                 }
                 // Only a loss under a mapping that was the same before and after it is a real one.
                 Err(failure) if failure.code() == Code::DataLost && Instant::now() < deadline => {
-                    if lost_under.is_some_and(|before| before.extents == map.extents && before.groups == map.groups) {
+                    let is_same = |before: FileMap| {
+                        before.extents == map.extents
+                            && before.groups.iter().zip(&map.groups).all(|(a, b)| a.leads_where(b))
+                    };
+                    if lost_under.is_some_and(is_same) {
                         return Err(failure);
                     }
                     lost_under = Some(map);

@@ -48,6 +48,7 @@ impl Client {
         bytes: Bytes,
         commit: impl Fn(Extent) -> F,
     ) -> Result<Inode> {
+        self.shared.traffic.count(|traffic| &mut traffic.written_bytes, bytes.len());
         if bytes.len() <= MAX_INLINE_BYTES as usize {
             match commit(Extent::inline(0, bytes.clone())).await {
                 Err(failure) if failure.code() == Code::InlineFull => {}

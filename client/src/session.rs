@@ -11,10 +11,11 @@ use tokio::time::Instant;
 use weft_core::limits::SESSION_TIMEOUT;
 use weft_core::proto::meta_client::MetaClient;
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Inode, Mutation, MutationReply, Operation, SessionId, SessionOptions};
+use weft_core::proto::{Inode, Mutation, MutationReply, Operation, SessionOptions};
 use weft_core::{Code, Failure, Result};
 
 use crate::client::{Client, Shared};
+use crate::succession::{Fate, MutationId, tell_witness};
 
 const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(SESSION_TIMEOUT.as_secs() / 6);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
@@ -144,11 +145,16 @@ impl Client {
         tokio::spawn(hold).await?
     }
 
+    /// Opens the session now, so that reads are reported to the metrics too.
+    pub async fn open_session(&self) -> Result<()> {
+        self.session().await.map(drop)
+    }
+
     /// Ends the session, which frees unfinished files at once. Without this it times out.
     pub async fn close(&self) {
         let Some(session) = self.shared.sessions.current.lock().await.take() else { return };
         session.ended.send_replace(true);
-        let request = SessionId { id: session.id };
+        let request = self.shared.traffic.report(session.id);
         let close = |channel| async move { MetaClient::new(channel).close_session(request).await };
         if let Err(failure) = self.shared.link.call(CLOSE_PATIENCE, close).await {
             tracing::debug!(%failure, "the session is left to time out");
@@ -210,7 +216,14 @@ impl Client {
             };
             async move { meta.mutate(mutation).await }
         };
-        session.observe(self.ask((), send).await)
+        tell_witness(Fate::Sent(MutationId { session: session.id, sequence: turn.sequence }));
+        let reply = session.observe(self.ask((), send).await);
+        match &reply {
+            Ok(reply) => tell_witness(Fate::Applied(reply.inode.as_ref().map_or(0, |inode| inode.number))),
+            Err(failure) if leaves_doubt(failure) => {}
+            Err(_) => tell_witness(Fate::NotApplied),
+        }
+        reply
     }
 
     pub(crate) async fn session(&self) -> Result<Arc<Session>> {
@@ -220,7 +233,11 @@ impl Client {
             if let Some(session) = current.as_ref().filter(|session| !session.has_ended()) {
                 return Ok(session.clone());
             }
-            let options = SessionOptions { caching: self.shared.sessions.caching.load(Ordering::Relaxed) };
+            let options = SessionOptions {
+                caching: self.shared.sessions.caching.load(Ordering::Relaxed),
+                volume: self.volume(),
+                credential: String::new(),
+            };
             let sent = Instant::now();
             let opened = self.ask(options, |mut meta, request| async move { meta.open_session(request).await }).await?;
             let session = Arc::new(Session {
@@ -238,17 +255,23 @@ impl Client {
     }
 }
 
+/// Whether a mutation that failed like this may have been applied all the same.
+pub(crate) fn leaves_doubt(failure: &Failure) -> bool {
+    failure.is_transient() || matches!(failure.code(), Code::SessionExpired | Code::Internal)
+}
+
 async fn keep_alive(shared: Weak<Shared>, session: Weak<Session>) {
     let mut pause = KEEP_ALIVE_EVERY;
     loop {
         tokio::time::sleep(pause).await;
         let (Some(shared), Some(session)) = (shared.upgrade(), session.upgrade()) else { return };
-        let request = SessionId { id: session.id };
+        let request = shared.traffic.report(session.id);
         let renew = |channel| async move { MetaClient::new(channel).keep_alive(request).await };
         let sent = Instant::now();
         match session.observe(shared.link.call(KEEP_ALIVE_EVERY, renew).await) {
             Ok(_) => (*session.renewed.lock(), pause) = (sent, KEEP_ALIVE_EVERY),
             Err(_) if session.has_ended() => return,
+            Err(failure) if failure.code() == Code::Denied => return session.ended.send_modify(|ended| *ended = true),
             Err(_) => pause = RETRY_PAUSE,
         }
     }

@@ -43,7 +43,7 @@ pub(crate) fn publish(staged: &Held, place: &Place, attributes: &Attributes) -> 
 /// Puts a staged file's bytes into the file that `open` names: at an offset, or at its end.
 pub(crate) fn splice(staged: &Held, open: Create, offset: Option<u64>) -> Vec<Operation> {
     let source = staged.inode.number;
-    let join = Concatenate { inode: PREVIOUS_INODE, source, offset };
+    let join = Concatenate { inode: PREVIOUS_INODE, source, offset, ..Concatenate::default() };
     [Kind::Create(open), Kind::Concatenate(join), Kind::Release(source)].map(Into::into).into()
 }
 

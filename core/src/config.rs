@@ -24,23 +24,61 @@ pub struct Endpoint {
     pub address: String,
 }
 
-/// PEM files. Relative paths start at the directory of the configuration file.
+/// The path of a PEM file, or the text itself. A relative path starts at the directory of the configuration file.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Pem(PathBuf);
+
+impl<T: AsRef<Path> + ?Sized> From<&T> for Pem {
+    fn from(path_or_text: &T) -> Self {
+        Self(path_or_text.as_ref().to_owned())
+    }
+}
+
+/// The text may be a key, which stays out of logs.
+impl std::fmt::Debug for Pem {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        if self.text().is_some() { formatter.write_str("<PEM>") } else { self.0.fmt(formatter) }
+    }
+}
+
+impl Pem {
+    fn text(&self) -> Option<&str> {
+        self.0.to_str().filter(|text| text.contains("-----") || text.contains('\n'))
+    }
+
+    fn read(&self) -> Result<String, ConfigError> {
+        self.text().map_or_else(|| read(&self.0), |text| Ok(text.to_owned()))
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TlsFiles {
-    pub ca: PathBuf,
-    pub cert: PathBuf,
-    pub key: PathBuf,
+    pub ca: Pem,
+    pub cert: Pem,
+    pub key: Pem,
+}
+
+impl From<&TlsMaterial> for TlsFiles {
+    fn from(TlsMaterial { ca, cert, key }: &TlsMaterial) -> Self {
+        Self { ca: ca.into(), cert: cert.into(), key: key.into() }
+    }
 }
 
 impl TlsFiles {
     /// Reads the files, blocking.
     pub fn read(&self) -> Result<TlsMaterial, ConfigError> {
-        Ok(TlsMaterial { ca: read(&self.ca)?, cert: read(&self.cert)?, key: read(&self.key)? })
+        Ok(TlsMaterial { ca: self.ca.read()?, cert: self.cert.read()?, key: self.key.read()? })
+    }
+
+    /// Whether it names no file.
+    pub fn is_self_contained(&self) -> bool {
+        [&self.ca, &self.cert, &self.key].iter().all(|pem| pem.text().is_some())
     }
 
     fn resolve_beside(&mut self, config_file: &Path) {
-        for path in [&mut self.ca, &mut self.cert, &mut self.key] {
-            *path = config_file.parent().unwrap_or(Path::new("")).join(&path);
+        for pem in [&mut self.ca, &mut self.cert, &mut self.key].into_iter().filter(|pem| pem.text().is_none()) {
+            pem.0 = config_file.parent().unwrap_or(Path::new("")).join(&pem.0);
         }
     }
 }
@@ -50,7 +88,7 @@ impl TlsFiles {
 #[serde(rename_all = "camelCase")]
 pub struct ServerConfig {
     pub listen: SocketAddr,
-    /// Serves `/healthz` and `/readyz`, without TLS.
+    /// Serves `/healthz`, `/readyz` and `/metrics`, without TLS.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub http_listen: Option<SocketAddr>,
     pub data_dir: PathBuf,
@@ -61,6 +99,27 @@ pub struct ServerConfig {
     /// The pool of a data server.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pool: Option<String>,
+    /// How long the tickets of a metadata server last.
+    #[serde(default = "default_ticket_seconds")]
+    pub ticket_seconds: u64,
+}
+
+fn default_ticket_seconds() -> u64 {
+    120
+}
+
+/// What S3 programs sign their requests with.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AccessKey {
+    pub access_key_id: String,
+    pub secret_access_key: String,
+}
+
+impl std::fmt::Debug for AccessKey {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str(&self.access_key_id)
+    }
 }
 
 impl ServerConfig {
@@ -85,6 +144,9 @@ pub struct ClientConfig {
     /// The most file data that a mount keeps in memory.
     #[serde(default = "default_cache_bytes")]
     pub cache_bytes: u64,
+    /// Comes with a volume credential, for its holder to copy. Weft's own client does not use it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub s3: Option<AccessKey>,
 }
 
 fn default_volume() -> String {
@@ -107,6 +169,7 @@ impl ClientConfig {
             volume: default_volume(),
             timeout_seconds: default_timeout_seconds(),
             cache_bytes: default_cache_bytes(),
+            s3: None,
         }
     }
 

@@ -21,13 +21,17 @@ impl Failure {
         Self::new(Code::Conflict, message)
     }
 
+    pub fn denied(message: impl Into<String>) -> Self {
+        Self::new(Code::Denied, message)
+    }
+
     pub fn internal(cause: impl std::fmt::Display) -> Self {
         Self::new(Code::Internal, cause.to_string())
     }
 
     /// Whether the same request may succeed later, or on another server.
     pub fn is_transient(&self) -> bool {
-        matches!(self.code(), Code::Unavailable | Code::NotLeader | Code::WrongServer)
+        matches!(self.code(), Code::Unavailable | Code::NotLeader | Code::WrongServer | Code::TicketRefused)
     }
 
     /// Puts what was being done in front of the message.
@@ -62,6 +66,8 @@ impl From<Code> for Failure {
             Code::Locked => "the file is locked",
             Code::Interrupted => "interrupted",
             Code::TooLarge => "file too large",
+            Code::Denied => "permission denied",
+            Code::TicketRefused => "the ticket has expired, or is for something else",
         };
         Self::new(code, message)
     }
@@ -83,6 +89,7 @@ impl From<Failure> for tonic::Status {
             Code::NotFound | Code::Stale => tonic::Code::NotFound,
             Code::Exists => tonic::Code::AlreadyExists,
             Code::NoSpace | Code::InlineFull | Code::QuotaExceeded => tonic::Code::ResourceExhausted,
+            Code::Denied => tonic::Code::PermissionDenied,
             Code::DataLost => tonic::Code::DataLoss,
             _ if failure.is_transient() => tonic::Code::Unavailable,
             _ => tonic::Code::FailedPrecondition,

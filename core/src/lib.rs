@@ -1,19 +1,28 @@
-//! What every part of Weft shares: contracts, stripe layout and parity, checksums, and mutual TLS.
+//! What every part of Weft shares: contracts, stripe layout and parity, checksums, mutual TLS, tickets and metrics.
 
+pub mod access;
 pub mod bitmap;
 pub mod config;
+pub mod csi;
 mod failure;
 pub mod limits;
+pub mod metrics;
 pub mod net;
 pub mod path;
 pub mod pki;
 pub mod proto;
 pub mod stripe;
+pub mod ticket;
 
 pub use proto::{Code, Failure};
 
 /// A result whose error can cross the network unchanged.
 pub type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// Lower-case hexadecimal digits.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
 
 /// Milliseconds since the Unix epoch.
 pub fn now_ms() -> u64 {

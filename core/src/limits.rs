@@ -31,3 +31,16 @@ pub const MAX_FILE_LOCKS: usize = 4096;
 
 /// A session ends when the leader has not heard from it for this long.
 pub const SESSION_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub const MAX_SESSIONS: u64 = 65_536;
+/// So that one tenant cannot use up the sessions of all.
+pub const MAX_SESSIONS_PER_CREDENTIAL: u32 = 2048;
+pub const MAX_CREDENTIALS: usize = 16_384;
+pub const MAX_VOLUMES: usize = 4096;
+pub const MAX_VOLUME_NAME_BYTES: usize = 128;
+/// For each listening socket. Further ones are closed at once.
+pub const MAX_CONNECTIONS: usize = 8192;
+/// The moves for balance that a pool may have waiting.
+pub const MAX_PLANNED_MOVES: usize = 256;
+/// The slots in one answer about a server.
+pub const MAX_LISTED_SLOTS: usize = 1024;

@@ -1,6 +1,6 @@
 //! File names and paths, which are bytes.
 
-use crate::limits::MAX_NAME_BYTES;
+use crate::limits::{MAX_NAME_BYTES, MAX_VOLUME_NAME_BYTES};
 use crate::{Code, Failure, Result};
 
 /// Accepts what may be stored in a directory.
@@ -34,4 +34,13 @@ pub fn display(path: &[u8]) -> String {
         text.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));
     }
     text
+}
+
+pub fn check_volume_name(name: &str) -> Result<()> {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    if !(1..=MAX_VOLUME_NAME_BYTES).contains(&name.len()) || !name.bytes().all(allowed) {
+        let rule = format!("a volume's name has 1 to {MAX_VOLUME_NAME_BYTES} letters, digits, '-', '_' and '.'");
+        return Err(Failure::invalid(rule));
+    }
+    Ok(())
 }

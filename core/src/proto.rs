@@ -7,6 +7,9 @@ mod generated {
 
 pub use generated::*;
 
+/// The contracts, as an encoded `FileDescriptorSet`.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors"));
+
 /// The inode number of every volume's root directory.
 pub const ROOT_INODE: u64 = 1;
 
@@ -70,6 +73,14 @@ impl Extent {
     }
 }
 
+impl GroupLayout {
+    /// Whether both lead to the same slots on the same servers, whatever their tickets.
+    pub fn leads_where(&self, other: &Self) -> bool {
+        let place = |slot: &SlotAddress| SlotAddress { ticket: Default::default(), ..slot.clone() };
+        self.id == other.id && self.slots.iter().map(place).eq(other.slots.iter().map(place))
+    }
+}
+
 impl From<operation::Kind> for Operation {
     fn from(kind: operation::Kind) -> Self {
         Self { kind: Some(kind) }
@@ -130,5 +141,20 @@ impl DataServer {
             FailureDomain::Zone => &self.zone,
         };
         (!domain.is_empty()).then_some(domain)
+    }
+}
+
+impl ClusterRecord {
+    /// Whether it is from a backup that has not been accepted.
+    pub fn is_restored(&self) -> bool {
+        self.recovery() != cluster_record::Recovery::None
+    }
+}
+
+impl action::Kind {
+    /// Whether it could lead to the loss of something that restored metadata does not know of.
+    pub fn waits_for_accepted_restore(&self) -> bool {
+        use action::Kind::*;
+        matches!(self, Replace(_) | Retire(_) | BeginRecycle(_) | RemovePool(_) | MoveSlots(_) | StartScrub(_))
     }
 }

@@ -3,4 +3,5 @@
 pub mod api;
 pub mod controller;
 pub mod plan;
+pub mod rebalance;
 pub mod steward;

@@ -6,15 +6,18 @@ use weft_core::Failure;
 use weft_core::proto::{ClusterStatus, Note, Recycle};
 
 use crate::plan::{self, Desired, Environment, Observed};
+use crate::rebalance::Survey;
 
 #[derive(Clone, Debug, Default)]
 pub struct Outcome {
     /// The id of the file system, once it exists. The driver records it durably and hands it back from then on.
     pub file_system: Option<String>,
-    /// The leader's view before this round's actions. `None` without a leader.
+    /// The leader's view before this round's actions. `None` without a leader, or with that of another file system.
     pub status: Option<ClusterStatus>,
     /// Destroy each disk if it still has that token, and start its server again. Repeated until the token changes.
     pub recycle: Vec<Recycle>,
+    /// Start this server again, with the current image and settings.
+    pub restart: Option<String>,
     /// What the planner waits for.
     pub notes: Vec<Note>,
     /// Something was asked of the cluster, so the next round should follow at once.
@@ -31,7 +34,16 @@ pub async fn step(admin: &Admin, desired: &Desired, environment: &Environment) -
         false => None,
     };
     let observed = Observed { identities, status };
-    let plan = plan::plan(desired, environment, &observed);
+    let mut plan = plan::plan(desired, environment, &observed);
+    let is_calm =
+        plan.actions.is_empty() && plan.restart.is_none() && plan.notes.iter().all(|note| !note.pool.is_empty());
+    let due = observed.status.iter().flat_map(Survey::of_each_pool).filter(|survey| is_calm && survey.is_due());
+    for survey in Vec::from_iter(due) {
+        match survey.propose(admin).await {
+            Ok(proposal) => plan.actions.extend(proposal.action()),
+            Err(failure) => tracing::warn!(pool = survey.pool(), %failure, "cannot plan moves"),
+        }
+    }
 
     let mut result = Ok(());
     if let Some(members) = &plan.bootstrap {
@@ -51,8 +63,9 @@ pub async fn step(admin: &Admin, desired: &Desired, environment: &Environment) -
     let founded = observed.status.as_ref().map(|status| status.file_system.clone());
     Outcome {
         file_system: environment.file_system.clone().or(founded),
-        status: observed.status,
+        status: observed.status.filter(|it| environment.file_system.as_ref().is_none_or(|own| *own == it.file_system)),
         recycle: plan.recycle,
+        restart: plan.restart,
         notes: plan.notes,
         acted: result.is_ok() && (plan.bootstrap.is_some() || !plan.actions.is_empty()),
         error: result.err(),

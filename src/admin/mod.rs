@@ -1,11 +1,15 @@
 //! The commands that look at a file system as a whole, or ask it for upkeep.
 
+mod backup;
+mod credentials;
 mod events;
 mod fsck;
+mod rebalance;
 mod repair;
 pub mod report;
 mod scrub;
 mod status;
+mod top;
 mod volume;
 mod watch;
 
@@ -46,7 +50,28 @@ pub enum Command {
     },
     /// Check all metadata and every shard, and name the damaged files. Changes nothing
     Fsck,
-    /// Make, list and resize volumes
+    /// Move data from busy or full servers to others, and wait for the end
+    Rebalance {
+        /// Only this pool
+        pool: Option<String>,
+        /// Print the plan, with each server's figures before and after, and move nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// Stop waiting after this long, such as 10m. The moves go on
+        #[arg(long, value_name = "TIME")]
+        timeout: Option<Interval>,
+    },
+    /// Show the load of the data servers, live
+    Top {
+        /// Print it once, and end
+        #[arg(long)]
+        once: bool,
+    },
+    /// Write all the metadata to a file
+    Backup(backup::BackupArguments),
+    /// Found a new metadata group from a backup, when every member is empty
+    Restore(backup::RestoreArguments),
+    /// Make, list, resize and delete volumes, and give out credentials for them
     #[command(subcommand)]
     Volume(volume::Command),
 }
@@ -63,6 +88,14 @@ pub async fn run(command: Command, config: &ClientConfig, format: Format) -> Res
             scrub::scrub(&admin, Watch::new(&admin, config, timeout), pool.as_deref(), format).await
         }
         Command::Fsck => fsck::check(&admin, format).await,
-        Command::Volume(command) => volume::run(&admin, command, format).await,
+        Command::Rebalance { pool, dry_run, timeout } => {
+            rebalance::rebalance(&admin, Watch::new(&admin, config, timeout), pool.as_deref(), dry_run, format).await
+        }
+        Command::Top { once } => top::show(Watch::new(&admin, config, None), once, format).await,
+        Command::Backup(arguments) => backup::backup(&admin, arguments, format).await,
+        Command::Restore(arguments) => {
+            backup::restore(&admin, Watch::new(&admin, config, None), arguments, format).await
+        }
+        Command::Volume(command) => volume::run(&admin, config, command, format).await,
     }
 }

@@ -37,8 +37,19 @@ pub struct Server {
 #[derive(Serialize)]
 #[serde(untagged, rename_all_fields = "camelCase")]
 pub enum Tier {
-    Metadata { voter: bool, caught_up: bool },
-    Data { pool: String, node: String, capacity_bytes: u64, shard_bytes: u64, leaving: bool, disk_failed: bool },
+    Metadata {
+        voter: bool,
+        caught_up: bool,
+    },
+    Data {
+        pool: String,
+        node: String,
+        capacity_bytes: u64,
+        shard_bytes: u64,
+        leaving: bool,
+        disk_failed: bool,
+        load: f64,
+    },
 }
 
 #[derive(Serialize)]
@@ -55,6 +66,9 @@ pub struct Pool {
     pub unavailable_groups: u64,
     pub narrow_groups: u64,
     pub damaged_segments: u64,
+    pub pending_moves: u64,
+    pub moved_slots: u64,
+    pub moved_bytes: u64,
     pub scrub: ScrubPass,
 }
 
@@ -98,6 +112,10 @@ pub enum Job {
         pool: String,
         checked_bytes: u64,
     },
+    Rebalance {
+        pool: String,
+        pending_moves: u64,
+    },
 }
 
 #[derive(Serialize)]
@@ -139,9 +157,11 @@ impl From<&ClusterStatus> for Report {
 
         let pools: Vec<_> = status.pools.iter().map(Pool::from).collect();
         let scrub = |pool: &Pool| Job::Scrub { pool: pool.name.clone(), checked_bytes: pool.scrub.checked_bytes };
+        let moves = |pool: &Pool| Job::Rebalance { pool: pool.name.clone(), pending_moves: pool.pending_moves };
         let jobs = (data_servers(status).filter_map(|(server, state)| Job::of(server, state, status)))
             .chain(status.recycles.iter().map(|recycle| Job::Recycle { server: recycle.name.clone() }))
             .chain(pools.iter().filter(|pool| pool.scrub.running).map(scrub))
+            .chain(pools.iter().filter(|pool| pool.pending_moves > 0).map(moves))
             .collect();
         let note = |note: &weft_core::proto::Note| Note {
             pool: unless_empty(&note.pool),
@@ -197,6 +217,7 @@ impl Server {
                 shard_bytes: state.shard_bytes,
                 leaving: server.role() == ServerRole::Leaving,
                 disk_failed: server.disk_failed,
+                load: usage.load,
             },
         }
     }
@@ -224,6 +245,9 @@ impl From<&PoolStatus> for Pool {
             unavailable_groups: pool.unavailable_groups,
             narrow_groups: pool.narrow_groups,
             damaged_segments: pool.damaged_segments,
+            pending_moves: pool.pending_moves,
+            moved_slots: pool.moved_slots,
+            moved_bytes: pool.moved_bytes,
             scrub: pool.scrub.unwrap_or_default().into(),
         }
     }

@@ -8,7 +8,7 @@ use weft_client::Admin;
 use weft_core::proto::{ClusterStatus, Scrub, action};
 
 use super::report::ScrubPass;
-use super::watch::Watch;
+use super::watch::{Watch, check_pool_name};
 use crate::exit::Status;
 use crate::output::{Format, size, table};
 use crate::progress;
@@ -25,11 +25,9 @@ fn scrubs(status: ClusterStatus) -> BTreeMap<String, Scrub> {
 }
 
 pub async fn scrub(admin: &Admin, watch: Watch, only: Option<&str>, format: Format) -> Result<()> {
-    let mut earlier = scrubs(watch.now().await?);
-    if let Some(pool) = only.filter(|pool| !earlier.contains_key(*pool)) {
-        let known = Vec::from_iter(earlier.into_keys()).join(", ");
-        return Err(Status::NotFound.error(format!("no pool is named {pool:?}; there are {known}")));
-    }
+    let status = watch.now().await?;
+    check_pool_name(&status, only)?;
+    let mut earlier = scrubs(status);
     earlier.retain(|pool, _| only.is_none_or(|only| only == pool));
     for pool in earlier.keys() {
         admin.act(action::Kind::StartScrub(pool.clone())).await?;

@@ -9,11 +9,14 @@ use crate::output::{Format, duration, size, table};
 
 pub async fn show(admin: &Admin, format: Format) -> Result<()> {
     let status = admin.status().await;
+    if let Some(note) = status.notes.first().filter(|note| note.reason == "Denied") {
+        return Err(Status::Denied.error(&note.message));
+    }
     let report = Report::from(&status);
     format.print(&report, report.to_string()).await?;
-    match status.notes.first().filter(|note| note.reason == "NoLeader") {
-        Some(note) => Err(Status::Unavailable.error(&note.message)),
-        None => Ok(()),
+    match status.notes.first() {
+        Some(note) if note.reason == "NoLeader" => Err(Status::Unavailable.error(&note.message)),
+        _ => Ok(()),
     }
 }
 
@@ -61,6 +64,9 @@ impl std::fmt::Display for Job {
                 }
             }
             Self::Replace { server, reason, .. } => write!(formatter, "{server} is to be replaced: {reason}"),
+            Self::Rebalance { pool, pending_moves } => {
+                write!(formatter, "balancing {pool}: {pending_moves} moves left")
+            }
             Self::Recycle { server } => write!(formatter, "recycling the disk of {server}"),
             Self::Scrub { pool, checked_bytes } => {
                 write!(formatter, "scrubbing {pool}: {} checked", size(*checked_bytes))

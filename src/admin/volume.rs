@@ -2,10 +2,13 @@
 
 use anyhow::{Context, Result};
 use serde::Serialize;
-use weft_client::Admin;
+use weft_client::{Admin, ClientConfig};
 use weft_core::proto::{VolumeStatus, action};
 use weft_operator::api::Quantity;
 
+use super::credentials;
+use super::report::unless_empty;
+use crate::exit::Status;
 use crate::output::{Format, size, table};
 
 #[derive(clap::Subcommand)]
@@ -16,6 +19,9 @@ pub enum Command {
         /// The most file data that it may hold, such as 10Gi [default: no limit]
         #[arg(long, value_name = "QUANTITY")]
         quota: Option<Quantity>,
+        /// The pool of its files [default: the file system's default pool]
+        #[arg(long)]
+        pool: Option<String>,
     },
     /// List the volumes, with their quotas and use
     List,
@@ -26,6 +32,15 @@ pub enum Command {
         #[arg(value_name = "QUANTITY")]
         quota: Quantity,
     },
+    /// Delete a volume that is empty and not mounted, with its credentials
+    Delete {
+        name: String,
+        /// Delete its files too
+        #[arg(long)]
+        force: bool,
+    },
+    /// Register a client of one volume, and print its configuration. Keep that secret
+    Credentials(credentials::Arguments),
 }
 
 #[derive(Serialize)]
@@ -35,31 +50,61 @@ struct Volume {
     quota_bytes: Option<u64>,
     used_bytes: u64,
     inodes: u64,
+    pool: Option<String>,
+    claim: Option<String>,
 }
 
 impl From<VolumeStatus> for Volume {
-    fn from(VolumeStatus { name, quota_bytes, used_bytes, inodes }: VolumeStatus) -> Self {
-        Self { name, quota_bytes: (quota_bytes > 0).then_some(quota_bytes), used_bytes, inodes }
+    fn from(VolumeStatus { name, quota_bytes, used_bytes, inodes, pool, claim, .. }: VolumeStatus) -> Self {
+        let (pool, claim) = (unless_empty(&pool), unless_empty(&claim));
+        Self { name, quota_bytes: (quota_bytes > 0).then_some(quota_bytes), used_bytes, inodes, pool, claim }
     }
 }
 
-pub async fn run(admin: &Admin, command: Command, format: Format) -> Result<()> {
-    let (name, quota, kind): (_, _, fn(_) -> _) = match command {
+pub async fn run(admin: &Admin, config: &ClientConfig, command: Command, format: Format) -> Result<()> {
+    let (name, quota, pool, kind): (_, _, _, fn(_) -> _) = match command {
         Command::List => return list(admin, format).await,
-        Command::Create { name, quota } => (name, quota, action::Kind::CreateVolume),
-        Command::Resize { name, quota } => (name, Some(quota), action::Kind::ResizeVolume),
+        Command::Delete { name, force } => return delete(admin, &name, force, format).await.context(title(&name)),
+        Command::Credentials(arguments) => {
+            let title = title(&arguments.name);
+            return credentials::run(admin, config, arguments, format).await.context(title);
+        }
+        Command::Create { name, quota, pool } => (name, quota, pool, action::Kind::CreateVolume),
+        Command::Resize { name, quota } => (name, Some(quota), None, action::Kind::ResizeVolume),
     };
-    let quota = action::Quota { volume: name.clone(), bytes: quota.map_or(0, |quota| quota.bytes()) };
-    admin.act(kind(quota)).await.with_context(|| format!("volume {name:?}"))?;
-    let volume = admin.volumes().await?.into_iter().find(|volume| volume.name == name);
-    format.print(&volume.map(Volume::from), "").await
+    let (bytes, pool) = (quota.map_or(0, |quota| quota.bytes()), pool.unwrap_or_default());
+    admin
+        .act(kind(action::Quota { volume: name.clone(), bytes, pool, ..Default::default() }))
+        .await
+        .context(title(&name))?;
+    format.print(&find(admin, &name).await?, "").await
+}
+
+fn title(name: &str) -> String {
+    format!("volume {name:?}")
+}
+
+async fn find(admin: &Admin, name: &str) -> Result<Option<Volume>> {
+    Ok(admin.volumes().await?.into_iter().find(|volume| volume.name == name).map(Volume::from))
+}
+
+async fn delete(admin: &Admin, name: &str, force: bool, format: Format) -> Result<()> {
+    let volume = find(admin, name).await?.ok_or_else(|| Status::NotFound.error("there is no such volume"))?;
+    admin.act(action::Kind::DeleteVolume(action::DeleteVolume { volume: name.to_owned(), force })).await?;
+    format.print(&volume, "").await
 }
 
 async fn list(admin: &Admin, format: Format) -> Result<()> {
     let volumes = Vec::from_iter(admin.volumes().await?.into_iter().map(Volume::from));
     let row = |volume: &Volume| {
         let quota = volume.quota_bytes.map_or_else(|| "none".to_owned(), size);
-        [volume.name.clone(), size(volume.used_bytes), quota, volume.inodes.to_string()]
+        [
+            volume.name.clone(),
+            size(volume.used_bytes),
+            quota,
+            volume.inodes.to_string(),
+            volume.claim.clone().unwrap_or_default(),
+        ]
     };
-    format.print(&volumes, table(["NAME", "USED", "QUOTA", "INODES"], volumes.iter().map(row))).await
+    format.print(&volumes, table(["NAME", "USED", "QUOTA", "INODES", "CLAIM"], volumes.iter().map(row))).await
 }

@@ -55,3 +55,11 @@ pub fn notes_about(status: &ClusterStatus, pool: &str) -> Vec<String> {
     let notes = status.notes.iter().filter(|note| note.pool.is_empty() || note.pool == pool);
     notes.map(|note| note.message.clone()).collect()
 }
+
+pub fn check_pool_name(status: &ClusterStatus, name: Option<&str>) -> Result<()> {
+    let known = Vec::from_iter(status.pools.iter().flat_map(|pool| &pool.config).map(|config| config.name.as_str()));
+    match name.filter(|name| !known.contains(name)) {
+        Some(name) => Err(Status::NotFound.error(format!("no pool is named {name:?}; there are {}", known.join(", ")))),
+        None => Ok(()),
+    }
+}

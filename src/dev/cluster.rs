@@ -5,8 +5,9 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use weft_core::config::Endpoint;
 use weft_core::proto::FailureDomain;
+use weft_operator::api::FileSystemSpec;
 use weft_operator::api::manifest::{self, Manifests};
-use weft_operator::plan::Desired;
+use weft_operator::plan::{Desired, ordinal_in};
 
 use super::disk::{Disk, Phase};
 use super::layout::{self, Layout};
@@ -26,6 +27,8 @@ pub struct Server {
     /// `None` for a metadata server.
     pub pool: Option<String>,
     pub capacity_bytes: u64,
+    /// The manifests no longer ask for it. It runs until it has been drained, and is then erased.
+    pub surplus: bool,
 }
 
 #[derive(Clone)]
@@ -35,7 +38,7 @@ pub struct Cluster {
     /// The metadata servers come first.
     pub servers: Vec<Server>,
     pub ports: Ports,
-    pub cache_bytes: u64,
+    pub spec: FileSystemSpec,
 }
 
 /// The manifests that were last accepted in this directory.
@@ -59,16 +62,28 @@ impl Cluster {
         for pool in &mut desired.pools {
             pool.config.set_failure_domain(FailureDomain::Pod);
         }
-        let capacity_bytes = file_system.spec.metadata_servers.storage.size.bytes();
+        let disks = Disk::names(layout)?;
+        let tier = |set: String, wanted: Vec<String>, pool: Option<&str>, capacity_bytes| {
+            let mut surplus = Vec::from_iter(
+                disks.iter().filter_map(|name| ordinal_in(&set, name)).filter(|ordinal| *ordinal >= wanted.len()),
+            );
+            surplus.sort_unstable();
+            let server = |name, surplus| Server { name, pool: pool.map(str::to_owned), capacity_bytes, surplus };
+            let surplus = surplus.iter().map(|ordinal| server(format!("{set}-{ordinal}"), true));
+            Vec::from_iter(wanted.into_iter().map(|name| server(name, false)).chain(surplus))
+        };
+        let spec = file_system.spec.clone();
         let mut servers =
-            Vec::from_iter(desired.metadata_names().map(|name| Server { name, pool: None, capacity_bytes }));
+            tier(file_system.set_name(), file_system.server_names(), None, spec.metadata_servers.storage.size.bytes());
         for pool in &manifests.pools {
-            let capacity_bytes = pool.spec.storage.size.bytes();
-            let server = |name| Server { name, pool: Some(pool.name().to_owned()), capacity_bytes };
-            servers.extend(pool.server_names().into_iter().map(server));
+            servers.extend(tier(
+                pool.set_name(),
+                pool.server_names(),
+                Some(pool.name()),
+                pool.spec.storage.size.bytes(),
+            ));
         }
-        let cache_bytes = file_system.spec.client.cache_size.bytes();
-        Ok(Self { layout: layout.clone(), desired, servers, ports: Ports::load(layout)?, cache_bytes })
+        Ok(Self { layout: layout.clone(), desired, servers, ports: Ports::load(layout)?, spec })
     }
 
     pub fn server(&self, name: &str) -> Result<&Server> {
@@ -87,8 +102,10 @@ impl Cluster {
     }
 
     pub fn endpoints(&self) -> Result<Vec<Endpoint>> {
-        let endpoint = |name: String| Ok(Endpoint { address: self.ports.address(&name)?.to_string(), name });
-        self.desired.metadata_names().map(endpoint).collect()
+        let endpoint = |Server { name, .. }: &Server| {
+            Ok(Endpoint { address: self.ports.address(name)?.to_string(), name: name.clone() })
+        };
+        self.servers.iter().filter(|server| server.pool.is_none()).map(endpoint).collect()
     }
 
     pub fn start_planner(&self) -> Result<()> {
@@ -100,27 +117,35 @@ impl Cluster {
     /// Starts the named servers that are down, and returns once they listen. Then restarts, one at a time, those
     /// that run with an outdated configuration. The caller holds the directory's lock.
     pub fn start(&mut self, names: &[String]) -> Result<()> {
-        let mut stopped = Vec::new();
+        self.renew_certificates()?;
+        let (mut stopped, mut reserved) = (Vec::new(), Vec::new());
         for name in names {
             let server = self.server(name)?.clone();
             Disk::prepare(&self.layout, name)?;
-            if !self.process(name).is_running()? {
-                self.ports.assign(name)?;
+            if server.surplus && Disk::load(&self.layout, name)?.is_some_and(|disk| disk.phase == Phase::Empty) {
+                Disk::discard(&self.layout, name)?;
+                self.servers.retain(|server| server.name != *name);
+            } else if !self.process(name).is_running()? {
+                reserved.push(self.ports.assign(name)?);
                 stopped.push(server);
             }
         }
         self.ports.save(&self.layout)?;
         self.write_client_config()?;
+        self.write_scrape_targets()?;
         stopped.iter().try_for_each(|server| self.launch(server))?;
-        names.iter().try_for_each(|name| Disk::enter(&self.layout, name, Phase::InUse))?;
-        stopped.iter().try_for_each(|server| self.wait_for_port(server))?;
+        names
+            .iter()
+            .filter(|name| self.server(name).is_ok())
+            .try_for_each(|name| Disk::enter(&self.layout, name, Phase::InUse))?;
+        stopped.iter().try_for_each(|server| self.wait_for_port(&server.name))?;
         for server in &self.servers {
             let process = self.process(&server.name);
             if process.is_running()? {
                 if self.is_outdated(server)? {
                     process.stop()?;
                     self.launch(server)?;
-                    self.wait_for_port(server)?;
+                    self.wait_for_port(&server.name)?;
                 }
                 self.write_server_config(server)?;
             }
@@ -145,7 +170,7 @@ impl Cluster {
         })
     }
 
-    fn wait_for_port(&self, Server { name, .. }: &Server) -> Result<()> {
+    pub fn wait_for_port(&self, name: &str) -> Result<()> {
         let process = self.process(name);
         let listens = || if process.is_running()? { self.ports.is_listening(name) } else { Err(process.ended()) };
         if !wait_until(START_PATIENCE, listens)? {

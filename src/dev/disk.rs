@@ -40,6 +40,18 @@ impl Disk {
         layout::read(&path)?.map(|text| serde_json::from_str(&text)).transpose().with_context(|| local_name(path))
     }
 
+    /// The servers that have a disk.
+    pub fn names(layout: &Layout) -> Result<Vec<String>> {
+        layout::stems(&layout.state("disks"), ".json")
+    }
+
+    /// Forgets an erased disk, and its server with it.
+    pub fn discard(layout: &Layout, server: &str) -> Result<()> {
+        // The directory may be a mount point, and the configuration may be gone already.
+        let _ = (std::fs::remove_dir(layout.disk(server)), std::fs::remove_file(layout.server_config(server)));
+        std::fs::remove_file(record(layout, server)).with_context(|| local_name(record(layout, server)))
+    }
+
     fn save(&self, layout: &Layout, server: &str) -> Result<()> {
         layout::write(&record(layout, server), &serde_json::to_string(self)?)
     }

@@ -30,7 +30,8 @@ pub enum Fault {
 /// Blocks. The caller holds the directory's lock.
 pub fn inject(layout: &Layout, name: &str, fault: Fault) -> Result<Value> {
     let mut cluster = Cluster::load(layout)?;
-    if name != PLANNER {
+    let is_gateway = cluster.gateway().is_some_and(|gateway| gateway == name);
+    if name != PLANNER && !is_gateway {
         cluster.server(name)?;
     }
     let process = cluster.process(name);
@@ -43,8 +44,11 @@ pub fn inject(layout: &Layout, name: &str, fault: Fault) -> Result<Value> {
         Fault::Freeze => signal(Signal::STOP)?,
         Fault::Thaw => signal(Signal::CONT)?,
         Fault::Start if name == PLANNER => cluster.start_planner()?,
+        Fault::Start if is_gateway => cluster.run_gateway()?,
         Fault::Start => cluster.start(&[name.to_owned()])?,
-        Fault::Wipe if name == PLANNER => return Err(Status::Usage.error("the planner has no disk")),
+        Fault::Wipe if name == PLANNER || is_gateway => {
+            return Err(Status::Usage.error(format!("the {name} has no disk")));
+        }
         Fault::Wipe => cluster.replace_disk(name)?,
     }
     Ok(json!({"server": name, "pid": process.pid()?.map(|pid| pid.as_raw_nonzero().get())}))

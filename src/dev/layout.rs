@@ -101,6 +101,20 @@ pub fn read(path: &Path) -> Result<Option<String>> {
     }
 }
 
+/// The names in a directory that end in `suffix`, without it and sorted. Blocks.
+pub fn stems(directory: &Path, suffix: &str) -> Result<Vec<String>> {
+    let entries = match directory.read_dir() {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries.with_context(|| local_name(directory))?,
+    };
+    let mut stems = Vec::new();
+    for entry in entries {
+        stems.extend(entry?.file_name().to_str().and_then(|name| name.strip_suffix(suffix)).map(str::to_owned));
+    }
+    stems.sort();
+    Ok(stems)
+}
+
 /// Replaces a file atomically and durably, unless it already has this text. Only its owner can read it. Blocks.
 pub fn write(path: &Path, text: &str) -> Result<()> {
     if read(path).ok().flatten().as_deref() == Some(text) {

@@ -4,6 +4,7 @@ mod cluster;
 mod configure;
 mod disk;
 mod faults;
+mod gateway;
 mod layout;
 mod mount;
 mod planner;
@@ -50,9 +51,9 @@ enum Command {
     },
     /// Unmount, stop every process, and keep the data
     Down,
-    /// Kill a server, or the planner. A server stays down until it is started or replaced
+    /// Kill a server, the gateway or the planner. A server stays down until it is started or replaced
     Kill { server: String },
-    /// Start a server, or the planner, that is down
+    /// Start a server, the gateway or the planner
     Start { server: String },
     /// Suspend a server or the planner, so that it answers nothing
     Freeze { server: String },

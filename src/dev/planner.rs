@@ -1,13 +1,14 @@
 //! The planner's process: what the operator does with pods and claims, done with processes and directories.
 //! It keeps nothing that matters in memory, so it can be killed at any moment.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use serde_json::json;
 use weft_client::Admin;
+use weft_core::net::{Dialer, Keyring};
 use weft_core::pki::Role;
-use weft_core::proto::Recycle;
+use weft_core::proto::{Recycle, ServerRole};
 use weft_operator::plan::{Environment, Host};
 use weft_operator::steward::{self, Outcome};
 
@@ -17,6 +18,7 @@ use super::disk::{Disk, Phase};
 use super::layout::{self, Layout};
 use super::ports::Ports;
 use super::process::Process;
+use crate::admin::report::data_servers;
 use crate::exit::Status;
 use crate::output::Format;
 
@@ -24,12 +26,12 @@ pub const FILE_SYSTEM_ID: &str = "file-system";
 /// What the planner waits for, a line each. Without a leader, the cluster cannot tell.
 pub const NOTES: &str = "notes";
 const ROUND_EVERY: Duration = Duration::from_millis(500);
-/// While a new file system has no leader, somebody is waiting for `weft dev up`.
-const FOUNDING_ROUND_EVERY: Duration = Duration::from_millis(100);
+/// While a file system is founded or a server is replaced, somebody is waiting.
+const BRISK_ROUND_EVERY: Duration = Duration::from_millis(100);
 
 pub async fn connect(cluster: &Cluster) -> Result<Admin> {
-    let tls = cluster.layout.blocking(|layout| Ok(tls_files(layout, Role::Admin).read()?)).await?;
-    Ok(Admin::new(&cluster.endpoints()?, &tls)?)
+    let keyring = Keyring::follow(&tls_files(&cluster.layout, Role::Admin)).await?;
+    Ok(Admin::with_dialer(Dialer(keyring), &cluster.endpoints()?)?)
 }
 
 pub async fn run(layout: &Layout) -> Result<()> {
@@ -40,7 +42,13 @@ pub async fn run(layout: &Layout) -> Result<()> {
             Ok(outcome) => {
                 let pause = match &outcome {
                     Outcome { acted: true, .. } => Duration::ZERO,
-                    Outcome { file_system: None, .. } => FOUNDING_ROUND_EVERY,
+                    Outcome { file_system: None, .. } => BRISK_ROUND_EVERY,
+                    Outcome { status: Some(status), notes, .. }
+                        if notes.is_empty()
+                            && data_servers(status).any(|(server, _)| server.role() == ServerRole::Leaving) =>
+                    {
+                        BRISK_ROUND_EVERY
+                    }
                     _ => ROUND_EVERY,
                 };
                 (pause, remarks(&outcome))
@@ -79,13 +87,14 @@ struct Planner {
     /// The text that `cluster` was made from.
     manifests: Option<String>,
     admin: Admin,
+    certificates_checked: Option<Instant>,
 }
 
 impl Planner {
     async fn load(layout: &Layout) -> Result<Self> {
         let load = |layout: &Layout| Ok((layout::read(&layout.state(MANIFESTS))?, Cluster::load(layout)?));
         let (manifests, cluster) = layout.locked(load).await?;
-        Ok(Self { admin: connect(&cluster).await?, cluster, manifests })
+        Ok(Self { admin: connect(&cluster).await?, cluster, manifests, certificates_checked: None })
     }
 
     async fn round(&mut self) -> Result<Outcome> {
@@ -96,9 +105,21 @@ impl Planner {
             *self = Self::load(&layout).await?;
         }
         let cluster = self.cluster.clone();
+        let check_every = (cluster.spec.security.certificate_lifetime.duration() / 16).min(Duration::from_secs(60));
+        if self.certificates_checked.is_none_or(|checked| checked.elapsed() >= check_every) {
+            layout.locked(|layout| Cluster::load(layout)?.renew_certificates()).await?;
+            self.certificates_checked = Some(Instant::now());
+        }
         let (environment, unfinished) = layout.locked(move |_| observe(&cluster)).await?;
         let outcome = steward::step(&self.admin, &self.cluster.desired, &environment).await;
-        layout.locked(move |layout| carry_out(layout, &outcome, &unfinished).map(|()| outcome)).await
+        let planned_for = self.manifests.clone();
+        let finish = move |layout: &Layout| {
+            if layout::read(&layout.state(MANIFESTS))? == planned_for {
+                layout::write(&layout.state(NOTES), &remarks(&outcome).join("\n"))?;
+            }
+            carry_out(layout, &outcome, &unfinished).map(|()| outcome)
+        };
+        layout.locked(finish).await
     }
 }
 
@@ -123,7 +144,6 @@ fn carry_out(layout: &Layout, outcome: &Outcome, unfinished: &[String]) -> Resul
     if let Some(id) = &outcome.file_system {
         layout::write(&layout.state(FILE_SYSTEM_ID), id)?;
     }
-    layout::write(&layout.state(NOTES), &remarks(outcome).join("\n"))?;
     for name in unfinished {
         if Disk::load(layout, name)?.is_some_and(|disk| disk.phase != Phase::InUse) {
             tracing::info!(server = name, "finishing an interrupted replacement of a disk");

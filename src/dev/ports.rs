@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
 use std::ops::RangeInclusive;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{self, UnixDatagram};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -24,8 +26,19 @@ fn loopback(port: u16) -> SocketAddr {
     (Ipv4Addr::LOCALHOST, port).into()
 }
 
-fn is_free(port: u16) -> bool {
-    TcpListener::bind(loopback(port)).is_ok()
+/// Keeps every other `weft dev` off a free port until its server has had time to bind it.
+pub struct Reservation {
+    _name: UnixDatagram,
+}
+
+fn reserve(port: u16) -> Option<Reservation> {
+    let name =
+        UnixDatagram::bind_addr(&net::SocketAddr::from_abstract_name(format!("weft-dev-port-{port}")).ok()?).ok()?;
+    TcpListener::bind(loopback(port)).is_ok().then_some(Reservation { _name: name })
+}
+
+fn http_key(server: &str) -> String {
+    format!("{server}/http")
 }
 
 /// The kernel gives these to outgoing connections, so one of them could be taken while its server is down.
@@ -50,21 +63,32 @@ impl Ports {
         self.0.get(server).copied().map(loopback).with_context(|| format!("{server} has no port; run `weft dev up`"))
     }
 
+    /// Where it serves its probes and metrics. One that an earlier version started has no such port.
+    pub fn http_address(&self, server: &str) -> Option<SocketAddr> {
+        self.address(&http_key(server)).ok()
+    }
+
     pub fn is_listening(&self, server: &str) -> Result<bool> {
         Ok(TcpStream::connect_timeout(&self.address(server)?, PROBE_PATIENCE).is_ok())
     }
 
-    /// Gives a server that is not running a port: the one that it had, unless that has been taken.
-    pub fn assign(&mut self, server: &str) -> Result<()> {
-        if self.0.get(server).copied().is_some_and(is_free) {
-            return Ok(());
+    /// Gives a server that is not running its ports: those that it had, unless they have been taken.
+    pub fn assign(&mut self, server: &str) -> Result<[Reservation; 2]> {
+        Ok([self.assign_one(server.to_owned())?, self.assign_one(http_key(server))?])
+    }
+
+    fn assign_one(&mut self, key: String) -> Result<Reservation> {
+        if let Some(kept) = self.0.get(&key).copied().and_then(reserve) {
+            return Ok(kept);
         }
         let ephemeral = ephemeral();
         let candidates = || std::iter::repeat_with(|| rand::random_range(CANDIDATES)).take(TRIES);
         // Some machines make every port ephemeral.
-        let port = (candidates().filter(|port| !ephemeral.contains(port)).chain(candidates()))
-            .find(|port| !self.0.values().any(|ours| ours == port) && is_free(*port));
-        self.0.insert(server.to_owned(), port.context("no port is free on 127.0.0.1")?);
-        Ok(())
+        let (port, reservation) = (candidates().filter(|port| !ephemeral.contains(port)).chain(candidates()))
+            .filter(|port| !self.0.values().any(|ours| ours == port))
+            .find_map(|port| Some((port, reserve(port)?)))
+            .context("no port is free on 127.0.0.1")?;
+        self.0.insert(key, port);
+        Ok(reservation)
     }
 }

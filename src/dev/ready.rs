@@ -24,6 +24,15 @@ pub async fn wait(cluster: &Cluster, timeout: &Interval) -> Result<ClusterStatus
         let (recorded, notes) = cluster.layout.locked(move |_| inspect(&watched)).await?;
         let reason = match admin.leader_status().await {
             Err(failure) => failure.message,
+            Ok(ref status)
+                if let Some(note) = status
+                    .notes
+                    .iter()
+                    .find(|note| note.reason == "ShrinkRefused" && notes.contains(&note.message)) =>
+            {
+                return Err(Status::InTheWay.error(format!("pool {} cannot be scaled in: {}", note.pool, note.message)));
+            }
+            Ok(status) if cluster.desired.paused && recorded => return Ok(status),
             Ok(status) => match obstacle(&cluster.desired, &status) {
                 Some(obstacle) => obstacle,
                 None if recorded => return Ok(status),
@@ -43,8 +52,9 @@ pub async fn wait(cluster: &Cluster, timeout: &Interval) -> Result<ClusterStatus
 
 /// Fails if a process has ended. Tells whether the file system's id is recorded, and what the planner waits for.
 fn inspect(cluster: &Cluster) -> Result<(bool, String)> {
-    for name in cluster.names().iter().map(String::as_str).chain([PLANNER]) {
-        let process = cluster.process(name);
+    let wanted = cluster.servers.iter().filter(|server| !server.surplus).map(|server| server.name.clone());
+    for name in wanted.chain(cluster.gateway()).chain([PLANNER.to_owned()]) {
+        let process = cluster.process(&name);
         if !process.is_running()? {
             return Err(process.ended());
         }
@@ -61,6 +71,9 @@ fn obstacle(desired: &Desired, status: &ClusterStatus) -> Option<String> {
     if let Some(name) = desired.metadata_names().find(|name| !votes(name)) {
         return Some(format!("{name} has not joined the metadata group"));
     }
+    if status.members.len() > desired.metadata_servers as usize {
+        return Some("a metadata server has yet to leave".to_owned());
+    }
     if let Some(recycle) = status.recycles.first() {
         return Some(format!("the disk of {} is being recycled", recycle.name));
     }
@@ -76,6 +89,9 @@ fn pool_obstacle(pool: &DesiredPool, status: &ClusterStatus) -> Option<String> {
     let Some(state) = status.pools.iter().find(|state| state.config.as_ref() == Some(&pool.config)) else {
         return Some(format!("pool {name} is not configured"));
     };
+    if pool.config.paused {
+        return None;
+    }
     // A new leader takes servers for up before it has heard from them, and only a heartbeat brings the usage.
     let heard = || data_servers(status).filter(|(_, state)| state.up && state.usage.is_some());
     let serving = || heard().filter(|(server, _)| server.pool == *name);
@@ -83,7 +99,12 @@ fn pool_obstacle(pool: &DesiredPool, status: &ClusterStatus) -> Option<String> {
         return Some(format!("{absent} has not joined"));
     }
     let active = serving().filter(|(server, _)| server.role() == ServerRole::Active).count();
-    if active < pool.servers as usize {
+    let is_surplus = |name: &str| pool.server_names().all(|wanted| wanted != name);
+    if let Some((server, _)) = data_servers(status).find(|(server, _)| server.pool == *name && is_surplus(&server.name))
+    {
+        return Some(format!("{} is being drained", server.name));
+    }
+    if active != pool.servers as usize {
         return Some(format!("pool {name} has {active} of {} active servers", pool.servers));
     }
     if state.damaged_segments > 0 {

@@ -11,6 +11,7 @@ use weft_operator::api::manifest::{self, Manifests};
 
 use super::cluster::{Cluster, MANIFESTS, PLANNER, stored_manifests};
 use super::layout::{self, Layout};
+use super::planner::NOTES;
 use super::process::Process;
 use super::{configure, mount, ready};
 use crate::admin::report::Report;
@@ -46,14 +47,24 @@ pub async fn up(
     }
 
     let config = layout.client_config().display().to_string();
-    let result = json!({"config": config, "mount": point, "status": Report::from(&status)});
+    let endpoint = cluster
+        .gateway()
+        .map(|name| cluster.ports.address(&name))
+        .transpose()?
+        .map(|address| format!("https://{address}"));
+    let authority = layout.state(configure::AUTHORITY).display().to_string();
+    let s3 = endpoint.as_ref().map(|endpoint| json!({"endpoint": endpoint, "caFile": authority}));
+    let result = json!({"config": config, "mount": point, "s3": s3, "status": Report::from(&status)});
     let pools = cluster.desired.pools.iter().map(|pool| {
         let (name, geometry) = (&pool.config.name, pool.config.geometry.unwrap_or_default());
         format!("pool {name} ({geometry} on {} servers, {} spare)", pool.servers, pool.hot_spares)
     });
     let (name, pools) = (&cluster.desired.name, Vec::from_iter(pools).join(", "));
     let mounted = point.map(|point| format!(", and mounted at {}", local_name(point))).unwrap_or_default();
-    let text = format!("# {name} is ready, with {pools}{mounted}\nexport WEFT_CONFIG={}\n", shell_word(&config));
+    let mut text = format!("# {name} is ready, with {pools}{mounted}\nexport WEFT_CONFIG={}\n", shell_word(&config));
+    text.extend(
+        endpoint.map(|endpoint| format!("# S3 is at {endpoint}, under the authority {}\n", local_name(authority))),
+    );
     format.print(&result, text).await
 }
 
@@ -82,16 +93,18 @@ fn apply(layout: &Layout, given: Option<Manifests>) -> Result<Cluster> {
         (None, None) => manifest::parse(QUICKSTART)?,
     };
     let mut cluster = Cluster::new(layout, &manifests)?;
-    configure::issue_certificates(layout, &cluster.desired.name)?;
+    cluster.renew_certificates()?;
     layout::write(&layout.state(MANIFESTS), &manifests.to_yaml()?)?;
+    // What the planner said of the earlier manifests no longer holds.
+    layout::write(&layout.state(NOTES), "")?;
     let names = cluster.names();
-    for name in names.iter().map(String::as_str).chain([PLANNER]) {
+    for name in names.iter().chain(&cluster.gateway()).map(String::as_str).chain([PLANNER]) {
         cluster.process(name).signal(Signal::CONT)?;
     }
     // The planner runs even if a server cannot, since it is what replaces that server.
     let started = cluster.start(&names);
     cluster.start_planner()?;
-    started.map(|()| cluster)
+    started.and_then(|()| cluster.run_gateway()).map(|()| cluster)
 }
 
 fn refuse_removal(given: &Manifests, stored: &Manifests) -> Result<()> {
@@ -113,11 +126,7 @@ fn refuse_removal(given: &Manifests, stored: &Manifests) -> Result<()> {
 /// Returns the names of the processes that were running. It needs no manifests, which may be unreadable.
 pub fn down(layout: &Layout) -> Result<Vec<String>> {
     let mut names = vec![PLANNER.to_owned()];
-    let configs = layout.state("servers");
-    for entry in configs.read_dir().with_context(|| local_name(&configs))? {
-        names.extend(entry?.file_name().to_str().and_then(|name| name.strip_suffix(".yaml")).map(str::to_owned));
-    }
-    names[1..].sort();
+    names.extend(layout::stems(&layout.state("servers"), ".yaml")?);
     // The mount goes first, and needs the servers awake to flush. They are stopped even if it cannot be removed.
     names.iter().try_for_each(|name| Process::new(layout, name).signal(Signal::CONT).map(drop))?;
     let unmounted = mount::stop(layout);

@@ -2,14 +2,17 @@
 
 pub mod point;
 
+use std::net::SocketAddr;
 use std::os::fd::{BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
 use weft_access::fuse::Mount;
 use weft_client::{Client, ClientConfig};
+use weft_core::net::http;
 use weft_operator::api::Quantity;
 
 use crate::exit::Status;
@@ -29,6 +32,12 @@ pub struct Arguments {
     /// How long a call waits while too many servers are away [default: timeoutSeconds of the configuration]
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
     timeout: Option<u64>,
+    /// Serve /metrics on this address
+    #[arg(long, value_name = "ADDRESS")]
+    metrics_listen: Option<SocketAddr>,
+    /// With /dev/fd/N: a file in which each process that serves the descriptor leaves what the next one needs
+    #[arg(long, value_name = "FILE")]
+    journal: Option<PathBuf>,
 }
 
 enum Target {
@@ -36,11 +45,15 @@ enum Target {
     Device(OwnedFd),
 }
 
-pub async fn run(Arguments { path, cache_size, timeout }: Arguments, mut config: ClientConfig) -> Result<()> {
+pub async fn run(arguments: Arguments, mut config: ClientConfig) -> Result<()> {
+    let Arguments { path, cache_size, timeout, metrics_listen, journal } = arguments;
     config.cache_bytes = cache_size.map_or(config.cache_bytes, |size| size.bytes());
     config.timeout_seconds = timeout.unwrap_or(config.timeout_seconds);
     let name = local_name(&path);
     let target = spawn_blocking(move || Target::at(&path)).await?.with_context(|| name.clone())?;
+    if journal.is_some() && matches!(target, Target::Directory(_)) {
+        return Err(Status::Usage.error("--journal needs a /dev/fd/N that somebody else keeps open"));
+    }
     let client = Client::connect(&config).await?;
 
     let mut stop = Box::pin(stop_requested()?);
@@ -51,10 +64,15 @@ pub async fn run(Arguments { path, cache_size, timeout }: Arguments, mut config:
     };
     let mounted = match target {
         Target::Directory(directory) => Mount::at(client, &directory).await,
-        Target::Device(device) => Mount::adopt(client, device).await,
+        Target::Device(device) => Mount::take_over(client, device, journal.as_deref()).await,
     };
     let mount = mounted.with_context(|| name.clone())?;
     tracing::info!(path = name, volume = config.volume, "mounted");
+    // Losing the metrics is no reason to take the files away.
+    tokio::spawn(async move {
+        let error = http::serve(metrics_listen, Arc::new(|| true)).await;
+        tracing::error!(%error, "no metrics are served");
+    });
     mount.serve_until(async move { _ = stop.await }).await.context(name)
 }
 

@@ -1,17 +1,14 @@
 //! Mount points, as the kernel lists them. All of it blocks.
 
 use std::io::ErrorKind;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, bail};
+use weft_access::mount_table;
 
 use crate::exit::Status;
 use crate::output::local_name;
-
-const MOUNT_TABLE: &str = "/proc/self/mounts";
-const FILE_SYSTEM_TYPE: &[u8] = b"fuse.weft";
 
 /// Checks that a volume can be mounted at `path`, and returns the name that the kernel has for it.
 pub fn claim(path: &Path) -> Result<PathBuf> {
@@ -40,7 +37,7 @@ pub fn resolve(path: &Path) -> Result<PathBuf> {
 
 /// Whether the topmost mount at a resolved path is a Weft volume.
 pub fn is_mounted(point: &Path) -> Result<bool> {
-    Ok(type_at(&std::fs::read(MOUNT_TABLE).context(MOUNT_TABLE)?, point) == Some(FILE_SYSTEM_TYPE))
+    Ok(mount_table::volume_at(point).context("cannot read the table of mounts")?.is_some())
 }
 
 /// Removes the mount that a killed process left behind.
@@ -58,29 +55,4 @@ pub fn clear_if_stale(point: &Path) -> Result<()> {
         bail!("cannot remove the dead mount at {}: {}", local_name(point), reason.trim());
     }
     Ok(())
-}
-
-fn type_at<'a>(table: &'a [u8], point: &Path) -> Option<&'a [u8]> {
-    let escape = |&byte: &u8| match byte {
-        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
-        _ => vec![byte],
-    };
-    let listed = Vec::from_iter(point.as_os_str().as_bytes().iter().flat_map(escape));
-    table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(1);
-        (fields.next()? == listed).then(|| fields.next())?
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_topmost_mount_counts_whatever_its_name() {
-        let table = b"weft /mnt fuse.weft rw 0 0\ntmpfs /mnt tmpfs rw 0 0\nweft /a\\040b\\134 fuse.weft rw 0 0\n";
-        assert_eq!(type_at(table, Path::new("/mnt")), Some(&b"tmpfs"[..]));
-        assert_eq!(type_at(table, Path::new("/a b\\")), Some(FILE_SYSTEM_TYPE));
-        assert_eq!(type_at(table, Path::new("/a")), None);
-    }
 }

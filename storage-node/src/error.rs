@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use weft_core::Failure;
 use weft_core::config::ConfigError;
-use weft_core::net::TlsError;
+use weft_core::net::{ListenError, TlsError};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
@@ -25,8 +25,8 @@ pub enum Error {
     Damaged(String),
     #[error("{path} cannot be used: {reason}")]
     Unusable { path: PathBuf, reason: String },
-    #[error("cannot listen on {address}: {cause}")]
-    Listen { address: std::net::SocketAddr, cause: std::io::Error },
+    #[error(transparent)]
+    Listen(#[from] ListenError),
     #[error("Raft stopped: {0}")]
     Raft(String),
     #[error("the server stopped: {0}")]

@@ -5,6 +5,5 @@ mod disk;
 mod error;
 mod identity;
 pub mod meta;
-mod probes;
 
 pub use error::{Error, Exit};

@@ -45,7 +45,9 @@ pub fn error(failure: Failure) -> io::Error {
         Code::Locked => libc::EAGAIN,
         Code::Interrupted => libc::EINTR,
         Code::TooLarge => libc::EFBIG,
+        Code::Denied => libc::EACCES,
         Code::Internal
+        | Code::TicketRefused
         | Code::Conflict
         | Code::Sealed
         | Code::InlineFull

@@ -4,14 +4,15 @@ use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
 
 use fuse_backend_rs::abi::fuse_abi::{FsOptions, NotifyOpcode, Opcode};
 use fuse_backend_rs::api::server::Server;
 use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
 use rustix::fs::OFlags;
 use tokio::sync::watch;
-use weft_client::cached::Volume;
+use weft_core::metrics::MOUNT_REQUEST_DURATION;
 
 use super::current::Interrupts;
 use super::nodes::inode_of;
@@ -29,12 +30,21 @@ const MAX_IDLE_THREADS: usize = 12;
 const PROTOCOL: (u32, u32) = (7, 39);
 /// FUSE_DIRECT_IO_ALLOW_MMAP, from Linux 6.6 on.
 const DIRECT_IO_ALLOW_MMAP: u64 = 1 << 36;
+/// FUSE_NOTIFY_RESEND, from Linux 6.9 on.
+const NOTIFY_RESEND: i32 = 7;
+/// How long the requests under way get before the connection is left to a successor.
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(3);
+const ORPHANED_AFTER: Duration = Duration::from_millis(200);
 
 pub struct Device {
     file: File,
     filesystem: Arc<WeftFs>,
     server: Server<Arc<WeftFs>>,
     interrupts: Interrupts,
+    /// Requests are left for a successor.
+    retiring: AtomicBool,
+    /// The kernel never sends a request twice, so one that was read is answered by this process or by none.
+    lacks_resend: AtomicBool,
     threads: AtomicUsize,
     idle: AtomicUsize,
     /// What the requests that are being served carry, or ask to read.
@@ -47,27 +57,60 @@ fn word<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
 }
 
+fn operation_name(opcode: u32) -> &'static str {
+    match Opcode::from(opcode) {
+        Opcode::Read => "read",
+        Opcode::Write => "write",
+        Opcode::Flush | Opcode::Fsync => "sync",
+        Opcode::Lookup | Opcode::Getattr => "stat",
+        Opcode::Readdir => "list",
+        Opcode::Open | Opcode::Opendir => "open",
+        Opcode::Create | Opcode::Mknod | Opcode::Mkdir | Opcode::Symlink | Opcode::Link => "create",
+        Opcode::Unlink | Opcode::Rmdir => "remove",
+        Opcode::Rename | Opcode::Rename2 => "rename",
+        Opcode::Getlk | Opcode::Setlk | Opcode::Setlkw => "lock",
+        _ => "other",
+    }
+}
+
 impl Device {
-    pub fn serve(device: OwnedFd, volume: Volume) -> io::Result<Arc<Self>> {
+    pub fn serve(device: OwnedFd, filesystem: Arc<WeftFs>) -> io::Result<Arc<Self>> {
         // Blocking reads wake one thread for a request, where polling would wake them all.
         rustix::fs::fcntl_setfl(&device, rustix::fs::fcntl_getfl(&device)? - OFlags::NONBLOCK)?;
-        let filesystem = Arc::new(WeftFs::new(volume));
         let device = Arc::new(Self {
             file: device.into(),
             server: Server::new(filesystem.clone()),
             filesystem,
             interrupts: Interrupts::default(),
+            retiring: AtomicBool::new(false),
+            lacks_resend: AtomicBool::new(false),
             threads: AtomicUsize::new(0),
             idle: AtomicUsize::new(0),
             bytes_in_service: AtomicUsize::new(0),
             end: watch::Sender::new(None),
         });
+        // Before the first read, or this process's own requests would come twice.
+        if device.filesystem.journal.is_kept()
+            && let Err(error) = device.send(NOTIFY_RESEND, 0, &[])
+        {
+            tracing::info!(%error, "the kernel does not send again what an earlier process left unanswered");
+            device.lacks_resend.store(true, Ordering::SeqCst);
+        }
         device.add_thread()?;
         Ok(device)
     }
 
     pub fn filesystem(&self) -> &WeftFs {
         &self.filesystem
+    }
+
+    /// Takes no more requests, and lets those under way end.
+    pub async fn retire(&self) {
+        self.retiring.store(true, Ordering::SeqCst);
+        let started = Instant::now();
+        while !self.interrupts.is_idle() && started.elapsed() < HANDOVER_PATIENCE {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
     }
 
     pub async fn ended(&self) -> io::Result<()> {
@@ -117,6 +160,9 @@ impl Device {
                     return drop(self.end.send_replace(Some(Err(reason))));
                 }
             };
+            if self.retiring.load(Ordering::SeqCst) && !self.lacks_resend.load(Ordering::SeqCst) {
+                return;
+            }
             let is_read = u32::from_ne_bytes(word(&request, 4)) == Opcode::Read as u32;
             let bytes = if is_read { u32::from_ne_bytes(word(&request, READ_SIZE_OFFSET)) as usize } else { length };
             let in_service = self.bytes_in_service.fetch_add(bytes, Ordering::SeqCst);
@@ -146,9 +192,7 @@ impl Device {
             return self.send(0, unique, &self.negotiate(body));
         }
         if opcode == Opcode::Interrupt as u32 {
-            // EAGAIN makes the kernel send it again, for a request that another thread has only just read.
-            let delivered = self.interrupts.deliver(u64::from_ne_bytes(word(body, 0)));
-            return if delivered { Ok(()) } else { self.send(-libc::EAGAIN, unique, &[]) };
+            return self.interrupt(unique, u64::from_ne_bytes(word(body, 0)));
         }
         let node = u64::from_ne_bytes(word(request, NODE_OFFSET));
         let _current = self.interrupts.enter(unique, opcode, node);
@@ -157,7 +201,23 @@ impl Device {
         }
         let reader = Reader::<()>::from_fuse_buffer(FuseBuf::new(request)).map_err(io::Error::other)?;
         let writer = FuseDevWriter::new(self.file.as_raw_fd(), reply).map_err(io::Error::other)?;
-        self.server.handle_message(reader, writer.into(), None, None).map(drop).map_err(io::Error::other)
+        let started = Instant::now();
+        let handled = self.server.handle_message(reader, writer.into(), None, None);
+        MOUNT_REQUEST_DURATION.observe([operation_name(opcode)], started);
+        handled.map(drop).map_err(io::Error::other)
+    }
+
+    fn interrupt(&self, unique: u64, request: u64) -> io::Result<()> {
+        if self.interrupts.deliver(request) {
+            return Ok(());
+        }
+        // EAGAIN makes the kernel send it again, for a request that another thread has only just read.
+        if !self.lacks_resend.load(Ordering::SeqCst) {
+            return self.send(-libc::EAGAIN, unique, &[]);
+        }
+        // Otherwise an earlier process read it, and without an answer its caller could not even be killed.
+        std::thread::sleep(ORPHANED_AFTER);
+        if self.interrupts.deliver(request) { Ok(()) } else { self.send(-libc::EIO, request, &[]) }
     }
 
     /// The reply to FUSE_INIT. It is made here because the library drops the flags that it does not know.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use fuse_backend_rs::api::filesystem::DirEntry;
 use weft_client::cached::{Listing, Volume};
-use weft_core::Result;
-use weft_core::proto::FileKind;
+use weft_core::proto::{FileKind, Inode};
+use weft_core::{Code, Failure, Result};
 
 use super::convert::type_bits;
 
@@ -25,11 +25,22 @@ fn entry(inode: u64, next_offset: u64, kind: FileKind, name: &[u8]) -> DirEntry<
     DirEntry { ino: inode, offset: next_offset, type_: type_bits(kind) >> 12, name }
 }
 
+/// A handle carries the version of its directory, for a process that inherits it without its cursor.
+pub fn handle(unique: u64, version: u64) -> u64 {
+    version << 32 | u64::from(unique as u32)
+}
+
 impl Cursor {
     /// Loads the page that has the entry at `offset`. Offset 0 starts afresh, as rewinddir(3) demands.
-    pub async fn seek(&mut self, volume: &Volume, directory: u64, offset: u64) -> Result<()> {
+    pub async fn seek(&mut self, volume: &Volume, directory: u64, handle: u64, offset: u64) -> Result<()> {
         if offset == 0 || self.starts.is_empty() {
-            let parent = volume.committed(directory).await?.parent;
+            let Inode { parent, version, .. } = volume.committed(directory).await?;
+            if offset > DOT_ENTRIES && ![0, version as u32].contains(&((handle >> 32) as u32)) {
+                return Err(Failure::new(
+                    Code::SessionExpired,
+                    "the directory has changed, and the place in it was lost",
+                ));
+            }
             *self = Self { starts: vec![(DOT_ENTRIES, Box::default())], page: None, parent };
         }
         let offset = offset.max(DOT_ENTRIES);

@@ -12,9 +12,10 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{Allocate, Create, FileKind, IfExists, Inode, Link, Place, Remove, Rename};
 
 use super::convert::{self, errno};
+use super::journal::Stakes;
 use super::nodes::inode_of;
 use super::state::WeftFs;
-use super::{current, xattrs};
+use super::{current, directory, xattrs};
 
 fn place(parent: u64, name: &CStr) -> Option<Place> {
     Some(Place::new(inode_of(parent), name.to_bytes()))
@@ -34,7 +35,7 @@ fn creation(caller: &Context, parent: u64, name: &CStr, kind: FileKind, mode: u3
 
 impl WeftFs {
     fn change(&self, operation: Kind) -> io::Result<Inode> {
-        self.run(self.volume.change(operation))
+        self.run(self.change_once(operation))
     }
 
     /// For an inode in the directory that the request names.
@@ -175,18 +176,23 @@ impl FileSystem for WeftFs {
         }
         // The kernel's idea of where the file ends may be out of date, so the leader places an append.
         let appends = open_flags as i32 & libc::O_APPEND != 0 && !from_mapping;
+        file.enter_risk(Stakes { writes: true, locks: false });
         self.run(file.handle.write((!appends).then_some(offset), size, input))?;
         Ok(size as usize)
     }
 
     fn flush(&self, _: &Context, _: u64, handle: u64, owner: u64) -> io::Result<()> {
         let file = self.files.get(handle)?;
+        file.keep_risk_until_answered();
         let flushed = if file.writable { self.run(file.handle.flush()) } else { Ok(()) };
-        flushed.and(self.run(file.handle.release_process_locks(owner)))
+        let released = self.run(file.handle.release_process_locks(owner));
+        flushed.and(released).inspect(|()| file.leave_risk_after_success())
     }
 
     fn fsync(&self, _: &Context, _: u64, _: bool, handle: u64) -> io::Result<()> {
-        self.run(self.files.get(handle)?.handle.sync())
+        let file = self.files.get(handle)?;
+        file.keep_risk_until_answered();
+        self.run(file.handle.sync()).inspect(|()| file.leave_risk_after_success())
     }
 
     fn release(&self, _: &Context, _: u64, _: u32, handle: u64, _: bool, _: bool, _: Option<u64>) -> io::Result<()> {
@@ -214,13 +220,14 @@ impl FileSystem for WeftFs {
 
     fn setxattr(&self, _: &Context, inode: u64, name: &CStr, value: &[u8], flags: u32) -> io::Result<()> {
         xattrs::check_supported(name.to_bytes())?;
-        self.run(xattrs::set(&self.volume, inode, name.to_bytes(), Some(value), flags as i32))
+        self.change(xattrs::change(inode, name.to_bytes(), Some(value), flags as i32)?)
+            .map(drop)
             .map_err(xattrs::absent_is_no_data)
     }
 
     fn removexattr(&self, _: &Context, inode: u64, name: &CStr) -> io::Result<()> {
         xattrs::check_supported(name.to_bytes())?;
-        self.run(xattrs::set(&self.volume, inode, name.to_bytes(), None, 0)).map_err(xattrs::absent_is_no_data)
+        self.change(xattrs::change(inode, name.to_bytes(), None, 0)?).map(drop).map_err(xattrs::absent_is_no_data)
     }
 
     fn getxattr(&self, _: &Context, inode: u64, name: &CStr, size: u32) -> io::Result<GetxattrReply> {
@@ -234,8 +241,9 @@ impl FileSystem for WeftFs {
         xattrs::fit(names, size, ListxattrReply::Count, ListxattrReply::Names)
     }
 
-    fn opendir(&self, _: &Context, _: u64, _: u32) -> io::Result<(Option<u64>, OpenOptions)> {
-        Ok((Some(self.directories.insert(Default::default())), OpenOptions::empty()))
+    fn opendir(&self, _: &Context, inode: u64, _: u32) -> io::Result<(Option<u64>, OpenOptions)> {
+        let version = if self.journal.is_kept() { self.run(self.volume.committed(inode))?.version } else { 0 };
+        Ok((Some(directory::handle(current::unique(), version)), OpenOptions::empty()))
     }
 
     fn readdir(
@@ -247,9 +255,9 @@ impl FileSystem for WeftFs {
         offset: u64,
         add: &mut dyn FnMut(DirEntry) -> io::Result<usize>,
     ) -> io::Result<()> {
-        let cursor = self.directories.get(handle)?;
+        let cursor = self.cursors.lock().entry(handle).or_default().clone();
         let mut cursor = cursor.lock();
-        self.run(cursor.seek(&self.volume, inode, offset))?;
+        self.run(cursor.seek(&self.volume, inode, handle, offset))?;
         for entry in cursor.entries(inode, offset) {
             if add(entry)? == 0 {
                 break;
@@ -264,7 +272,7 @@ impl FileSystem for WeftFs {
     }
 
     fn releasedir(&self, _: &Context, _: u64, _: u32, handle: u64) -> io::Result<()> {
-        self.directories.remove(handle);
+        self.cursors.lock().remove(&handle);
         Ok(())
     }
 

@@ -10,8 +10,10 @@ mod device;
 mod directory;
 mod filesystem;
 mod handles;
+mod journal;
 mod nodes;
 mod state;
+mod succession;
 mod xattrs;
 
 use std::os::fd::OwnedFd;
@@ -25,6 +27,8 @@ use weft_client::cached::Volume;
 use weft_client::{Client, Failure};
 
 use self::device::Device;
+use self::journal::Journal;
+use self::state::WeftFs;
 
 const MAPPING_CHECK_EVERY: Duration = Duration::from_secs(1);
 
@@ -34,6 +38,8 @@ pub enum MountError {
     Mount { path: PathBuf, reason: String },
     #[error("the FUSE device: {0}")]
     Device(#[from] std::io::Error),
+    #[error("the journal: {0}")]
+    Journal(std::io::Error),
     #[error(transparent)]
     Volume(#[from] Failure),
 }
@@ -60,7 +66,8 @@ impl Mount {
         let (volume, target) = (Volume::open(client).await?, path.to_owned());
         match spawn_blocking(move || mount_device(&target)).await.map_err(Failure::from)? {
             Ok((session, device)) => {
-                Ok(Self { device: Device::serve(device, volume.clone())?, volume, session: Some(session) })
+                let filesystem = WeftFs::new(volume.clone(), Journal::default());
+                Ok(Self { device: Device::serve(device, Arc::new(filesystem))?, volume, session: Some(session) })
             }
             Err(error) => {
                 volume.close().await?;
@@ -71,8 +78,24 @@ impl Mount {
 
     /// Serves a `/dev/fuse` descriptor that somebody else has mounted, with `default_permissions`.
     pub async fn adopt(client: Client, device: OwnedFd) -> Result<Self, MountError> {
+        Self::take_over(client, device, None).await
+    }
+
+    /// Like [`Mount::adopt`]. With a journal, it carries on from the last process that had the same one.
+    pub async fn take_over(client: Client, device: OwnedFd, journal: Option<&Path>) -> Result<Self, MountError> {
+        let (journal, left) = match journal.map(Path::to_owned) {
+            Some(path) => spawn_blocking(move || Journal::open(&path))
+                .await
+                .map_err(Failure::from)?
+                .map_err(MountError::Journal)?,
+            None => Default::default(),
+        };
         let volume = Volume::open(client).await?;
-        Ok(Self { device: Device::serve(device, volume.clone())?, volume, session: None })
+        let filesystem = WeftFs::new(volume.clone(), journal.clone());
+        filesystem.inherit(left).await?;
+        let filesystem = Arc::new(filesystem);
+        let device = Device::serve(device, filesystem.clone()).inspect_err(|_| journal.set_in_service(false))?;
+        Ok(Self { device, volume, session: None })
     }
 
     /// Serves until `shutdown` or an unmount, and then commits what is buffered. Fails if any of that was lost.
@@ -81,6 +104,7 @@ impl Mount {
         let refresh_mappings = async {
             loop {
                 tokio::time::sleep(MAPPING_CHECK_EVERY).await;
+                device.filesystem().update_journal();
                 device.invalidate(device.filesystem().changed_mappings().await).await;
             }
         };
@@ -90,9 +114,13 @@ impl Mount {
             () = shutdown => {
                 // Dropping a mapping's pages makes the kernel write the dirty ones first.
                 device.invalidate(device.filesystem().written_inodes()).await;
+                if device.filesystem().journal.is_kept() {
+                    return hand_over(&device).await;
+                }
                 Ok(())
             }
         };
+        device.filesystem().journal.set_in_service(false);
         let closed = volume.close().await;
         if let Some(mut session) = session {
             let path = session.mountpoint().to_owned();
@@ -101,4 +129,16 @@ impl Mount {
         }
         Ok(closed.map(|()| ended)??)
     }
+}
+
+/// Commits what is buffered. The session stays, since it keeps open files alive until the successor holds them.
+async fn hand_over(device: &Device) -> Result<(), MountError> {
+    let filesystem = device.filesystem();
+    device.retire().await;
+    filesystem.journal.set_in_service(false);
+    let files = filesystem.files.all();
+    let flushed =
+        futures::future::join_all(files.iter().filter(|file| file.writable).map(|file| file.handle.flush())).await;
+    filesystem.update_journal();
+    Ok(flushed.into_iter().collect::<Result<(), _>>()?)
 }

@@ -2,21 +2,24 @@
 
 use std::collections::{HashMap, HashSet};
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use fuse_backend_rs::abi::fuse_abi::OpenOptions;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use weft_client::cached::{FileHandle, Volume};
+use weft_client::Fate;
+use weft_client::cached::Volume;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, FileKind, Inode, Lock, SetAttributes};
 use weft_core::{Code, Result};
 
 use super::convert::{errno, error};
-use super::current::interrupted;
+use super::current::{self, interrupted};
 use super::directory::Cursor;
-use super::handles::Handles;
+use super::handles::{Handles, Opened};
+use super::journal::{Journal, Record, Slot, Stakes};
 use super::nodes::DirectoryNodes;
 
 /// Few programs expect EINTR from a file, so only a call that is stuck gets it.
@@ -25,17 +28,18 @@ const INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(1);
 const LOCK_INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(2);
 const MAX_LOCK_WAITERS: usize = 512;
 
-pub struct Opened {
-    pub handle: FileHandle,
-    pub writable: bool,
-}
-
 pub struct WeftFs {
     pub volume: Volume,
     pub runtime: Handle,
     pub nodes: DirectoryNodes,
-    pub files: Handles<Opened>,
-    pub directories: Handles<Mutex<Cursor>>,
+    pub files: Handles,
+    /// Made at their first read, also for a directory that an earlier process opened.
+    pub cursors: Mutex<HashMap<u64, Arc<Mutex<Cursor>>>>,
+    pub journal: Journal,
+    pub session_slot: Slot,
+    terms_slot: Slot,
+    /// What became of the changes of the requests that the kernel sends again.
+    pub fates: Mutex<HashMap<u64, (Fate, Slot)>>,
     /// Whether the kernel lets files bypass its page cache and still be mapped.
     direct_io: AtomicBool,
     lock_waiters: AtomicUsize,
@@ -44,13 +48,17 @@ pub struct WeftFs {
 }
 
 impl WeftFs {
-    pub fn new(volume: Volume) -> Self {
+    pub fn new(volume: Volume, journal: Journal) -> Self {
         Self {
             volume,
             runtime: Handle::current(),
             nodes: DirectoryNodes::default(),
             files: Handles::default(),
-            directories: Handles::default(),
+            cursors: Mutex::default(),
+            session_slot: journal.slot(),
+            terms_slot: journal.slot(),
+            journal,
+            fates: Mutex::default(),
             direct_io: AtomicBool::new(true),
             lock_waiters: AtomicUsize::new(0),
             mapped: Mutex::default(),
@@ -59,6 +67,7 @@ impl WeftFs {
 
     pub fn set_direct_io(&self, allowed: bool) {
         self.direct_io.store(allowed, Ordering::Relaxed);
+        self.terms_slot.write(Record::Terms { direct_io: allowed });
     }
 
     /// Blocks this thread until `call` ends, or has waited long enough to be interrupted.
@@ -91,23 +100,27 @@ impl WeftFs {
             _ => self.run_until(file.handle.set_lock(lock, wait.then(interrupted)), give_up),
         };
         self.lock_waiters.fetch_sub(wait.into(), Ordering::SeqCst);
+        if result.is_ok() && file.handle.relies_on_locks() {
+            file.enter_risk(Stakes { writes: false, locks: true });
+        }
+        file.leave_risk_if_safe();
         result.map_err(|error| if error.raw_os_error() == Some(libc::ENOSPC) { errno(libc::ENOLCK) } else { error })
     }
 
     pub async fn open_file(&self, inode: u64, flags: u32) -> Result<(Option<u64>, OpenOptions)> {
         let (handle, flags) = (self.volume.open_handle(inode).await?, flags as i32);
         let writable = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        let handle = self.files.insert(Opened { handle, writable });
+        self.files.insert(Opened::new(current::unique(), handle, writable, self.journal.slot()));
         // The page cache would split an appended record, and put it where the file used to end.
         let direct = self.direct_io.load(Ordering::Relaxed) || flags & libc::O_APPEND != 0;
-        Ok((Some(handle), if direct { OpenOptions::DIRECT_IO } else { OpenOptions::empty() }))
+        Ok((Some(current::unique()), if direct { OpenOptions::DIRECT_IO } else { OpenOptions::empty() }))
     }
 
     /// open(2) with O_CREAT, after the kernel found no such name.
     pub async fn create_file(&self, create: Create, flags: i32) -> Result<Inode> {
         let place = create.place.clone().unwrap_or_default();
         loop {
-            match self.volume.change(Kind::Create(create.clone())).await {
+            match self.change_once(Kind::Create(create.clone())).await {
                 Err(failure) if failure.code() == Code::Exists && flags & libc::O_EXCL == 0 => {}
                 created => return created,
             }
@@ -125,7 +138,7 @@ impl WeftFs {
                 return Ok(file);
             }
             let truncate = SetAttributes { inode: file.number, size: Some(0), ..SetAttributes::default() };
-            return self.volume.change(Kind::SetAttributes(truncate)).await;
+            return self.change_once(Kind::SetAttributes(truncate)).await;
         }
     }
 
@@ -148,6 +161,11 @@ impl WeftFs {
             self.mapped.lock().entry(inode).or_insert(version);
         }
         Ok(())
+    }
+
+    /// For a file that the kernel may have pages of, from a version that is not known.
+    pub fn doubt_mapping(&self, inode: u64) {
+        self.mapped.lock().insert(inode, 0);
     }
 
     /// The files that have changed since the kernel filled pages from them.

@@ -5,7 +5,7 @@ use std::io;
 use weft_client::cached::Volume;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{SetAttributes, SetXattr};
-use weft_core::{Code, Failure, Result};
+use weft_core::{Code, Result};
 
 use super::convert::errno;
 
@@ -38,9 +38,9 @@ pub async fn list(volume: &Volume, inode: u64, uid: u32) -> Result<Vec<u8>> {
 }
 
 /// Without a value, the attribute is removed.
-pub async fn set(volume: &Volume, inode: u64, name: &[u8], value: Option<&[u8]>, flags: i32) -> Result<()> {
-    let change = if name == POOL {
-        let pool = str::from_utf8(value.unwrap_or_default()).map_err(|_| Failure::invalid("a pool's name is text"))?;
+pub fn change(inode: u64, name: &[u8], value: Option<&[u8]>, flags: i32) -> io::Result<Kind> {
+    Ok(if name == POOL {
+        let pool = str::from_utf8(value.unwrap_or_default()).map_err(|_| errno(libc::EINVAL))?;
         Kind::SetAttributes(SetAttributes { inode, pool: Some(pool.into()), ..SetAttributes::default() })
     } else {
         let exists =
@@ -51,8 +51,7 @@ pub async fn set(volume: &Volume, inode: u64, name: &[u8], value: Option<&[u8]>,
             value: value.map(|value| value.to_vec().into()),
             exists,
         })
-    };
-    volume.change(change).await.map(drop)
+    })
 }
 
 /// Fits a value to the caller's buffer. A size of zero asks how large it must be.

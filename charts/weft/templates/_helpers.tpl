@@ -31,3 +31,12 @@ subjects:
     name: {{ include "weft.name" . }}
     namespace: {{ .Release.Namespace | quote }}
 {{- end }}
+
+{{/* Empty unless claims are served. */}}
+{{- define "weft.servesClaims" -}}
+{{ if and .Values.csi.enabled (empty .Values.watchNamespace) }}true{{ end }}
+{{- end }}
+
+{{- define "weft.csiNamespace" -}}
+{{ .Values.csi.namespace | default .Release.Namespace }}
+{{- end }}

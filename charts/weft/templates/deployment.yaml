@@ -67,6 +67,9 @@ spec:
             {{- with .Values.watchNamespace }}
             - --watch-namespace={{ . }}
             {{- end }}
+            {{- if include "weft.servesClaims" . }}
+            - --serve-claims
+            {{- end }}
           env:
             - name: POD_NAME
               valueFrom:

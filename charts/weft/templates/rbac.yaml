@@ -18,16 +18,19 @@ metadata:
   labels:
     {{- include "weft.labels" . | nindent 4 }}
 rules:
+  # It patches nothing but their finalizers.
   - apiGroups: [weftfs.io]
     resources: [filesystems, storagepools]
-    verbs: [list, watch]
+    verbs: [list, watch, patch]
   - apiGroups: [weftfs.io]
     resources: [filesystems/status, storagepools/status]
     verbs: [update]
-  # The operator deletes no child itself, but restoring an owner reference takes the right to.
   - apiGroups: [apps]
-    resources: [statefulsets]
+    resources: [statefulsets, deployments]
     verbs: [get, list, watch, create, patch, update, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, create, patch, update, delete]
   - apiGroups: [""]
     resources: [services, configmaps]
     verbs: [get, list, watch, create, patch, update, delete]
@@ -44,6 +47,17 @@ rules:
   - apiGroups: [""]
     resources: [events]
     verbs: [create]
+  {{- if include "weft.servesClaims" . }}
+  - apiGroups: [storage.k8s.io]
+    resources: [storageclasses]
+    verbs: [list, watch, create, delete]
+  - apiGroups: [""]
+    resources: [persistentvolumes]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [""]
+    resources: [persistentvolumeclaims/status]
+    verbs: [patch]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: {{ $kind }}Binding

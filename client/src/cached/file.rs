@@ -5,8 +5,8 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use weft_core::Result;
 use weft_core::proto::operation::Kind;
+use weft_core::{Code, Result};
 
 use super::Volume;
 use super::locks::Locks;
@@ -35,6 +35,10 @@ impl OpenFile {
             *held = Some(self.volume.client().mutate_and_hold(Kind::Hold(self.inode)).await?);
         }
         Ok(())
+    }
+
+    pub async fn hold_unless_gone(&self) -> Result<()> {
+        self.hold().await.or_else(|failure| if failure.code() == Code::Stale { Ok(()) } else { Err(failure) })
     }
 }
 

@@ -8,7 +8,7 @@ use tokio::time::{Instant, sleep, timeout};
 use weft_core::limits::LEASE_TIME;
 use weft_core::proto::WatchRequest;
 use weft_core::proto::meta_client::MetaClient;
-use weft_core::{Code, Failure, Result, sized};
+use weft_core::{Failure, Result, sized};
 
 use super::Volume;
 use super::file::OpenFile;
@@ -38,7 +38,7 @@ impl Volume {
     }
 
     /// The session to ask for leases under. Zero asks for none.
-    pub(super) fn session_id(&self) -> u64 {
+    pub fn session_id(&self) -> u64 {
         self.inner.standing.borrow().as_ref().map_or(0, |standing| standing.session.id)
     }
 
@@ -89,12 +89,13 @@ impl Volume {
     }
 
     async fn hold(&self, files: Vec<Arc<OpenFile>>) -> Result<()> {
-        let mut holds =
-            stream::iter(files).map(|file| async move { file.hold().await }).buffer_unordered(HOLDS_AT_ONCE).boxed();
+        let mut holds = stream::iter(files)
+            .map(|file| async move { file.hold_unless_gone().await })
+            .buffer_unordered(HOLDS_AT_ONCE)
+            .boxed();
         let mut result = Ok(());
         while let Some(held) = holds.next().await {
-            result =
-                result.and(held.or_else(|failure| if failure.code() == Code::Stale { Ok(()) } else { Err(failure) }));
+            result = result.and(held);
         }
         result
     }

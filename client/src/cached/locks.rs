@@ -45,6 +45,12 @@ impl FileHandle {
         }
     }
 
+    /// Whether the program may believe that it has a lock on the file.
+    pub fn relies_on_locks(&self) -> bool {
+        let mut locks = self.file.locks.lock();
+        locks.losses() != self.lock_losses || !locks.owners.is_empty()
+    }
+
     /// A lock that stands in the way of `lock`. Its `pid` is zero if it is on another client.
     pub async fn test_lock(&self, lock: Lock) -> Result<Option<Lock>> {
         let (client, session) = (self.file.volume.client(), self.file.volume.confirmed_session().await?.id);

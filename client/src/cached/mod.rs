@@ -96,7 +96,8 @@ impl Volume {
         flushed.into_iter().collect()
     }
 
-    fn client(&self) -> &Client {
+    /// For what goes around the cache, and so must change nothing.
+    pub fn client(&self) -> &Client {
         &self.inner.client
     }
 

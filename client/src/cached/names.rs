@@ -10,11 +10,12 @@ use weft_core::proto::{
     DirectoryPage, IfExists, Inode, InodeRequest, LookupReply, LookupRequest, MutationReply, Operation, Place,
     ReadDirectoryRequest, VolumeUsage, Xattr,
 };
-use weft_core::{Code, Failure, Result, path};
+use weft_core::{Code, Result, path};
 
 use super::Volume;
 use super::metadata::{Listed, Listing, Touched};
-use crate::session::Session;
+use crate::session::{Session, leaves_doubt};
+use crate::succession::{WITNESS, Witness};
 
 pub type Change = Shared<BoxFuture<'static, Result<Inode>>>;
 
@@ -165,9 +166,13 @@ impl Volume {
 
     /// Applies one operation, after any buffered writes to its file. It runs to its end even if this is dropped.
     pub async fn change(&self, operation: Kind) -> Result<Inode> {
+        self.change_witnessed(operation, None).await
+    }
+
+    pub async fn change_witnessed(&self, operation: Kind, witness: Option<Witness>) -> Result<Inode> {
         self.outlast_abandoned().await;
         let volume = self.clone();
-        let change = tokio::spawn(async move { volume.prepare_and_commit(operation).await });
+        let change = tokio::spawn(async move { volume.prepare_and_commit(operation, witness).await });
         let change = change.map(|joined| joined?).boxed().shared();
         let mut waiting = Waiting(self, Some(change.clone()));
         let result = change.await;
@@ -184,7 +189,7 @@ impl Volume {
         }
     }
 
-    async fn prepare_and_commit(&self, operation: Kind) -> Result<Inode> {
+    async fn prepare_and_commit(&self, operation: Kind, witness: Option<Witness>) -> Result<Inode> {
         let written = match &operation {
             Kind::SetAttributes(change) => Some(change.inode),
             Kind::Allocate(allocate) => Some(allocate.inode),
@@ -201,9 +206,9 @@ impl Volume {
             Doomed(self.clone(), inode)
         });
         if let Some(file) = doomed.as_ref().and_then(|doomed| self.open_file(doomed.1)) {
-            file.hold().await.or_else(|failure| if failure.code() == Code::Stale { Ok(()) } else { Err(failure) })?;
+            file.hold_unless_gone().await?;
         }
-        self.commit(None, &[operation.into()]).await
+        WITNESS.scope(witness, self.commit(None, &[operation.into()])).await
     }
 
     async fn occupant(&self, place: Option<&Place>) -> Result<Option<u64>> {
@@ -219,11 +224,8 @@ impl Volume {
             None => self.client().mutate_in_any_session(operations).await.map(|(_, reply)| reply),
         };
         let mut cache = self.inner.metadata.lock();
-        let is_unknown = |failure: &Failure| {
-            failure.is_transient() || matches!(failure.code(), Code::SessionExpired | Code::Internal)
-        };
         let reply = reply.inspect_err(|failure| {
-            if is_unknown(failure) {
+            if leaves_doubt(failure) {
                 cache.doubt();
             }
         })?;

@@ -59,7 +59,10 @@ impl FileHandle {
         let _ = self.file.flush().await;
         let range = offset..offset.saturating_add(length.into());
         join_all(self.read_ahead(&range)).await;
-        self.file.volume.read(self.inode(), range).await
+        let pieces = self.file.volume.read(self.inode(), range).await?;
+        let bytes = pieces.iter().map(Bytes::len).sum();
+        self.file.volume.client().shared.traffic.count(|traffic| &mut traffic.read_bytes, bytes);
+        Ok(pieces)
     }
 
     /// The first offset from `position` on that is in data, or in a hole. `None` if there is none before the end.
@@ -218,6 +221,8 @@ impl Volume {
 
     async fn read_extent(&self, inode: u64, extent: Extent, page: &MapPage) -> Result<(Range<u64>, Vec<Bytes>)> {
         let (mut pieces, rest) = self.cached(&extent);
+        let traffic = &self.client().shared.traffic;
+        traffic.count(if rest.is_none() { |it| &mut it.cache_hits } else { |it| &mut it.cache_misses }, 1);
         if let Some(rest) = rest {
             pieces.extend(match self.fetch(&rest, page).await {
                 Ok(fetched) => fetched,

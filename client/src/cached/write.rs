@@ -201,6 +201,11 @@ impl FileHandle {
         budget.acquire_many_owned(cost).await.map_err(Failure::internal)
     }
 
+    /// Whether a write that was accepted is not yet durable, or has failed without this handle's being told.
+    pub fn has_unsettled_writes(&self) -> bool {
+        self.file.is_dirty() || self.report_failure(false).is_err()
+    }
+
     /// Returns once every accepted write is durable. Reports an earlier failure, once.
     pub async fn sync(&self) -> Result<()> {
         self.commit_writes(true).await

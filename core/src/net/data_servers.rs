@@ -35,6 +35,10 @@ fn is_recent(moment: &Mutex<Option<Instant>>) -> bool {
     moment.lock().is_some_and(|moment| moment.elapsed() < AVOID_FOR)
 }
 
+fn speaks_against_server(failure: &Failure) -> bool {
+    failure.is_transient() && failure.code() != Code::TicketRefused
+}
+
 /// Tries twice if the connection breaks. A call that is dropped while its channel connects leaves a half-made
 /// connection behind, and the next call fails on it, however healthy the server is.
 async fn send<T, F>(channel: &Channel, call: impl FnOnce(DataClient<Channel>) -> F + Clone) -> Result<T>
@@ -50,22 +54,23 @@ where
 
 impl Connection {
     /// Ends when the server stops answering pings. This tells a frozen server from a busy one.
-    async fn silent(&self) {
+    async fn silent(&self, slot: &SlotAddress) {
         loop {
             sleep(PING_AFTER).await;
-            if timeout(PING_TIMEOUT, self.ping()).await != Ok(true) {
+            if timeout(PING_TIMEOUT, self.ping(slot)).await != Ok(true) {
                 return;
             }
         }
     }
 
-    async fn ping(&self) -> bool {
+    async fn ping(&self, slot: &SlotAddress) -> bool {
         let mut answered = self.answered.lock().await;
         if answered.is_some_and(|moment| moment.elapsed() < PING_AFTER) {
             return true;
         }
-        let ping = PingRequest { server: self.server };
-        let alive = send(&self.control, |mut data| async move { data.ping(ping).await }).await.is_ok();
+        let ping = PingRequest { server: self.server, slot: slot.slot, ticket: slot.ticket.clone() };
+        let reply = send(&self.control, |mut data| async move { data.ping(ping).await }).await;
+        let alive = !reply.is_err_and(|failure| speaks_against_server(&failure));
         *answered = alive.then(Instant::now);
         alive
     }
@@ -95,10 +100,10 @@ impl DataServers {
         let result = tokio::select! {
             biased;
             result = send(&connection.bulk, call) => result,
-            () = connection.silent() => Err(Failure::unavailable("no answer")),
+            () = connection.silent(slot) => Err(Failure::unavailable("no answer")),
             () = sleep(limit) => Err(Failure::unavailable(format!("no answer in {} s", limit.as_secs()))),
         };
-        if result.as_ref().is_err_and(Failure::is_transient) {
+        if result.as_ref().is_err_and(speaks_against_server) {
             *connection.failed.lock() = Some(Instant::now());
         }
         result.map_err(|failure| failure.context(&slot.name))

@@ -34,12 +34,17 @@ struct Leader {
 
 struct Members {
     dialer: Dialer,
+    configured: Vec<String>,
     channels: Mutex<BTreeMap<String, Channel>>,
 }
 
 impl Members {
     fn learn(&self, identity: &Identity) {
         let mut channels = self.channels.lock();
+        if identity.leads {
+            let is_member = |name: &String| identity.peers.iter().any(|peer| peer.name == *name);
+            channels.retain(|name, _| self.configured.contains(name) || is_member(name));
+        }
         for peer in &identity.peers {
             if !channels.contains_key(&peer.name)
                 && let Ok(channel) = self.dialer.channel(Role::Meta, &peer.address)
@@ -67,13 +72,18 @@ impl MetaLink {
             .iter()
             .map(|endpoint| Ok((endpoint.name.clone(), dialer.channel(Role::Meta, &endpoint.address)?)))
             .collect::<Result<_>>()?;
-        let members = Arc::new(Members { dialer, channels: Mutex::new(channels) });
+        let configured = endpoints.iter().map(|endpoint| endpoint.name.clone()).collect();
+        let members = Arc::new(Members { dialer, configured, channels: Mutex::new(channels) });
         Ok(Self {
             members,
             refreshed: Mutex::new(Instant::now()),
             leader: Mutex::default(),
             search: Default::default(),
         })
+    }
+
+    pub fn dialer(&self) -> &Dialer {
+        &self.members.dialer
     }
 
     pub fn members(&self) -> BTreeMap<String, Channel> {
@@ -84,7 +94,7 @@ impl MetaLink {
     pub fn identify(
         &self,
     ) -> FuturesUnordered<impl Future<Output = (String, Channel, Result<Identity>)> + Send + use<>> {
-        let ask = |(name, channel): (String, Channel)| async move {
+        let ask = |((name, channel), members): ((String, Channel), Arc<Members>)| async move {
             let mut client = AdminClient::new(channel.clone());
             let identity = match timeout(IDENTIFY_TIMEOUT, client.identify(Empty {})).await {
                 Ok(Ok(reply)) if reply.get_ref().name == name => Ok(reply.into_inner()),
@@ -92,9 +102,10 @@ impl MetaLink {
                 Ok(Err(status)) => Err(Failure::from(status)),
                 Err(_) => Err(Failure::unavailable("no answer")),
             };
+            identity.iter().for_each(|identity| members.learn(identity));
             (name, channel, identity)
         };
-        self.members().into_iter().map(ask).collect()
+        self.members().into_iter().zip(std::iter::repeat(self.members.clone())).map(ask).collect()
     }
 
     /// Runs `call` on the leader until it gives a final answer, or `patience` is spent.
@@ -161,7 +172,6 @@ impl MetaLink {
         while let Some((name, channel, identity)) = answers.next().await {
             match identity {
                 Ok(identity) => {
-                    self.members.learn(&identity);
                     if identity.leads && identity.term >= min_term {
                         let leader = Leader { name, term: identity.term, channel };
                         *self.leader.lock() = Some(leader.clone());
@@ -169,6 +179,8 @@ impl MetaLink {
                     }
                     problems.push(format!("{name} is up"));
                 }
+                // Only a leader says this.
+                Err(failure) if failure.code() == crate::Code::Denied => return Err(failure),
                 Err(failure) => problems.push(format!("{name}: {failure}")),
             }
         }

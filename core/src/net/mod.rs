@@ -1,12 +1,19 @@
-//! Connections. Every one is gRPC over mutual TLS.
+//! Connections. Every one between Weft's parts is gRPC over mutual TLS; probes and metrics are plain HTTP.
 
 mod data_servers;
+pub mod http;
+mod keyring;
 mod leader;
+mod listener;
+mod server;
 mod transport;
 
 pub use data_servers::DataServers;
+pub use keyring::{Keyring, TlsError};
 pub use leader::MetaLink;
-pub use transport::{Dialer, TlsError, server};
+pub use listener::{Accepted, Audience, ListenError, Listener};
+pub use server::serve;
+pub use transport::Dialer;
 
 /// Raises a generated client's or server's limit on received messages to Weft's own.
 #[macro_export]

@@ -173,6 +173,7 @@ impl<'a> StripeReader<'a> {
             segment: self.stripe.segment().index,
             first_cell: cells.start,
             cell_count: cells.end - cells.start,
+            ticket: slot.ticket.clone(),
         };
         async move {
             let reply = servers.call(slot, READ_LIMIT, |mut data| async move { data.read_shard(request).await }).await;

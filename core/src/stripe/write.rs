@@ -48,6 +48,7 @@ pub async fn write_stripe(
             shard,
             cells: Some(stripe.identity(shard).protect(data)),
             upkeep,
+            ticket: slot.ticket.clone(),
         };
         async move {
             let written = servers.call(slot, WRITE_LIMIT, |mut data| async move { data.write_shard(request).await });

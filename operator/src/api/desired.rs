@@ -12,7 +12,8 @@ pub fn desired(file_system: &FileSystem, pools: &[StoragePool]) -> Result<Desire
 
 /// As `desired`, for a caller that must go on looking after the servers while the default pool is missing.
 pub fn desired_with_default(file_system: &FileSystem, pools: &[StoragePool], default_pool: &str) -> Desired {
-    let pools: Vec<DesiredPool> = pools_of(file_system, pools).map(DesiredPool::from).collect();
+    let mut pools: Vec<DesiredPool> = pools_of(file_system, pools).map(DesiredPool::from).collect();
+    pools.iter_mut().for_each(|pool| pool.config.paused |= file_system.spec.paused);
     let servers = &file_system.spec.metadata_servers;
     let metadata_failover_timeout = (servers.failover.as_ref())
         .and_then(|failover| Some(failover.timeout.as_ref()?.duration()))
@@ -24,6 +25,7 @@ pub fn desired_with_default(file_system: &FileSystem, pools: &[StoragePool], def
         metadata_failover_timeout,
         default_pool: default_pool.to_owned(),
         pools,
+        paused: file_system.spec.paused,
     }
 }
 
@@ -68,11 +70,15 @@ impl From<&StoragePool> for DesiredPool {
             scrub_rate: spec.scrub.rate_limit.bytes(),
             // Rounded up, because zero means never.
             scrub_interval_seconds: spec.scrub.interval.duration().as_millis().div_ceil(1000) as u64,
+            load: Some((&spec.load).into()),
+            rebalance: Some((&spec.rebalance).into()),
+            paused: spec.paused,
         };
         Self {
             config,
             servers: spec.servers,
             hot_spares: spec.hot_spares,
+            unwanted: false,
             failover_timeout: spec.failover.timeout.duration(),
         }
     }

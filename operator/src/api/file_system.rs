@@ -6,7 +6,9 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{FileSystemStatus, Interval, Quantity, Resources, Storage, common::ordinal_names};
+use super::{
+    DeletionPolicy, FileSystemStatus, Interval, PodSettings, Quantity, Resources, Storage, common::ordinal_names,
+};
 
 /// The metadata servers of the file system, and the defaults of its clients.
 #[derive(Clone, Debug, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
@@ -38,12 +40,72 @@ pub struct FileSystemSpec {
     /// Settings for the clients of the file system.
     #[serde(default)]
     pub client: ClientSettings,
+    /// Certificates and tickets.
+    #[serde(default)]
+    pub security: Security,
+    /// Runs an S3 gateway, if it is given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub s3: Option<S3>,
+    /// Stops all that Weft does by itself to the file system and its pools, but for renewing certificates.
+    #[serde(default)]
+    pub paused: bool,
+    /// What becomes of the metadata servers' claims when this object is deleted: Retain or Delete.
+    #[serde(default)]
+    pub deletion_policy: DeletionPolicy,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct Security {
+    /// A Secret in this namespace with a certificate authority in tls.crt and tls.key. Without one, the operator
+    /// makes its own. It cannot change.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253))]
+    pub ca_secret_name: Option<String>,
+    /// How long the servers' certificates last. They are renewed when half of that is left.
+    pub certificate_lifetime: Interval,
+    /// How long a client may go on using data servers after the metadata leader last allowed it.
+    pub ticket_lifetime: Interval,
+}
+
+impl Default for Security {
+    fn default() -> Self {
+        Self {
+            ca_secret_name: None,
+            certificate_lifetime: Interval::hours(90 * 24),
+            ticket_lifetime: Interval::minutes(2),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase", default)]
+pub struct S3 {
+    /// The number of gateway pods.
+    pub replicas: u32,
+    /// Further DNS names for the gateway's certificate, beside those of its Service.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<String>,
+    /// A multipart upload that has got no part for this long is removed.
+    pub upload_expiry: Interval,
+    /// The compute resources of each pod. The default requests 50m of CPU and 128Mi of memory.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub resources: Option<Resources>,
+    /// Where the pods run, and what is added to them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<PodSettings>,
+}
+
+impl Default for S3 {
+    fn default() -> Self {
+        Self { replicas: 2, hosts: Vec::new(), upload_expiry: Interval::hours(7 * 24), resources: None, pod: None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct MetadataServers {
-    /// The number of members: 1, 3 or 5, which survive the loss of 0, 1 or 2. It can grow, but not shrink.
+    /// The number of members: 1, 3 or 5, which survive the loss of 0, 1 or 2.
     #[serde(default = "default_replicas")]
     pub replicas: u32,
     /// The volume of each member.
@@ -54,6 +116,9 @@ pub struct MetadataServers {
     /// The compute resources of each member. The default requests 50m of CPU and 128Mi of memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
+    /// Where the members' pods run, and what is added to them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<PodSettings>,
 }
 
 fn default_replicas() -> u32 {
@@ -88,6 +153,11 @@ impl FileSystem {
     /// The name of the StatefulSet and of its Service.
     pub fn set_name(&self) -> String {
         format!("{}-meta", self.name())
+    }
+
+    /// The name of the S3 gateway's Deployment and Service.
+    pub fn gateway_name(&self) -> String {
+        format!("{}-s3", self.name())
     }
 
     pub fn server_names(&self) -> Vec<String> {

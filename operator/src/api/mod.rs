@@ -1,5 +1,6 @@
 //! The `FileSystem` and `StoragePool` resources, and the rules that the API server, the operator and `weft dev` share.
 
+mod balance;
 mod common;
 mod crd;
 mod decode;
@@ -13,11 +14,12 @@ mod quantity;
 mod rules;
 mod status;
 
-pub use common::{ResourceAmounts, Resources, Storage};
+pub use balance::{Load, Rebalance, RebalanceMode};
+pub use common::{DeletionPolicy, PodSettings, ResourceAmounts, Resources, SecretName, Storage};
 pub use crd::{Kind, crds_yaml};
 pub use decode::{decode, unknown_fields};
 pub use desired::{default_pool, desired, desired_with_default};
-pub use file_system::{ClientSettings, FileSystem, FileSystemSpec, MetadataFailover, MetadataServers};
+pub use file_system::{ClientSettings, FileSystem, FileSystemSpec, MetadataFailover, MetadataServers, S3, Security};
 pub use interval::{Interval, IntervalError};
 pub use invalid::{Invalid, Problem};
 pub use pool::{Failover, FailureDomain, Raid, Rebuild, Scrub, StorageClass, StoragePool, StoragePoolSpec};

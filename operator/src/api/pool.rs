@@ -6,7 +6,10 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Interval, Quantity, Resources, Storage, StoragePoolStatus, common::ordinal_names};
+use super::{
+    DeletionPolicy, Interval, Load, PodSettings, Quantity, Rebalance, Resources, Storage, StoragePoolStatus,
+    common::ordinal_names,
+};
 
 /// The data servers of the pool, and how stripes are laid over them.
 #[derive(Clone, Debug, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
@@ -42,7 +45,7 @@ pub struct StoragePoolSpec {
     pub file_system: String,
     /// The level: raid1 keeps whole copies, raid5 survives one loss, and raid6 survives two. It cannot change.
     pub raid: Raid,
-    /// The number of active data servers, which `kubectl scale` changes. It can grow, but not shrink.
+    /// The number of active data servers, which `kubectl scale` changes. Servers are drained before they go.
     pub servers: u32,
     /// The servers in one stripe, parity included: 2 or 3 for raid1, 3 to 20 for raid5, and 4 to 20 for raid6.
     /// The default is the number of servers that the pool starts with, up to 2, 5 and 6 respectively.
@@ -73,7 +76,22 @@ pub struct StoragePoolSpec {
     /// The compute resources of each server. The default requests 50m of CPU and 128Mi of memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
-    /// Reserved for ReadWriteMany claims. Weft has no CSI driver yet, so no StorageClass is created.
+    /// Where the servers' pods run, and what is added to them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pod: Option<PodSettings>,
+    /// What counts as load on a server.
+    #[serde(default)]
+    pub load: Load,
+    /// When data moves from busy or full servers to others.
+    #[serde(default)]
+    pub rebalance: Rebalance,
+    /// Stops all that Weft does to the pool by itself: restarts, scaling, swaps, repairs, moves and scrubs.
+    #[serde(default)]
+    pub paused: bool,
+    /// What becomes of the servers' claims when this object is deleted: Retain or Delete.
+    #[serde(default)]
+    pub deletion_policy: DeletionPolicy,
+    /// The StorageClass to create for claims in this pool.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub storage_class: Option<StorageClass>,
 }
@@ -138,10 +156,14 @@ impl Default for Scrub {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
 pub struct StorageClass {
-    /// The name for the class. It is accepted and has no effect, because Weft has no CSI driver yet.
+    /// The name of the class. One that exists already is never taken over.
     #[schemars(length(max = 253))]
     pub name: String,
+    /// What becomes of a volume when its claim is deleted: Delete, which is the default, or Retain.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reclaim_policy: Option<DeletionPolicy>,
 }
 
 impl StoragePoolSpec {

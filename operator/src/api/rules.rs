@@ -3,10 +3,12 @@
 
 use std::time::Duration;
 
+use k8s_openapi::api::core::v1::{Affinity, Toleration};
 use kube::core::cel::validate_compiled;
+use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{FileSystem, Interval, Invalid, Kind, Problem, Quantity, Resources, Storage, StoragePool};
+use super::{FileSystem, Interval, Invalid, Kind, PodSettings, Problem, Quantity, Resources, Storage, StoragePool};
 
 /// A CEL rule over `spec`, and the field that it blames.
 pub struct Rule {
@@ -37,9 +39,10 @@ pub(super) const FILE_SYSTEM: &[Rule] = &[
         message: "a Raft group needs an odd number of members; set replicas to 1, 3 or 5",
     },
     Rule {
-        field: "metadataServers.replicas",
-        holds: "self.metadataServers.replicas >= oldSelf.metadataServers.replicas",
-        message: "the metadata group cannot shrink; set replicas back to its previous value",
+        field: "security.caSecretName",
+        holds: "(has(self.security.caSecretName) ? self.security.caSecretName : '') \
+                == (has(oldSelf.security.caSecretName) ? oldSelf.security.caSecretName : '')",
+        message: "servers and clients trust one authority for good; set caSecretName back to its previous value",
     },
     Rule {
         field: "metadataServers.storage.storageClassName",
@@ -122,17 +125,6 @@ pub(super) const POOL: &[Rule] = &[
         message: "the stripe width of a pool cannot change; set stripeWidth back, and add another pool",
     },
     Rule {
-        field: "servers",
-        holds: "self.servers >= oldSelf.servers",
-        message: "a pool cannot shrink; set servers back to its previous value",
-    },
-    Rule {
-        field: "hotSpares",
-        holds: "self.hotSpares >= oldSelf.hotSpares \
-                || self.servers + self.hotSpares >= oldSelf.servers + oldSelf.hotSpares",
-        message: "a pool cannot shrink; set hotSpares back to its previous value, or raise servers by as many",
-    },
-    Rule {
         field: "storage.storageClassName",
         holds: "(has(self.storage.storageClassName) ? self.storage.storageClassName : '') \
                 == (has(oldSelf.storage.storageClassName) ? oldSelf.storage.storageClassName : '')",
@@ -167,12 +159,21 @@ fn evaluate<K: Kind>(object: &K, previous: Option<&K>) -> Result<(), Invalid> {
 }
 
 pub(super) fn file_system_amounts(file_system: &FileSystem, previous: Option<&FileSystem>) -> Vec<Problem> {
-    let servers = &file_system.spec.metadata_servers;
+    let super::FileSystemSpec { metadata_servers: servers, security, s3, .. } = &file_system.spec;
     let old_storage = previous.map(|previous| &previous.spec.metadata_servers.storage);
     let timeout = servers.failover.as_ref().and_then(|failover| failover.timeout.as_ref());
     (size_problem("spec.metadataServers", &servers.storage, old_storage).into_iter())
         .chain(timeout.and_then(|timeout| timeout_problem("spec.metadataServers", timeout)))
         .chain(resource_problems("spec.metadataServers", servers.resources.as_ref()))
+        .chain(pod_problems("spec.metadataServers", servers.pod.as_ref()))
+        .chain(shortness("spec.security.certificateLifetime", &security.certificate_lifetime, 4))
+        .chain(shortness("spec.security.ticketLifetime", &security.ticket_lifetime, 1))
+        .chain(s3.iter().flat_map(|s3| {
+            (shortness("spec.s3.uploadExpiry", &s3.upload_expiry, 1).into_iter())
+                .chain(resource_problems("spec.s3", s3.resources.as_ref()))
+                .chain(pod_problems("spec.s3", s3.pod.as_ref()))
+                .chain(s3.hosts.iter().filter_map(|host| host_problem(host)))
+        }))
         .collect()
 }
 
@@ -182,7 +183,47 @@ pub(super) fn pool_amounts(pool: &StoragePool, previous: Option<&StoragePool>) -
         .chain(timeout_problem("spec", &spec.failover.timeout))
         .chain(rate_problem("spec.rebuild", &spec.rebuild.rate_limit))
         .chain(rate_problem("spec.scrub", &spec.scrub.rate_limit))
+        .chain(rate_problem("spec.rebalance", &spec.rebalance.rate_limit))
         .chain(resource_problems("spec", spec.resources.as_ref()))
+        .chain(pod_problems("spec", spec.pod.as_ref()))
+        .chain(shortness("spec.load.window", &spec.load.window, 1))
+        .chain(out_of_range("spec.load.readWeight", spec.load.read_weight, 0.0, 1e6))
+        .chain(out_of_range("spec.load.writeWeight", spec.load.write_weight, 0.0, 1e6))
+        .chain(out_of_range("spec.load.byteWeight", spec.load.byte_weight, 0.0, 1e3))
+        .chain(out_of_range("spec.rebalance.threshold", spec.rebalance.threshold, 0.0, 1.0))
+        .chain(out_of_range("spec.rebalance.minLoad", spec.rebalance.min_load, 0.0, 1e15))
+        .chain(out_of_range("spec.rebalance.concurrency", spec.rebalance.concurrency.into(), 1.0, 64.0))
+        .collect()
+}
+
+fn out_of_range(field: &str, value: f64, least: f64, most: f64) -> Option<Problem> {
+    let message = || format!("{value} is out of range; write a number from {least} to {most}");
+    (!(least..=most).contains(&value)).then(|| Problem::new(field, message()))
+}
+
+fn shortness(field: &str, interval: &Interval, least_seconds: u64) -> Option<Problem> {
+    let message = || format!("{interval} is too short; write {least_seconds}s or more");
+    (interval.duration().as_secs() < least_seconds).then(|| Problem::new(field, message()))
+}
+
+fn host_problem(host: &str) -> Option<Problem> {
+    let allowed = |byte: u8| byte.is_ascii_lowercase() || byte.is_ascii_digit() || b"-.*".contains(&byte);
+    // Those names stand for roles, and the gateway must not get another.
+    let is_valid = !host.is_empty() && host.bytes().all(allowed) && !host.ends_with("weft.internal");
+    let message = || format!("{host:?} cannot be used; write a DNS name in lower case, outside weft.internal");
+    (!is_valid).then(|| Problem::new("spec.s3.hosts", message()))
+}
+
+fn pod_problems(parent: &str, pod: Option<&PodSettings>) -> Vec<Problem> {
+    let Some(pod) = pod else { return Vec::new() };
+    let problem = |field: &str, message: String| Problem::new(format!("{parent}.pod.{field}"), message);
+    let unconfining =
+        pod.annotations.keys().filter(|key| key.contains("seccomp.security.") || key.contains("apparmor.security."));
+    let tolerations = pod.tolerations.iter().filter_map(|it| Toleration::deserialize(it).err());
+    let affinity = pod.affinity.iter().filter_map(|it| Affinity::deserialize(it).err());
+    (unconfining.map(|key| problem("annotations", format!("{key} could loosen the pod's confinement; remove it"))))
+        .chain(tolerations.map(|error| problem("tolerations", format!("{error}; write it as in a pod's spec"))))
+        .chain(affinity.map(|error| problem("affinity", format!("{error}; write it as in a pod's spec"))))
         .collect()
 }
 

@@ -1,9 +1,11 @@
 //! What the operator reports. Nothing here changes while the cluster is settled, so that it causes no writes.
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
-use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
+
+use super::common::any_object;
 
 /// The state of the file system, as the operator last saw it.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -104,8 +106,4 @@ pub struct RepairStatus {
     /// An estimate of the time until the rebuild ends.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub time_left: Option<String>,
-}
-
-fn any_object(_: &mut SchemaGenerator) -> Schema {
-    json_schema!({"type": "object", "x-kubernetes-preserve-unknown-fields": true})
 }

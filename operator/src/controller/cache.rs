@@ -4,8 +4,9 @@ use std::{fmt::Debug, hash::Hash, sync::Arc};
 
 use futures::StreamExt;
 use k8s_openapi::api::{
-    apps::v1::StatefulSet,
-    core::v1::{ConfigMap, Node, PersistentVolumeClaim, Pod, Service},
+    apps::v1::{Deployment, StatefulSet},
+    core::v1::{ConfigMap, Node, PersistentVolume, PersistentVolumeClaim, Pod, Service},
+    storage::v1::StorageClass,
 };
 use kube::{
     Api, Client, Resource, ResourceExt,
@@ -25,25 +26,45 @@ const PENDING_CHANGES: usize = 256;
 
 pub struct Cache {
     pub sets: Store<StatefulSet>,
+    pub deployments: Store<Deployment>,
     pub services: Store<Service>,
     pub config_maps: Store<ConfigMap>,
     pub pods: Store<Pod>,
     pub claims: Store<PersistentVolumeClaim>,
     pub nodes: Store<Node>,
-    /// Carries the namespace of each object that changes.
+    /// Absent if the operator serves no claims.
+    pub storage: Option<Storage>,
+    /// Carries the namespace of each object that changes, or an empty one if it may concern any.
     pub changes: broadcast::Sender<String>,
+}
+
+/// The cluster's storage objects, whoever's they are.
+pub struct Storage {
+    pub classes: Store<StorageClass>,
+    pub claims: Store<PersistentVolumeClaim>,
+    pub volumes: Store<PersistentVolume>,
 }
 
 impl Cache {
     /// Returns when each watch has its first list.
-    pub async fn watch(watches: &mut Watches) -> Self {
+    pub async fn watch(watches: &mut Watches, serve_claims: bool) -> Self {
+        let storage = match serve_claims {
+            true => Some(Storage {
+                classes: watches.all().await,
+                claims: watches.all().await,
+                volumes: watches.all().await,
+            }),
+            false => None,
+        };
         Self {
+            storage,
+            deployments: watches.children().await,
             sets: watches.children().await,
             services: watches.children().await,
             config_maps: watches.children().await,
             pods: watches.children().await,
             claims: watches.children().await,
-            nodes: watches.watch(Api::all(watches.client.clone()), (), watcher::Config::default()).await,
+            nodes: watches.all().await,
             changes: watches.changes.clone(),
         }
     }
@@ -79,6 +100,13 @@ impl Watches {
         self.watch(api, resource, watcher::Config::default()).await
     }
 
+    async fn all<K>(&mut self) -> Store<K>
+    where
+        K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
+    {
+        self.watch(Api::all(self.client.clone()), (), watcher::Config::default()).await
+    }
+
     async fn children<K: super::children::Child>(&mut self) -> Store<K> {
         let api = match &self.namespace {
             Some(namespace) => Api::namespaced(self.client.clone(), namespace),
@@ -93,6 +121,7 @@ impl Watches {
         K::DynamicType: Clone + Eq + Hash + Send + Sync,
     {
         let kind = K::kind(&resource).into_owned();
+        let is_shared = kind == "PersistentVolumeClaim" && config.label_selector.is_none();
         let writer = Writer::new(resource);
         let (store, changes) = (writer.as_reader(), self.changes.clone());
         let objects = watcher(api, config)
@@ -101,10 +130,11 @@ impl Watches {
             .reflect(writer)
             .touched_objects();
         self.tasks.spawn(objects.for_each(move |object| {
-            match object.map(|object| object.namespace()) {
+            match object {
+                // Nodes report often, and a pass that is due anyway sees that soon enough.
+                Ok(_) if kind == "Node" => {}
                 // Nobody listens before the first worker starts.
-                Ok(Some(namespace)) => drop(changes.send(namespace)),
-                Ok(None) => {}
+                Ok(object) => drop(changes.send(object.namespace().filter(|_| !is_shared).unwrap_or_default())),
                 Err(error) => tracing::warn!(kind, %error, "a watch failed, and will start again"),
             }
             std::future::ready(())

@@ -58,6 +58,19 @@ impl Children {
         &mut self,
         context: &Context,
         owner: &ObjectReference,
+        wanted: Value,
+        cached: Option<Arc<K>>,
+    ) -> Result<(), Error> {
+        let api = Api::<K>::namespaced(context.client.clone(), owner.namespace.as_deref().unwrap_or_default());
+        self.ensure_through(&api, context, owner, wanted, cached).await
+    }
+
+    /// For a kind that has no type here.
+    pub async fn ensure_through<K: Resource + Clone + Debug + Serialize + DeserializeOwned>(
+        &mut self,
+        api: &Api<K>,
+        context: &Context,
+        owner: &ObjectReference,
         mut wanted: Value,
         cached: Option<Arc<K>>,
     ) -> Result<(), Error> {
@@ -65,22 +78,22 @@ impl Children {
             metadata.remove("ownerReferences");
         }
         let name = wanted["metadata"]["name"].as_str().unwrap_or_default().to_owned();
-        let title = format!("{} {name}", K::kind(&()));
+        let kind = wanted["kind"].as_str().unwrap_or_default().to_owned();
+        let title = format!("{kind} {name}");
         let applied = self.0.get(&title).filter(|applied| applied.wanted == wanted).map(|applied| &applied.version);
         let unchanged = |object: Option<&K>| object.is_some_and(|object| Some(&version(object.meta())) == applied);
         if unchanged(cached.as_deref()) {
             return Ok(());
         }
-        let api = Api::<K>::namespaced(context.client.clone(), owner.namespace.as_deref().unwrap_or_default());
         let live = api.get_opt(&name).await?;
         if unchanged(live.as_ref()) {
             return Ok(());
         }
         if live.as_ref().is_some_and(|live| !is_ours(live.meta())) {
-            return Err(Error::NameTaken { kind: K::kind(&()).into_owned(), name });
+            return Err(Error::NameTaken { kind, name });
         }
 
-        let Some(written) = write(&api, &name, wanted.clone(), live.as_ref()).await? else {
+        let Some(written) = write(api, &name, wanted.clone(), live.as_ref()).await? else {
             return Ok(());
         };
         let written = version(written.meta());
@@ -106,7 +119,12 @@ impl Children {
 }
 
 /// `None` if somebody else wrote in between, which leaves the rest to the next pass.
-async fn write<K: Child>(api: &Api<K>, name: &str, mut body: Value, live: Option<&K>) -> Result<Option<K>, Error> {
+async fn write<K: Resource + Clone + Debug + Serialize + DeserializeOwned>(
+    api: &Api<K>,
+    name: &str,
+    mut body: Value,
+    live: Option<&K>,
+) -> Result<Option<K>, Error> {
     // The API server refuses any change to these, which would block every other change with it.
     if let (Some(wanted), Some(existing)) = (body.pointer_mut(CLAIM_TEMPLATES), json!(live).pointer(CLAIM_TEMPLATES)) {
         *wanted = existing.clone();

@@ -2,11 +2,8 @@
 
 use std::{sync::Arc, time::Duration};
 
-use k8s_openapi::{
-    ByteString,
-    api::core::v1::{ObjectReference, Secret},
-};
-use kube::{Api, ResourceExt};
+use k8s_openapi::{ByteString, api::core::v1::Secret};
+use kube::{Api, Resource, ResourceExt};
 use serde_json::{Value, json};
 use tokio::time::Instant;
 use weft_core::pki::{Authority, Role, TlsMaterial};
@@ -14,11 +11,11 @@ use weft_core::pki::{Authority, Role, TlsMaterial};
 use super::{
     Context, Error,
     children::Children,
-    objects::{CA_FILE, CERT_FILE, KEY_FILE, checksum, labels, owner_references, secret_name},
+    objects::{CA_FILE, CERT_FILE, KEY_FILE, checksum, gateway, labels, owner_references, secret_name},
 };
+use crate::api::FileSystem;
 
 const CHECKSUM_ANNOTATION: &str = "weftfs.io/checksum";
-const ROLES: [Role; 3] = [Role::Meta, Role::Data, Role::Admin];
 /// Secrets are read by name rather than watched, so that the operator needs no right to list them.
 const CHECK_PERIOD: Duration = Duration::from_secs(5);
 
@@ -27,40 +24,41 @@ const CHECK_PERIOD: Duration = Duration::from_secs(5);
 #[derive(Default)]
 pub struct Credentials {
     authority: Option<TlsMaterial>,
-    roles: [Option<TlsMaterial>; 3],
+    roles: [Option<TlsMaterial>; Role::ALL.len()],
     checked: Option<Instant>,
 }
 
 impl Credentials {
     pub fn admin(&self) -> Option<&TlsMaterial> {
-        let [_, _, admin] = &self.roles;
+        let [_, _, admin, _] = &self.roles;
         admin.as_ref()
     }
 
-    pub async fn ensure(
-        &mut self,
-        context: &Context,
-        children: &mut Children,
-        file_system: &ObjectReference,
-    ) -> Result<(), Error> {
+    pub async fn ensure(&mut self, context: &Context, children: &mut Children, spec: &FileSystem) -> Result<(), Error> {
         if self.checked.is_some_and(|checked| checked.elapsed() < CHECK_PERIOD) {
             return Ok(());
         }
-        let name = file_system.name.as_deref().unwrap_or_default();
+        let (name, file_system) = (spec.name(), &spec.object_ref(&()));
         let api = Api::namespaced(context.client.clone(), file_system.namespace.as_deref().unwrap_or_default());
         let authority_name = format!("{name}-ca");
-        let live_authority = read(&api, &authority_name, &mut self.authority).await?;
+        let given = spec.spec.security.ca_secret_name.as_deref();
+        let mut live_authority = None;
+        match given {
+            Some(given) => self.authority = Some(read_given(&api, given).await?),
+            None => live_authority = read(&api, &authority_name, &mut self.authority).await?,
+        }
         let mut live_roles = Vec::new();
-        for (role, material) in ROLES.into_iter().zip(&mut self.roles) {
+        for (role, material) in Role::ALL.into_iter().zip(&mut self.roles) {
             live_roles.push(read(&api, &secret_name(name, role), material).await?);
         }
-        self.issue_missing(name)?;
+        self.renew(spec, &gateway::hosts(spec, &context.options))?;
 
         // The authority has no owner: like the volumes, it outlives the FileSystem.
-        if let Some(material) = &self.authority {
+        if let Some(material) = self.authority.as_ref().filter(|_| given.is_none()) {
             children.ensure(context, file_system, secret(&authority_name, name, material), live_authority).await?;
         }
-        for ((role, material), live) in ROLES.into_iter().zip(self.roles.iter().flatten()).zip(live_roles) {
+        for ((role, material), live) in Role::ALL.into_iter().zip(&self.roles).zip(live_roles) {
+            let Some(material) = material else { continue };
             let mut wanted = secret(&secret_name(name, role), name, material);
             wanted["metadata"]["ownerReferences"] = owner_references(file_system);
             children.ensure(context, file_system, wanted, live).await?;
@@ -69,26 +67,37 @@ impl Credentials {
         Ok(())
     }
 
-    fn issue_missing(&mut self, file_system: &str) -> Result<(), Error> {
-        // A new authority would cut off every running server, so certificates that outlived theirs stay in use.
-        let trusted = self.authority.as_ref().or(self.admin()).map(|material| material.ca.clone());
-        let is_good = |role: &Option<TlsMaterial>| role.as_ref().is_some_and(|it| Some(&it.ca) == trusted.as_ref());
-        if self.roles.iter().all(is_good) {
-            return Ok(());
-        }
+    fn renew(&mut self, file_system: &FileSystem, gateway_hosts: &[String]) -> Result<(), Error> {
+        let [meta, data, admin, _] = &self.roles;
         let authority = match &self.authority {
             Some(material) => Authority::from_pem(&material.cert, &material.key)?,
-            None => Authority::generate(file_system)?,
+            // A new authority would cut off every running server, so certificates that outlived theirs stay in use.
+            None if [meta, data, admin].iter().all(|role| role.is_some()) => return Ok(()),
+            None => Authority::generate(file_system.name())?,
         };
-        let ca = authority.cert_pem();
+        let (ca, lifetime) = (authority.cert_pem(), file_system.spec.security.certificate_lifetime.duration());
         self.authority = Some(TlsMaterial { ca: ca.to_owned(), cert: ca.to_owned(), key: authority.key_pem() });
-        for (role, material) in ROLES.into_iter().zip(&mut self.roles) {
-            if material.as_ref().is_none_or(|material| material.ca != ca) {
-                *material = Some(authority.issue(role)?);
-            }
+        for (role, material) in Role::ALL.into_iter().zip(&mut self.roles) {
+            let hosts = if role == Role::Gateway { gateway_hosts } else { &[] };
+            *material = Some(authority.renew(role, hosts, lifetime, material.as_ref())?);
         }
         Ok(())
     }
+}
+
+/// The user's own authority. Only its own certificate is trusted, and not those above it in a chain.
+async fn read_given(api: &Api<Secret>, name: &str) -> Result<TlsMaterial, Error> {
+    const END: &str = "-----END CERTIFICATE-----";
+    let material = api.get_opt(name).await?.and_then(|secret| {
+        let cert = format!("{}{END}\n", file(&secret, CERT_FILE)?.split_once(END)?.0);
+        Some(TlsMaterial { ca: cert.clone(), cert, key: file(&secret, KEY_FILE)? })
+    });
+    let message = || format!("security.caSecretName: there is no Secret {name} with {CERT_FILE} and {KEY_FILE}");
+    material.ok_or_else(|| Error::Unusable(message()))
+}
+
+fn file(secret: &Secret, name: &str) -> Option<String> {
+    String::from_utf8(secret.data.as_ref()?.get(name)?.0.clone()).ok()
 }
 
 /// Fetches a Secret, and remembers its contents if they are as the operator wrote them.
@@ -101,7 +110,7 @@ async fn read(api: &Api<Secret>, name: &str, known: &mut Option<TlsMaterial>) ->
 }
 
 fn intact_contents(secret: &Secret) -> Option<TlsMaterial> {
-    let file = |name| String::from_utf8(secret.data.as_ref()?.get(name)?.0.clone()).ok();
+    let file = |name| file(secret, name);
     let material = TlsMaterial { ca: file(CA_FILE)?, cert: file(CERT_FILE)?, key: file(KEY_FILE)? };
     (secret.annotations().get(CHECKSUM_ANNOTATION) == Some(&checksum_of(&material))).then_some(material)
 }

@@ -1,11 +1,14 @@
 //! What Kubernetes knows about the servers: for the planner, and for explaining why one is missing.
 
+use std::collections::BTreeSet;
+
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::{
     Api, ResourceExt,
     api::{Patch, PatchParams},
 };
 use serde_json::json;
+use weft_core::proto::ClusterStatus;
 
 use super::{
     Context, Error,
@@ -14,7 +17,10 @@ use super::{
     report::Workload,
     unless_raced,
 };
-use crate::{api::Quantity, plan::Host};
+use crate::{
+    api::Quantity,
+    plan::{Host, ordinal_in},
+};
 
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
 const REPLACE_ANNOTATION: &str = "weftfs.io/replace";
@@ -22,15 +28,65 @@ const REPLACE_ANNOTATION: &str = "weftfs.io/replace";
 /// FileSystem is deleted and applied again.
 const ID_ANNOTATION: &str = "weftfs.io/file-system-id";
 
-pub fn host(cache: &Cache, namespace: &str, server: &str) -> Option<Host> {
+pub fn host(cache: &Cache, namespace: &str, tier: &Tier<'_>, server: &str) -> Option<Host> {
     let claim = find(&cache.claims, namespace, &claim_name(server))?;
     let pod = find(&cache.pods, namespace, server);
     let node = pod.as_ref().and_then(|pod| cache.node_of(pod));
     Some(Host {
         disk: claim.uid(),
         zone: node.and_then(|node| node.labels().get(ZONE_LABEL).cloned()),
+        outdated: pod
+            .as_ref()
+            .is_some_and(|pod| pod.metadata.deletion_timestamp.is_none() && is_outdated(cache, tier, pod)),
+        ready: pod.as_deref().is_some_and(is_ready),
         replace_requested: pod.is_some_and(|pod| asks_for_replacement(&pod, &claim)),
     })
+}
+
+pub fn is_ready(pod: &Pod) -> bool {
+    let mut conditions = pod.status.iter().flat_map(|status| &status.conditions).flatten();
+    pod.metadata.deletion_timestamp.is_none() && conditions.any(|it| it.type_ == "Ready" && it.status == "True")
+}
+
+fn is_outdated(cache: &Cache, tier: &Tier<'_>, pod: &Pod) -> bool {
+    let set = find(&cache.sets, &pod.namespace().unwrap_or_default(), &tier.name);
+    let revision = set.as_ref().and_then(|set| set.status.as_ref()?.update_revision.as_ref());
+    revision.is_some() && pod.labels().get("controller-revision-hash") != revision
+}
+
+/// The tier's servers past the wanted ordinals that still have a claim.
+pub fn surplus(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Vec<String> {
+    let claims =
+        cache.claims.state().into_iter().filter(|claim| claim.metadata.namespace.as_deref() == Some(namespace));
+    let ordinals = claims.filter_map(|claim| ordinal_in(&claim_name(&tier.name), &claim.name_any()));
+    ordinals
+        .filter(|ordinal| *ordinal >= tier.servers.len())
+        .map(|ordinal| format!("{}-{ordinal}", tier.name))
+        .collect()
+}
+
+/// The names of the members and data servers that the file system counts on.
+pub fn names_in_use(cluster: &ClusterStatus) -> BTreeSet<String> {
+    let members = cluster.members.iter().flat_map(|status| &status.member).filter(|member| member.id != 0);
+    let servers = cluster.servers.iter().flat_map(|status| &status.server).filter(|server| !server.displaced);
+    members.map(|member| member.name.clone()).chain(servers.map(|server| server.name.clone())).collect()
+}
+
+pub fn present_replicas(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Option<usize> {
+    find(&cache.sets, namespace, &tier.name)?.spec.as_ref()?.replicas?.try_into().ok()
+}
+
+/// The wanted servers, and any past them that have not been drained. While nobody can say which those are, all stay.
+pub fn replicas(cache: &Cache, namespace: &str, tier: &Tier<'_>, in_use: Option<&BTreeSet<String>>) -> usize {
+    let covering = |names: &mut dyn Iterator<Item = &String>| {
+        names.filter_map(|name| ordinal_in(&tier.name, name)).max().map_or(0, |highest| highest + 1)
+    };
+    let kept = match in_use {
+        Some(names) => covering(&mut names.iter()),
+        None => present_replicas(cache, namespace, tier)
+            .unwrap_or_else(|| covering(&mut surplus(cache, namespace, tier).iter())),
+    };
+    kept.max(tier.servers.len())
 }
 
 fn asks_for_replacement(pod: &Pod, claim: &PersistentVolumeClaim) -> bool {
@@ -77,26 +133,27 @@ pub fn obstacles(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> usize {
 }
 
 pub fn workload(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Workload {
-    let set = find(&cache.sets, namespace, &tier.name);
-    let revision = set.as_ref().and_then(|set| set.status.as_ref()?.update_revision.as_ref());
-    let mut workload = Workload::default();
+    let mut workload = Workload { small_claims: small_claims(cache, namespace, tier), ..Workload::default() };
     for server in &tier.servers {
         let pod = find(&cache.pods, namespace, server);
         if let Some(trouble) = pod.as_deref().map_or(Some("it has no pod".to_owned()), pod_trouble) {
             workload.troubles.insert(server.clone(), trouble);
         }
-        if pod.is_some_and(|pod| revision.is_some() && pod.labels().get("controller-revision-hash") != revision) {
+        if pod.is_some_and(|pod| is_outdated(cache, tier, &pod)) {
             workload.outdated.push(server.clone());
-        }
-        let claim = find(&cache.claims, namespace, &claim_name(server));
-        if claim.as_deref().and_then(requested_size).is_some_and(|size| tier.storage.size.exceeds(&size)) {
-            workload.small_claims.push(claim_name(server));
         }
     }
     workload
 }
 
-fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
+/// The claims that ask for less than the spec.
+pub fn small_claims(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Vec<String> {
+    let claims = tier.servers.iter().filter_map(|server| find(&cache.claims, namespace, &claim_name(server)));
+    let small = claims.filter(|claim| requested_size(claim).is_some_and(|size| tier.storage.size.exceeds(&size)));
+    small.map(|claim| claim.name_any()).collect()
+}
+
+pub fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
     claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.parse().ok()
 }
 

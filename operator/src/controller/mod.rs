@@ -1,11 +1,16 @@
 //! The Kubernetes operator.
 //!
 //! One worker looks after each file system together with its pools. In each pass it admits their specs, applies
-//! their children, lets the planner take a step, recycles the disks that the planner gave up, and reports.
+//! their children, lets the planner take a step, restarts the pods and recycles the disks that the planner named,
+//! serves claims, and reports.
 
 mod admission;
+mod apply;
+mod budgets;
 mod cache;
 mod children;
+mod claims;
+mod classes;
 mod credentials;
 mod environment;
 mod events;
@@ -17,6 +22,8 @@ pub mod report;
 mod resources;
 mod status;
 mod supervisor;
+mod teardown;
+mod upgrades;
 
 use std::{
     net::SocketAddr,
@@ -26,17 +33,15 @@ use std::{
     },
 };
 
-use axum::{Router, http::StatusCode, routing::get};
-use tokio::{
-    net::TcpListener,
-    signal::unix::{SignalKind, signal},
-};
+use tokio::signal::unix::{SignalKind, signal};
+use weft_core::net::{ListenError, http};
 
 pub use admission::Admitted;
 /// The client library whose types appear in this module's interface.
 pub use kube;
 pub use resources::Resources;
 pub use supervisor::reconcile;
+pub use teardown::FINALIZER;
 
 /// The field manager of everything that the operator writes.
 const MANAGER: &str = "weft-operator";
@@ -52,17 +57,21 @@ pub struct Options {
     pub lease_namespace: String,
     /// This replica's name in the Lease.
     pub identity: String,
-    /// Serves `/healthz` and `/readyz`.
+    /// Serves `/healthz`, `/readyz` and `/metrics`.
     pub http_listen: SocketAddr,
     pub cluster_domain: String,
+    /// Whether to make StorageClasses, and volumes for their claims. That takes rights in every namespace.
+    pub serve_claims: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("Kubernetes API: {}", describe(.0))]
     Kubernetes(#[from] kube::Error),
-    #[error("cannot serve probes on {address}: {cause}")]
-    Probes { address: SocketAddr, cause: std::io::Error },
+    #[error(transparent)]
+    Probes(#[from] ListenError),
+    #[error("{0}")]
+    Unusable(String),
     #[error("cannot listen for signals: {0}")]
     Signals(std::io::Error),
     #[error("the leader's Lease could not be renewed in time, so another replica may have taken over")]
@@ -101,6 +110,8 @@ fn unless_raced<T>(result: kube::Result<T>) -> Result<Option<T>, Error> {
 struct Context {
     client: kube::Client,
     cache: cache::Cache,
+    /// The version of PodDisruptionBudget that the cluster has.
+    budget_version: &'static str,
     resources: Arc<dyn Resources>,
     options: Options,
 }
@@ -113,6 +124,8 @@ pub async fn run(options: Options) -> Result<(), Error> {
     let ready = Arc::new(AtomicBool::new(false));
     let election = leader::Election::new(client.clone(), &options);
 
+    // A replica is ready once it has read the Lease, whether or not it leads, so that a rollout can finish.
+    let probed = ready.clone();
     let lead = async {
         election.acquire(&ready).await;
         tokio::select! {
@@ -122,21 +135,12 @@ pub async fn run(options: Options) -> Result<(), Error> {
     };
     let result = tokio::select! {
         () = lead => Err(Error::LeadershipLost),
-        result = serve_probes(options.http_listen, ready.clone()) => result,
+        error = http::serve(Some(options.http_listen), Arc::new(move || probed.load(Ordering::Relaxed))) => {
+            Err(error.into())
+        }
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
     election.release().await;
     result
-}
-
-/// A replica is ready once it has read the Lease, whether or not it leads, so that a rollout can finish.
-async fn serve_probes(address: SocketAddr, ready: Arc<AtomicBool>) -> Result<(), Error> {
-    let readiness = async move || match ready.load(Ordering::Relaxed) {
-        true => StatusCode::OK,
-        false => StatusCode::SERVICE_UNAVAILABLE,
-    };
-    let routes = Router::new().route("/healthz", get(async || StatusCode::OK)).route("/readyz", get(readiness));
-    let serve = async { axum::serve(TcpListener::bind(address).await?, routes).await };
-    serve.await.map_err(|cause| Error::Probes { address, cause })
 }

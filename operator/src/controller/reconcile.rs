@@ -1,26 +1,35 @@
 //! One pass over a file system and its pools. A part that fails does not keep the others from running.
 
-use std::{collections::BTreeMap, fmt, sync::Arc};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Instant,
+};
 
 use kube::{Resource, ResourceExt, api::DynamicObject};
-use weft_client::Admin;
-use weft_core::{config::Endpoint, pki::TlsMaterial};
+use weft_client::{Admin, csi::Controller};
+use weft_core::{config::Endpoint, metrics, pki::TlsMaterial};
 
 use super::{
     Admitted, Context, Error,
     admission::file_system_of,
-    cache::find,
-    children::Children,
-    credentials::Credentials,
+    apply::Applier,
+    claims::{Claims, Complaints},
     environment, events,
     objects::{Tier, metadata_endpoints},
     recycle,
     report::{self, Reason, Seen, Verdict, Workload},
     status,
+    teardown::{self, is_deleted, is_held},
+    upgrades,
 };
 use crate::{
     api::{self, FileSystem, FileSystemStatus, Invalid, StoragePool},
-    plan::{Desired, Environment},
+    plan::{Desired, Environment, ordinal_in},
     steward::{self, Outcome},
 };
 
@@ -45,17 +54,21 @@ pub enum Pace {
 }
 
 pub struct Worker {
-    context: Arc<Context>,
-    target: Target,
+    pub(super) context: Arc<Context>,
+    pub(super) target: Target,
     memory: Memory,
+    /// Some part of this pass has failed.
+    failed: AtomicBool,
 }
 
 /// What saves work between passes over one FileSystem object. The operator is correct without any of it.
 #[derive(Default)]
 struct Memory {
     uid: Option<String>,
-    children: Children,
-    credentials: Credentials,
+    applier: Applier,
+    complaints: Complaints,
+    /// The servers that the leader last counted on.
+    in_use: Option<BTreeSet<String>>,
     connection: Option<Connection>,
     file_system_id: Option<String>,
     last_event: u64,
@@ -75,15 +88,17 @@ struct Findings {
     workloads: BTreeMap<String, Workload>,
     default_pool: Option<Result<String, Invalid>>,
     recycled: bool,
+    /// Why a deleted object stays, by its uid.
+    holds: BTreeMap<String, Verdict>,
 }
 
 impl Worker {
     pub fn new(context: Arc<Context>, target: Target) -> Self {
-        Self { context, target, memory: Memory::default() }
+        Self { context, target, memory: Memory::default(), failed: AtomicBool::new(false) }
     }
 
     pub async fn pass(&mut self) -> Pace {
-        let (file_system, pools) = self.admit();
+        let (started, (file_system, pools)) = (Instant::now(), self.admit());
         let uid = file_system.as_ref().and_then(|file_system| file_system.stored.uid());
         if self.memory.uid != uid {
             self.memory = Memory { uid, ..Memory::default() };
@@ -98,7 +113,12 @@ impl Worker {
                 findings = self.look_after(accepted, &pools).await;
             }
         }
+        findings.holds = self.guard_deletions(file_system.as_ref(), &pools, &findings.outcome).await;
         let settled = self.report(file_system.as_ref(), &pools, &findings).await;
+        let failed = self.failed.swap(false, Ordering::Relaxed);
+        metrics::RECONCILES.add(["failed"], failed.into());
+        metrics::RECONCILES.add(["ok"], (!failed).into());
+        metrics::RECONCILE_DURATION.observe([], started);
         match settled {
             _ if findings.outcome.acted || findings.recycled => Pace::AtOnce,
             true => Pace::Settled,
@@ -106,11 +126,11 @@ impl Worker {
         }
     }
 
-    /// The objects of this file system, with the pools from the oldest. One that is being deleted counts as gone.
+    /// The objects of this file system, with the pools from the oldest. A deleted one is gone once it is let go.
     fn admit(&self) -> (Option<Admitted<FileSystem>>, Vec<Admitted<StoragePool>>) {
         let Target { namespace, name } = &self.target;
         let here = |object: &DynamicObject| {
-            object.metadata.namespace.as_ref() == Some(namespace) && object.metadata.deletion_timestamp.is_none()
+            object.metadata.namespace.as_ref() == Some(namespace) && (!is_deleted(object) || is_held(object))
         };
         let resources = &self.context.resources;
         let file_system =
@@ -124,66 +144,72 @@ impl Worker {
     async fn look_after(&mut self, file_system: &FileSystem, pools: &[StoragePool]) -> Findings {
         let mut tiers = vec![Tier::metadata(file_system)];
         tiers.extend(pools.iter().map(|pool| Tier::data(file_system, pool)));
-        let workloads = self.apply_children(file_system, &tiers).await;
+        let (context, target) = (self.context.clone(), self.target.clone());
+        let Memory { applier, in_use, .. } = &mut self.memory;
+        let workloads = applier.apply(&context, &target, file_system, &tiers, in_use.as_ref()).await;
+        self.failed.fetch_or(workloads.values().any(|workload| workload.apply_error.is_some()), Ordering::Relaxed);
 
         let default_pool = api::default_pool(file_system, pools).map(str::to_owned);
-        let desired = api::desired_with_default(file_system, pools, default_pool.as_deref().unwrap_or_default());
+        let mut desired = api::desired_with_default(file_system, pools, default_pool.as_deref().unwrap_or_default());
+        // A pool that goes together with its file system is kept as it is, for when both are applied again.
+        for (desired, pool) in
+            desired.pools.iter_mut().zip(pools).filter(|_| file_system.metadata.deletion_timestamp.is_none())
+        {
+            desired.unwanted = pool.metadata.deletion_timestamp.is_some()
+                && teardown::bound_claims(&context, &target, Some(pool.name())).is_none();
+        }
         let outcome = self.take_step(file_system, &desired, &tiers).await;
         let mut recycled = false;
         for tier in &tiers {
-            for server in &tier.servers {
-                let condemned = outcome.recycle.iter().find(|it| it.name == *server).map(|it| it.disk.as_str());
-                let advanced = recycle::advance(&self.context, &tier.owner, server, condemned).await;
-                recycled |= self.logged("recycle a disk", advanced).unwrap_or(false);
-            }
+            let budget = self.memory.applier.apply_budget(&context, tier, outcome.status.as_ref()).await;
+            self.logged("apply a disruption budget", budget);
+            recycled |= !tier.paused && self.recycle_disks(tier, &outcome).await;
+        }
+        if let Some(server) = &outcome.restart {
+            self.logged("restart a server", upgrades::restart(&context, &target.namespace, &tiers, server).await);
+        }
+        if let (Some(storage), Some(connection), Some(_)) =
+            (&context.cache.storage, &self.memory.connection, &outcome.status)
+            && !file_system.spec.paused
+        {
+            let controller = Controller(connection.admin.clone());
+            let claims = Claims { context: &context, storage, target: &target, file_system, controller };
+            claims.serve(&mut self.memory.complaints).await;
         }
         self.mirror_events(file_system, pools, &outcome).await;
-        Findings { outcome, workloads, default_pool: Some(default_pool), recycled }
+        Findings { outcome, workloads, default_pool: Some(default_pool), recycled, holds: BTreeMap::new() }
     }
 
-    async fn apply_children(&mut self, file_system: &FileSystem, tiers: &[Tier<'_>]) -> BTreeMap<String, Workload> {
-        let Memory { children, credentials, .. } = &mut self.memory;
-        children.retain_owners(&tiers.iter().filter_map(|tier| tier.owner.uid.as_deref()).collect::<Vec<_>>());
-        let secrets = credentials.ensure(&self.context, children, &file_system.object_ref(&())).await;
-        let mut workloads = BTreeMap::new();
-        for tier in tiers {
-            let error = match &secrets {
-                Ok(()) => self.apply_tier(tier).await.err().map(|error| error.to_string()),
-                Err(error) => Some(error.to_string()),
-            };
-            if let Some(error) = &error {
-                tracing::warn!(file_system = %self.target, error, "cannot apply the children of {}", tier.name);
-            }
-            let workload = environment::workload(&self.context.cache, &self.target.namespace, tier);
-            workloads.insert(tier.owner.uid.clone().unwrap_or_default(), Workload { apply_error: error, ..workload });
+    /// Says whether it took any step.
+    async fn recycle_disks(&self, tier: &Tier<'_>, outcome: &Outcome) -> bool {
+        let (cache, namespace) = (&self.context.cache, &self.target.namespace);
+        // The claim of a server that is scaled in goes only when no new pod would take its place.
+        let replicas = environment::present_replicas(cache, namespace, tier);
+        let mut departed = environment::surplus(cache, namespace, tier);
+        departed.retain(|server| replicas.is_some() && ordinal_in(&tier.name, server) >= replicas);
+        let mut recycled = false;
+        for server in tier.servers.iter().chain(&departed) {
+            let condemned = outcome.recycle.iter().find(|it| it.name == *server).map(|it| it.disk.as_str());
+            let advanced = recycle::advance(&self.context, &tier.owner, server, condemned).await;
+            recycled |= self.logged("recycle a disk", advanced).unwrap_or(false);
         }
-        workloads
-    }
-
-    async fn apply_tier(&mut self, tier: &Tier<'_>) -> Result<(), Error> {
-        let (context, namespace) = (&*self.context, &self.target.namespace);
-        let Context { cache, options, .. } = context;
-        let Memory { children, credentials, .. } = &mut self.memory;
-        let mut set = tier.stateful_set(options, credentials.admin().map_or("", |material| &material.ca));
-        // The StatefulSet controller backs off for up to minutes while something is in its way, and does not notice
-        // when that goes. This count changes then, which wakes it.
-        let obstacles = environment::obstacles(cache, namespace, tier);
-        set["metadata"]["annotations"]["weftfs.io/obstacles"] = obstacles.to_string().into();
-        let (owner, name) = (&tier.owner, &tier.name);
-        children.ensure(context, owner, tier.config_map(options)?, find(&cache.config_maps, namespace, name)).await?;
-        children.ensure(context, owner, tier.service(), find(&cache.services, namespace, name)).await?;
-        children.ensure(context, owner, set, find(&cache.sets, namespace, name)).await
+        recycled
     }
 
     async fn take_step(&mut self, file_system: &FileSystem, desired: &Desired, tiers: &[Tier<'_>]) -> Outcome {
         let context = self.context.clone();
         let (cache, namespace, members) = (&context.cache, self.target.namespace.clone(), file_system.server_names());
-        let host = |server: &String| Some((server.clone(), environment::host(cache, &namespace, server)?));
+        let past_and_present =
+            [members.clone(), environment::surplus(cache, &namespace, &Tier::metadata(file_system))].concat();
+        let hosts = tiers.iter().flat_map(|tier| {
+            let servers = [tier.servers.clone(), environment::surplus(cache, &namespace, tier)].concat().into_iter();
+            servers.filter_map(|server| environment::host(cache, &namespace, tier, &server).map(|host| (server, host)))
+        });
         let recorded_id = self.memory.file_system_id.clone();
         let environment = Environment {
-            file_system: recorded_id.or_else(|| environment::id_on_claims(cache, &namespace, &members)),
+            file_system: recorded_id.or_else(|| environment::id_on_claims(cache, &namespace, &past_and_present)),
             metadata_servers: metadata_endpoints(file_system, &context.options),
-            hosts: tiers.iter().flat_map(|tier| &tier.servers).filter_map(host).collect(),
+            hosts: hosts.collect(),
         };
         let connected = self.connect(&environment.metadata_servers);
         self.logged("connect", connected);
@@ -194,6 +220,7 @@ impl Worker {
         if let Some(error) = &outcome.error {
             tracing::warn!(file_system = %self.target, %error, "the cluster refused an action");
         }
+        self.memory.in_use = outcome.status.as_ref().map(environment::names_in_use);
         if let Some(id) = &outcome.file_system {
             self.memory.file_system_id = Some(id.clone());
             self.logged("record the id", environment::record_id(&context, &namespace, &members, id).await);
@@ -202,8 +229,8 @@ impl Worker {
     }
 
     fn connect(&mut self, endpoints: &[Endpoint]) -> Result<(), Error> {
-        let Memory { credentials, connection, .. } = &mut self.memory;
-        if let Some(material) = credentials.admin()
+        let Memory { applier, connection, .. } = &mut self.memory;
+        if let Some(material) = applier.credentials.admin()
             && connection.as_ref().is_none_or(|old| old.endpoints != endpoints || old.material != *material)
         {
             let admin = Admin::new(endpoints, material)?;
@@ -234,6 +261,7 @@ impl Worker {
         let workload_of = |object: &DynamicObject| {
             object.metadata.uid.as_ref().and_then(|uid| findings.workloads.get(uid)).unwrap_or(&no_workload)
         };
+        let hold_on = |object: &DynamicObject| findings.holds.get(object.metadata.uid.as_ref()?);
         let mut settled = true;
         let missing = match file_system {
             None => Some(Invalid::missing_file_system(&self.target.name).to_string()),
@@ -244,7 +272,11 @@ impl Worker {
         }
         .map(|message| Verdict::no(Reason::FileSystemMissing, message));
         for pool in pools {
-            let seen = Seen { outcome, workload: workload_of(&pool.stored), missing: missing.as_ref() };
+            let seen = Seen {
+                outcome,
+                workload: workload_of(&pool.stored),
+                missing: hold_on(&pool.stored).or(missing.as_ref()),
+            };
             let written = status::write(&self.context, pool, &report::pool_status(pool, seen)).await;
             settled &= self.logged("write a pool's status", written).unwrap_or(false);
         }
@@ -254,7 +286,11 @@ impl Worker {
                 Some(Err(invalid)) => ("", Some(Verdict::no(Reason::DefaultPoolMissing, invalid.to_string()))),
                 None => ("", None),
             };
-            let seen = Seen { outcome, workload: workload_of(&file_system.stored), missing: missing.as_ref() };
+            let seen = Seen {
+                outcome,
+                workload: workload_of(&file_system.stored),
+                missing: hold_on(&file_system.stored).or(missing.as_ref()),
+            };
             let status = report::file_system_status(file_system, seen, default_pool, self.memory.last_event);
             let written = status::write(&self.context, file_system, &status).await;
             settled &= self.logged("write the status", written).unwrap_or(false);
@@ -262,7 +298,8 @@ impl Worker {
         settled
     }
 
-    fn logged<T>(&self, task: &str, result: Result<T, Error>) -> Option<T> {
+    pub(super) fn logged<T>(&self, task: &str, result: Result<T, Error>) -> Option<T> {
+        self.failed.fetch_or(result.is_err(), Ordering::Relaxed);
         result.inspect_err(|error| tracing::warn!(file_system = %self.target, %error, "cannot {task}")).ok()
     }
 }

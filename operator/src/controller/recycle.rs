@@ -123,6 +123,6 @@ pub(super) async fn advance(
     Ok(true)
 }
 
-fn only(object: &impl Resource) -> DeleteParams {
+pub(super) fn only(object: &impl Resource) -> DeleteParams {
     DeleteParams::default().preconditions(Preconditions { uid: object.meta().uid.clone(), resource_version: None })
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::{FutureExt, future::BoxFuture};
 use kube::{
     Api, Client, ResourceExt,
-    api::{ApiResource, DynamicObject, PostParams},
+    api::{ApiResource, DynamicObject, Patch, PatchParams, PostParams},
     runtime::reflector::Store,
 };
 
@@ -20,6 +20,9 @@ pub trait Resources: Send + Sync {
 
     /// Stores the status of `object`, unless the object has changed since it was read. Says whether it did.
     fn write_status(&self, kind: ApiResource, object: DynamicObject) -> BoxFuture<'_, Result<bool, Error>>;
+
+    /// Stores the finalizers of `object`, unless the object has changed since it was read.
+    fn write_finalizers(&self, kind: ApiResource, object: DynamicObject) -> BoxFuture<'_, Result<(), Error>>;
 
     /// Whether the garbage collector can find the objects. It deletes the children of an owner that it cannot.
     fn can_own(&self) -> bool;
@@ -56,6 +59,16 @@ impl Resources for Stored {
         let api = Api::<DynamicObject>::namespaced_with(self.client.clone(), &namespace, &kind);
         let options = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
         async move { Ok(unless_raced(api.replace_status(&object.name_any(), &options, &object).await)?.is_some()) }
+            .boxed()
+    }
+
+    fn write_finalizers(&self, kind: ApiResource, object: DynamicObject) -> BoxFuture<'_, Result<(), Error>> {
+        let api =
+            Api::<DynamicObject>::namespaced_with(self.client.clone(), &object.namespace().unwrap_or_default(), &kind);
+        let metadata =
+            serde_json::json!({"resourceVersion": object.resource_version(), "finalizers": object.finalizers()});
+        let patch = Patch::Merge(serde_json::json!({"metadata": metadata}));
+        async move { unless_raced(api.patch(&object.name_any(), &PatchParams::default(), &patch).await).map(drop) }
             .boxed()
     }
 

@@ -39,8 +39,9 @@ pub async fn reconcile(client: Client, options: Options, resources: Arc<dyn Reso
 }
 
 async fn supervise(mut watches: Watches, options: Options, resources: Arc<dyn Resources>) {
-    let cache = Cache::watch(&mut watches).await;
-    let context = Arc::new(Context { client: watches.client.clone(), cache, resources, options });
+    let cache = Cache::watch(&mut watches, options.serve_claims).await;
+    let budget_version = super::budgets::discover_version(&watches.client).await;
+    let context = Arc::new(Context { client: watches.client.clone(), cache, budget_version, resources, options });
     let mut tasks = JoinSet::new();
     let mut changes = context.cache.changes.subscribe();
     let mut workers = BTreeMap::<Target, AbortHandle>::new();
@@ -86,7 +87,7 @@ async fn work(context: Arc<Context>, target: Target) {
             Pace::Unsettled => UNSETTLED_PAUSE,
             Pace::Settled => SETTLED_PAUSE,
         };
-        let changed = async { while changes.recv().await.is_ok_and(|namespace| namespace != target.namespace) {} };
+        let changed = async { while changes.recv().await.is_ok_and(|it| !it.is_empty() && it != target.namespace) {} };
         let _ = timeout(pause, changed).await;
     }
 }

@@ -34,11 +34,11 @@ pub fn plan_without_leader(plan: &mut Plan, desired: &Desired, environment: &Env
     }
 }
 
-fn id(status: &MemberStatus) -> u64 {
+pub fn id(status: &MemberStatus) -> u64 {
     status.member.as_ref().map_or(0, |member| member.id)
 }
 
-fn name(status: &MemberStatus) -> &str {
+pub fn name(status: &MemberStatus) -> &str {
     status.member.as_ref().map_or("", |member| &member.name)
 }
 
@@ -115,6 +115,8 @@ pub fn plan(plan: &mut Plan, cluster: &Cluster, desired: &Desired, observed: &Ob
         }
     }
 
+    evicted.extend(scale_in(plan, cluster, &names, &members));
+
     let answers_as = |status: &MemberStatus| observed.identities.get(name(status)).map(|identity| identity.id);
     let is_displaced =
         |status: &MemberStatus| !status.up && answers_as(status).is_some_and(|other| other != id(status));
@@ -123,6 +125,24 @@ pub fn plan(plan: &mut Plan, cluster: &Cluster, desired: &Desired, observed: &Ob
     changes.extend(next_voters(&members, &evicted).map(Kind::SetVoters));
     // Raft takes one change at a time.
     plan.actions.extend(changes.into_iter().next());
+}
+
+/// The member past the wanted ordinals that may leave now.
+fn scale_in(plan: &mut Plan, cluster: &Cluster, names: &[String], members: &[&MemberStatus]) -> Option<u64> {
+    let leaver = members.iter().rfind(|status| !names.iter().any(|wanted| wanted == name(status)))?;
+    let sound = |wanted: &String| members.iter().find(|it| name(it) == wanted && it.up && it.voter && it.caught_up);
+    let Some(staying) = names.iter().map(sound).collect::<Option<Vec<_>>>() else {
+        plan.note("", "ShrinkWaits", "scaling in waits until every metadata server that stays is up".into());
+        return None;
+    };
+    if leaver.leader {
+        plan.actions.push(Kind::HandOver(id(staying.first()?)));
+    } else if cluster.pending_recycle(name(leaver)).is_none() && cluster.disk(name(leaver)).is_some() {
+        cluster.begin_recycle(plan, name(leaver));
+    } else {
+        return Some(id(leaver));
+    }
+    None
 }
 
 /// Promotes the learners that have caught up, each in place of any voter of its name, and drops the evicted.

@@ -1,10 +1,13 @@
 //! Policy, with no I/O and no memory: the same inputs give the same plan, so any step can be cut short and repeated.
 
+pub mod balance;
 mod members;
 mod model;
 mod pool;
+mod rollout;
+mod shrink;
 
-pub use model::{Desired, DesiredPool, Environment, Host, Observed, Plan};
+pub use model::{Desired, DesiredPool, Environment, Host, Observed, Plan, ordinal_in};
 use weft_core::proto::action::Kind;
 use weft_core::proto::{ClusterStatus, Note, Notes, Recycle};
 
@@ -14,7 +17,12 @@ const MIN_ARRIVAL_MS: u64 = 60_000;
 pub fn plan(desired: &Desired, environment: &Environment, observed: &Observed) -> Plan {
     let mut plan = Plan::default();
     let Some(status) = &observed.status else {
+        if desired.paused {
+            plan.note_pause("");
+            return plan;
+        }
         members::plan_without_leader(&mut plan, desired, environment, observed);
+        plan.restart = rollout::broken_member(desired, environment, observed);
         return plan;
     };
     if let Some(recorded) = environment.file_system.as_ref().filter(|recorded| **recorded != status.file_system) {
@@ -26,12 +34,27 @@ pub fn plan(desired: &Desired, environment: &Environment, observed: &Observed) -
         return plan;
     }
     let cluster = Cluster { environment, status };
-    members::plan(&mut plan, &cluster, desired, observed);
+    match desired.paused {
+        true => plan.note_pause(""),
+        false => members::plan(&mut plan, &cluster, desired, observed),
+    }
     for pool in &desired.pools {
         pool::plan(&mut plan, &cluster, pool);
     }
-    if !desired.default_pool.is_empty() && desired.default_pool != status.default_pool {
-        plan.actions.push(Kind::SetDefaultPool(desired.default_pool.clone()));
+    if !desired.paused {
+        let is_wanted = |pool: &DesiredPool| pool.config.name == desired.default_pool && !pool.unwanted;
+        if desired.pools.iter().any(is_wanted) && desired.default_pool != status.default_pool {
+            plan.actions.push(Kind::SetDefaultPool(desired.default_pool.clone()));
+        }
+        shrink::follow_departures(&mut plan, &cluster, desired);
+        rollout::plan(&mut plan, &cluster, desired, observed);
+    }
+    if status.restored {
+        plan.actions.retain(|action| !action.waits_for_accepted_restore());
+        plan.recycle.clear();
+        let message =
+            "nothing is repaired or freed; check the files with `weft fsck`, and then run `weft restore --accept`";
+        plan.note("", "MetadataRestored", message.into());
     }
     if plan.notes != status.notes {
         plan.actions.push(Kind::SetNotes(Notes { notes: plan.notes.clone() }));
@@ -40,6 +63,10 @@ pub fn plan(desired: &Desired, environment: &Environment, observed: &Observed) -
 }
 
 impl Plan {
+    fn note_pause(&mut self, pool: &str) {
+        self.note(pool, "Paused", "nothing is changed while spec.paused is set".into());
+    }
+
     fn note(&mut self, pool: &str, reason: &str, message: String) {
         self.notes.push(Note { pool: pool.into(), reason: reason.into(), message });
     }

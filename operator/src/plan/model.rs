@@ -15,6 +15,7 @@ pub struct Desired {
     pub metadata_failover_timeout: Duration,
     pub default_pool: String,
     pub pools: Vec<DesiredPool>,
+    pub paused: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -24,6 +25,8 @@ pub struct DesiredPool {
     pub servers: u32,
     pub hot_spares: u32,
     pub failover_timeout: Duration,
+    /// Its manifest is being deleted. The pool is removed once it holds no data.
+    pub unwanted: bool,
 }
 
 impl Desired {
@@ -37,6 +40,11 @@ impl DesiredPool {
     pub fn server_names(&self) -> impl Iterator<Item = String> + '_ {
         (0..self.servers.saturating_add(self.hot_spares)).map(|ordinal| format!("{}-data-{ordinal}", self.config.name))
     }
+}
+
+/// The ordinal of a server of the given set, such as 3 for `main-data-3` in `main-data`.
+pub fn ordinal_in(set: &str, server: &str) -> Option<usize> {
+    server.strip_prefix(set)?.strip_prefix('-')?.parse().ok()
 }
 
 /// What only the driver knows: Kubernetes, or `weft dev`. It must be read before the cluster is.
@@ -58,6 +66,10 @@ pub struct Host {
     pub zone: Option<String>,
     /// Somebody asked for this server to be replaced.
     pub replace_requested: bool,
+    /// The server runs with an old image or old settings, and is not on its way out.
+    pub outdated: bool,
+    /// The driver sees it running and ready.
+    pub ready: bool,
 }
 
 /// What the file system says of itself.
@@ -77,6 +89,8 @@ pub struct Plan {
     pub actions: Vec<action::Kind>,
     /// For the driver: destroy each disk if it still has that token, and start its server again.
     pub recycle: Vec<Recycle>,
+    /// For the driver: start this server again, with the current image and settings.
+    pub restart: Option<String>,
     /// What the planner waits for.
     pub notes: Vec<Note>,
 }

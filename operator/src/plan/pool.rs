@@ -8,25 +8,31 @@ use weft_core::proto::{DataServer, FailureDomain, PoolStatus, ServerRole, Server
 use super::{Cluster, DesiredPool, Plan};
 
 #[derive(Clone, Copy)]
-struct Server<'a> {
-    record: &'a DataServer,
-    status: &'a ServerStatus,
+pub(super) struct Server<'a> {
+    pub record: &'a DataServer,
+    pub status: &'a ServerStatus,
 }
 
-struct Pool<'a> {
+pub(super) struct Pool<'a> {
     cluster: &'a Cluster<'a>,
-    desired: &'a DesiredPool,
+    pub desired: &'a DesiredPool,
     status: &'a PoolStatus,
     /// By ordinal.
-    servers: Vec<Server<'a>>,
+    pub servers: Vec<Server<'a>>,
 }
 
 pub fn plan(plan: &mut Plan, cluster: &Cluster, desired: &DesiredPool) {
     let name = &desired.config.name;
     let status =
         cluster.status.pools.iter().find(|pool| pool.config.as_ref().is_some_and(|config| config.name == *name));
+    if desired.unwanted && !desired.config.paused && status.is_none_or(|status| status.groups == 0) {
+        return plan.actions.extend(status.map(|_| Kind::RemovePool(name.clone())));
+    }
     if status.is_none_or(|status| status.config.as_ref() != Some(&desired.config)) {
         plan.actions.push(Kind::ConfigurePool(desired.config.clone()));
+    }
+    if desired.config.paused {
+        return plan.note_pause(name);
     }
     let Some(status) = status else { return };
     let servers =
@@ -40,14 +46,18 @@ pub fn plan(plan: &mut Plan, cluster: &Cluster, desired: &DesiredPool) {
         plan.note(name, "TooManyFailures", message.clone());
     }
     if !pool.replace_one(plan, outage.is_some()) {
+        let planned = plan.actions.len();
         pool.fill_active_places(plan);
+        if outage.is_none() && plan.actions.len() == planned {
+            pool.shrink(plan);
+        }
     }
     pool.follow_rebuilds(plan, outage.is_some());
     pool.follow_vacant_names(plan, outage.is_some());
 }
 
 impl<'a> Pool<'a> {
-    fn name(&self) -> &str {
+    pub fn name(&self) -> &str {
         &self.desired.config.name
     }
 
@@ -55,16 +65,16 @@ impl<'a> Pool<'a> {
         self.desired.config.geometry.unwrap_or_default().parity as usize
     }
 
-    fn domain(&self, server: &Server<'a>) -> Option<&'a str> {
+    pub fn domain(&self, server: &Server<'a>) -> Option<&'a str> {
         server.record.domain(self.desired.config.failure_domain())
     }
 
-    fn with_role(&self, role: ServerRole) -> impl Iterator<Item = &Server<'a>> {
+    pub fn with_role(&self, role: ServerRole) -> impl Iterator<Item = &Server<'a>> {
         self.servers.iter().filter(move |server| server.record.role() == role)
     }
 
     /// Those that can take shards now.
-    fn usable(&self) -> impl Iterator<Item = &Server<'a>> {
+    pub fn usable(&self) -> impl Iterator<Item = &Server<'a>> {
         self.servers.iter().filter(|server| server.status.up && server.record.takes_data())
     }
 
@@ -155,7 +165,7 @@ impl<'a> Pool<'a> {
     }
 
     /// The spare that adds a failure domain, and then one that is not the failed server's own new disk.
-    fn spare_for(&self, server: &Server<'a>) -> Option<&Server<'a>> {
+    pub fn spare_for(&self, server: &Server<'a>) -> Option<&Server<'a>> {
         let others = self.with_role(ServerRole::Active).filter(|other| other.record.id != server.record.id);
         let taken: BTreeSet<_> = others.map(|other| self.domain(other)).collect();
         let spares = self.ready_spares().filter(|_| server.record.role() == ServerRole::Active);

@@ -1,29 +1,31 @@
 //! Reports to the metadata leader, which decides whether this disk belongs.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use weft_core::net::MetaLink;
-use weft_core::proto::HeartbeatRequest;
 use weft_core::proto::heartbeat_reply::Verdict;
 use weft_core::proto::registry_client::RegistryClient;
+use weft_core::proto::{HeartbeatRequest, Usage};
+use weft_core::ticket::TicketKey;
 
-use super::store::Store;
+use super::service::Service;
 use crate::error::{Result, blocking};
 
 const AFTER_FAILURE: Duration = Duration::from_millis(200);
 const AFTER_REFUSAL: Duration = Duration::from_millis(500);
 
 /// Returns when the server has been replaced and its disk is marked for erasure.
-pub async fn run(link: &MetaLink, store: &Arc<Store>, report: HeartbeatRequest, ready: &AtomicBool) -> Result<()> {
-    let mut last_problem = String::new();
+pub async fn run(link: &MetaLink, service: &Service, report: HeartbeatRequest) -> Result<()> {
+    let (store, mut last_problem) = (&service.store, String::new());
     loop {
-        let examined = store.clone();
+        let usage = service.on_disk(|store| store.examine()).await.ok();
+        service.capacity_bytes.store(usage.unwrap_or_default().capacity_bytes, Ordering::Relaxed);
         let request = HeartbeatRequest {
             server: store.id(),
             file_system: store.file_system().unwrap_or_default().into(),
-            usage: blocking(move || examined.examine()).await.ok(),
+            usage: usage.map(|usage| Usage { load: service.load.total(Instant::now()), ..usage }),
+            has_ticket_key: service.tickets.get().is_some(),
             disk_failure: store.failure().unwrap_or_default().into(),
             ..report.clone()
         };
@@ -31,7 +33,9 @@ pub async fn run(link: &MetaLink, store: &Arc<Store>, report: HeartbeatRequest, 
         let (problem, pause) = match link.attempt(beat).await {
             Err(failure) => (failure.message, AFTER_FAILURE),
             Ok(reply) => {
-                ready.store(reply.verdict() == Verdict::Admitted && store.failure().is_none(), Ordering::Relaxed);
+                service
+                    .admitted
+                    .store(reply.verdict() == Verdict::Admitted && store.failure().is_none(), Ordering::Relaxed);
                 let store = store.clone();
                 match reply.verdict() {
                     Verdict::Refused => (reply.reason, AFTER_REFUSAL),
@@ -40,6 +44,10 @@ pub async fn run(link: &MetaLink, store: &Arc<Store>, report: HeartbeatRequest, 
                         return blocking(move || store.mark_for_erasure()).await;
                     }
                     Verdict::Admitted => {
+                        service.load.set_rule(reply.load.unwrap_or_default());
+                        if !reply.ticket_key.is_empty() {
+                            service.tickets.get_or_init(|| TicketKey::new(&reply.ticket_key));
+                        }
                         if store.file_system().is_none() {
                             blocking(move || store.join(reply.file_system)).await?;
                         }

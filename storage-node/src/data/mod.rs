@@ -3,6 +3,7 @@
 mod fault;
 mod heartbeat;
 mod index;
+mod load;
 mod record;
 mod recovery;
 mod service;
@@ -13,17 +14,16 @@ mod tests;
 mod upkeep;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use fault::corrupt;
+use tonic::service::Routes;
 use weft_core::config::ServerConfig;
-use weft_core::net::{self, DataServers, Dialer, MetaLink};
+use weft_core::net::{self, DataServers, Dialer, Keyring, Listener, MetaLink, http};
 use weft_core::proto::HeartbeatRequest;
 use weft_core::proto::data_server::DataServer;
 use weft_core::{Failure, sized};
 
 use crate::error::{Error, Exit, blocking};
-use crate::probes;
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -37,28 +37,32 @@ pub struct Options {
 /// Serves until `shutdown`. Stopping at any moment is safe, as every reply follows a sync.
 pub async fn run(config: ServerConfig, options: Options, shutdown: impl Future<Output = ()>) -> Result<Exit, Error> {
     let pool = config.pool.clone().ok_or_else(|| Failure::invalid("a data server's configuration needs a pool"))?;
-    let opened = config.clone();
-    let (tls, store) =
-        blocking(move || Ok((opened.tls.read()?, store::Store::open(&opened.data_dir, opened.capacity_bytes)?)))
-            .await?;
-    let store = Arc::new(store);
-    let dialer = Dialer::new(&tls)?;
+    let (keyring, directory) = (Keyring::follow(&config.tls).await?, config.data_dir);
+    let store = Arc::new(blocking(move || store::Store::open(&directory, config.capacity_bytes)).await?);
+    let dialer = Dialer(keyring.clone());
     let link = MetaLink::new(dialer.clone(), &config.metadata_servers)?;
 
-    let service = service::Service { store: store.clone(), peers: DataServers::new(dialer) };
-    let incoming = probes::listen(config.listen).await?;
-    let serving = net::server(&tls)?.add_service(sized!(DataServer::new(service))).serve_with_incoming(incoming);
+    let service = Arc::new(service::Service {
+        store: store.clone(),
+        peers: DataServers::new(dialer),
+        load: Default::default(),
+        tickets: Default::default(),
+        admitted: Default::default(),
+        capacity_bytes: Default::default(),
+    });
+    let routes = Routes::new(sized!(DataServer::from_arc(service.clone())));
+    let serving = net::serve(routes, Listener::bind(config.listen).await?, keyring);
 
-    let (host, port) = (options.advertise_host, config.listen.port());
-    let address = if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
-    tracing::info!(name = options.name, id = format!("{:016x}", store.id()), address, "data server started");
-    let report = HeartbeatRequest { name: options.name, pool, address, node: options.node, ..Default::default() };
-    let admitted = Arc::new(AtomicBool::new(false));
-    let ready = admitted.clone();
+    let Options { name, advertise_host: host, node } = options;
+    let at = |port: u16| if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
+    let address = at(config.listen.port());
+    let http_address = config.http_listen.map(|listen| at(listen.port())).unwrap_or_default();
+    tracing::info!(name, id = format!("{:016x}", store.id()), address, "data server started");
+    let report = HeartbeatRequest { name, pool, address, http_address, node, ..Default::default() };
     tokio::select! {
         served = serving => Ok(served.map(|()| Exit::Stopped)?),
-        error = probes::serve(config.http_listen, move || ready.load(Ordering::Relaxed)) => Err(error),
-        replaced = heartbeat::run(&link, &store, report, &admitted) => replaced.map(|()| Exit::Restart),
+        error = http::serve(config.http_listen, service.clone()) => Err(error.into()),
+        replaced = heartbeat::run(&link, &service, report) => replaced.map(|()| Exit::Restart),
         () = shutdown => Ok(Exit::Stopped),
     }
 }

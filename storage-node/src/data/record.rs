@@ -89,3 +89,35 @@ impl Header {
         Ok(stripe.map(|stripe| Self { file_system, slot, offset, stripe, shard }))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(5000)
+        })]
+
+        /// The checksum is made to fit, so that the edits reach the code behind it.
+        #[test]
+        fn any_header_is_refused_or_understood_exactly(
+            edits in prop::collection::vec((10..HEADER_BYTES - 4, any::<u8>()), 0..4),
+            length in prop_oneof![Just(HEADER_BYTES), 0..HEADER_BYTES],
+        ) {
+            let stripe = Stripe::plan(7, 3, 100_000, Some(Geometry { data: 3, parity: 1 })).unwrap();
+            let mut bytes = Header { file_system: 1, slot: 9, offset: 72, stripe, shard: 2 }.encode();
+            bytes.truncate(HEADER_BYTES - 4);
+            edits.iter().for_each(|&(at, byte)| bytes[at] = byte);
+            bytes.put_u32_le(crc32c(&bytes));
+            bytes.truncate(length);
+            match Header::decode(&bytes, 9, 72).unwrap() {
+                Some(header) => prop_assert!(header.encode() == bytes && header.location().end() < 8 << 20),
+                None => prop_assert!(!edits.is_empty() || length < HEADER_BYTES),
+            }
+        }
+    }
+}

@@ -1,17 +1,25 @@
 //! The data server's RPCs.
 
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use tonic::{Request, Response, Status};
-use weft_core::Code;
+use weft_core::access::Peer;
+use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::net::DataServers;
+use weft_core::net::http::Observable;
+use weft_core::pki::Role;
 use weft_core::proto::data_server::Data;
 use weft_core::proto::{
-    Cells, Empty, PingReply, PingRequest, ReadShardRequest, RepackRequest, RestoreReply, RestoreRequest, Segment,
-    SweepRequest, WriteShardRequest,
+    Cells, Empty, Holdings, HoldingsRequest, HotSlots, HotSlotsRequest, PingReply, PingRequest, ReadShardRequest,
+    RepackRequest, RestoreReply, RestoreRequest, Segment, SweepRequest, WriteShardRequest,
 };
 use weft_core::stripe::Stripe;
+use weft_core::ticket::{Operation, TicketKey};
+use weft_core::{Code, Failure, metrics, now_ms};
 
+use super::load::Load;
 use super::slot::Origin;
 use super::store::Store;
 use crate::error::{Result, blocking};
@@ -19,11 +27,48 @@ use crate::error::{Result, blocking};
 pub struct Service {
     pub store: Arc<Store>,
     pub peers: DataServers,
+    pub load: Load,
+    /// These three come from heartbeats.
+    pub tickets: OnceLock<TicketKey>,
+    pub admitted: AtomicBool,
+    pub capacity_bytes: AtomicU64,
+}
+
+impl Observable for Service {
+    fn is_ready(&self) -> bool {
+        self.admitted.load(Ordering::Relaxed)
+    }
+
+    async fn refresh_metrics(&self) {
+        metrics::SERVER_LOAD.set_exactly([], self.load.total(Instant::now()));
+        metrics::DISK_USED.set([], self.store.used_bytes());
+        metrics::DISK_CAPACITY.set([], self.capacity_bytes.load(Ordering::Relaxed));
+        // A rate needs a sample from before the first failure.
+        metrics::CHECKSUM_FAILURES.add([], 0);
+        metrics::MENDED_SHARDS.add([], 0);
+    }
 }
 
 impl Service {
     fn check_addressee(&self, server: u64) -> Result<()> {
         if server == self.store.id() { Ok(()) } else { Err(Code::WrongServer.into()) }
+    }
+
+    /// A holder needs a ticket for the slot: for `operation`, or without one for any.
+    fn check_ticket(&self, peer: Peer, ticket: &[u8], slot: u64, operation: Option<Operation>) -> Result<()> {
+        let Peer::Holder(holder) = peer else { return Ok(()) };
+        let allowed = self.tickets.get().ok_or(Code::TicketRefused)?.check(ticket, slot, holder, now_ms())?;
+        if operation.is_none_or(|wanted| wanted == allowed) { Ok(()) } else { Err(Code::TicketRefused.into()) }
+    }
+
+    /// What other data servers ask for is upkeep, and no load.
+    fn count(&self, peer: Peer, slot: u64, operation: Operation, bytes: usize) {
+        let (is_upkeep, verb) =
+            (peer == Peer::Role(Role::Data), if operation == Operation::Read { "read" } else { "write" });
+        metrics::SHARD_BYTES.add([verb, if is_upkeep { "upkeep" } else { "client" }], bytes as u64);
+        if !is_upkeep {
+            self.load.record(slot, operation, bytes, Instant::now());
+        }
     }
 
     pub async fn on_disk<T: Send + 'static>(
@@ -38,22 +83,47 @@ impl Service {
 #[tonic::async_trait]
 impl Data for Service {
     async fn ping(&self, request: Request<PingRequest>) -> Result<Response<PingReply>, Status> {
-        self.check_addressee(request.get_ref().server)?;
+        let PingRequest { server, slot, ticket } = request.get_ref();
+        self.check_addressee(*server)?;
+        self.check_ticket(Peer::of(&request)?, ticket, *slot, None)?;
         Ok(Response::new(PingReply { used_bytes: self.store.used_bytes() }))
     }
 
     async fn write_shard(&self, request: Request<WriteShardRequest>) -> Result<Response<Empty>, Status> {
-        let WriteShardRequest { server, slot, segment, geometry, shard, cells, upkeep } = request.into_inner();
+        let peer = Peer::of(&request)?;
+        let WriteShardRequest { server, slot, segment, geometry, shard, cells, upkeep, ticket } = request.into_inner();
         self.check_addressee(server)?;
+        self.check_ticket(peer, &ticket, slot, Some(Operation::Write))?;
+        if upkeep && peer != Peer::Role(Role::Data) {
+            return Err(Failure::denied("only data servers may use the room that is kept for upkeep").into());
+        }
         let (stripe, cells) = (Stripe::new(segment, geometry)?, cells.unwrap_or_default());
+        let bytes = cells.data.len();
         self.on_disk(move |store| store.write(slot, stripe, shard, &cells, Origin::Writer, upkeep)).await?;
+        self.count(peer, slot, Operation::Write, bytes);
         Ok(Response::new(Empty {}))
     }
 
     async fn read_shard(&self, request: Request<ReadShardRequest>) -> Result<Response<Cells>, Status> {
-        let ReadShardRequest { server, slot, segment, first_cell, cell_count } = request.into_inner();
+        let peer = Peer::of(&request)?;
+        let ReadShardRequest { server, slot, segment, first_cell, cell_count, ticket } = request.into_inner();
         self.check_addressee(server)?;
-        Ok(Response::new(self.on_disk(move |store| store.read(slot, segment, first_cell, cell_count)).await?))
+        self.check_ticket(peer, &ticket, slot, Some(Operation::Read))?;
+        let cells = self.on_disk(move |store| store.read(slot, segment, first_cell, cell_count)).await?;
+        self.count(peer, slot, Operation::Read, cells.data.len());
+        Ok(Response::new(cells))
+    }
+
+    async fn list_hot_slots(&self, request: Request<HotSlotsRequest>) -> Result<Response<HotSlots>, Status> {
+        let HotSlotsRequest { server, limit } = request.into_inner();
+        self.check_addressee(server)?;
+        Ok(Response::new(HotSlots { slots: self.load.hottest(MAX_LISTED_SLOTS.min(limit as usize), Instant::now()) }))
+    }
+
+    async fn list_holdings(&self, request: Request<HoldingsRequest>) -> Result<Response<Holdings>, Status> {
+        let HoldingsRequest { server, after_slot } = request.into_inner();
+        self.check_addressee(server)?;
+        Ok(Response::new(Holdings { slots: self.on_disk(move |store| store.holdings(after_slot)).await? }))
     }
 
     async fn restore(&self, request: Request<RestoreRequest>) -> Result<Response<RestoreReply>, Status> {
@@ -68,6 +138,9 @@ impl Data for Service {
 
     async fn sweep(&self, request: Request<SweepRequest>) -> Result<Response<Empty>, Status> {
         self.check_addressee(request.get_ref().server)?;
+        if request.get_ref().remove {
+            self.load.forget(request.get_ref().slot);
+        }
         self.on_disk(move |store| store.sweep(request.get_ref())).await?;
         Ok(Response::new(Empty {}))
     }

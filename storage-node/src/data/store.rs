@@ -9,8 +9,8 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use rustix::fs::Advice;
-use weft_core::limits::CELL_BYTES;
-use weft_core::proto::{Cells, SweepRequest, Usage};
+use weft_core::limits::{CELL_BYTES, MAX_LISTED_SLOTS};
+use weft_core::proto::{Cells, SweepRequest, Usage, holdings};
 use weft_core::stripe::Stripe;
 use weft_core::stripe::checksum::{CHECKSUM_BYTES, checksum_bytes};
 use weft_core::{Code, Failure};
@@ -143,7 +143,7 @@ impl Store {
         let capacity_bytes = self.capacity_bytes.min(used_bytes.saturating_add(free));
         let repair_bytes = capacity_bytes.saturating_sub(used_bytes);
         let writable_bytes = repair_bytes.saturating_sub(capacity_bytes / 10);
-        Ok(Usage { used_bytes, capacity_bytes, writable_bytes, repair_bytes })
+        Ok(Usage { used_bytes, capacity_bytes, writable_bytes, repair_bytes, ..Usage::default() })
     }
 
     /// Checks the shard and returns once it is on stable storage. Only `upkeep` may use the last tenth of the disk.
@@ -208,6 +208,23 @@ impl Store {
             Err(error) if disk::is_exhaustion(&error) => Err(Failure::unavailable(error.to_string()).into()),
             intact => Ok(intact.unwrap_or(false)),
         }
+    }
+
+    /// The next slots after this one, with the place in a group that their records claim.
+    pub fn holdings(&self, after: u64) -> Result<Vec<holdings::Entry>> {
+        let mut ids = Vec::from_iter(self.slots.lock().keys().copied().filter(|id| *id > after));
+        ids.sort_unstable();
+        let describe = |slot| {
+            let (shards, file) = (self.shelf.index.shards(slot)?, File::open(self.shelf.path(slot)).ok());
+            let header = shards.iter().find_map(|(_, location)| {
+                let bytes = read_at_most(file.as_ref()?, location.offset, HEADER_BYTES).ok()?;
+                Header::decode(&bytes, slot, location.offset).ok()?
+            });
+            let (group, position) =
+                header.map_or((0, 0), |it| (it.stripe.segment().group, it.stripe.position_of(it.shard)));
+            Ok(holdings::Entry { slot, group, position: position as u32, shards: shards.len() as u32 })
+        };
+        ids.into_iter().take(MAX_LISTED_SLOTS).map(describe).collect()
     }
 
     pub fn sweep(&self, request: &SweepRequest) -> Result<()> {

@@ -5,7 +5,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::{Extent, GroupLayout, RepackRequest, RestoreReply, RestoreRequest, Segment, ShardState};
 use weft_core::stripe::{Stripe, StripeReader, write_stripe};
-use weft_core::{Code, Failure, Result};
+use weft_core::{Code, Failure, Result, metrics};
 
 use super::service::Service;
 use super::slot::Origin;
@@ -45,6 +45,8 @@ impl Service {
         if self.on_disk(move |store| store.holds(slot, stripe, shard)).await? {
             return Ok(ShardState::Intact);
         }
+        let in_place = group.slots[request.position as usize].slot == slot;
+        metrics::CHECKSUM_FAILURES.add([], in_place.into());
         let cells = match StripeReader::new(&self.peers, group, segment)?.rebuild(request.position).await {
             Ok(cells) => cells,
             Err(failure) if failure.code() == Code::DataLost => return Ok(ShardState::BeyondRepair),
@@ -53,6 +55,8 @@ impl Service {
         };
         if !request.dry_run {
             self.on_disk(move |store| store.write(slot, stripe, shard, &cells, Origin::Repair, true)).await?;
+            metrics::MENDED_SHARDS.add([], in_place.into());
+            metrics::SHARD_BYTES.add(["write", "upkeep"], segment.shard_length.into());
         }
         Ok(ShardState::Mended)
     }

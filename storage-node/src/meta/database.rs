@@ -23,6 +23,8 @@ const INSTALL_FILE: &str = "install.sst";
 /// Above every key of the state machine, whose ninth byte is a letter.
 const LAST_KEY: [u8; 9] = [u8::MAX; 9];
 const PAGE_BYTES: usize = 1 << 20;
+/// Few, since a value can have hundreds of kibibytes.
+const PAIRS_AT_ONCE: usize = 32;
 
 pub struct Database {
     pub db: DB,
@@ -108,18 +110,12 @@ impl Database {
     /// Writes the changes that were made on top of `base`. Unsynced: Raft's log can make them again.
     pub fn commit(&self, base: &Frozen, changes: Changes) -> Result<()> {
         let mut batch = WriteBatch::default();
-        let mut total = base.get(&keys::metadata_bytes())?.unwrap_or_default().value;
-        for (key, new) in changes {
-            let old = base.read(&key)?;
-            let size = |value: &Option<Vec<u8>>| value.as_ref().map_or(0, |value| (key.len() + value.len()) as u64);
-            total = (total + size(&new)).saturating_sub(size(&old));
-            match new {
+        for (key, value) in with_new_size(base, changes)? {
+            match value {
                 Some(value) => batch.put(key, value),
-                None if old.is_some() => batch.delete(key),
-                None => {}
+                None => batch.delete(key),
             }
         }
-        batch.put(keys::metadata_bytes().as_bytes(), encode(&Number { value: total }));
         Ok(self.db.write(batch)?)
     }
 
@@ -146,6 +142,19 @@ impl Database {
     }
 }
 
+/// Adds the size that the state will have, and leaves out deletions of what is not there.
+pub fn with_new_size(base: &Frozen, changes: Changes) -> Result<Changes> {
+    let (mut total, mut kept) = (base.get(&keys::metadata_bytes())?.unwrap_or_default().value, Changes::new());
+    for (key, new) in changes {
+        let old = base.read(&key)?;
+        let size = |value: &Option<Vec<u8>>| value.as_ref().map_or(0, |value| (key.len() + value.len()) as u64);
+        total = (total + size(&new)).saturating_sub(size(&old));
+        kept.extend((new.is_some() || old.is_some()).then_some((key, new)));
+    }
+    kept.insert(keys::metadata_bytes().as_bytes().into(), Some(encode(&Number { value: total })));
+    Ok(kept)
+}
+
 self_cell::self_cell!(
     pub struct Frozen {
         owner: Arc<Database>,
@@ -162,24 +171,26 @@ impl Frozen {
         pairs.map(|pair| Ok(pair.map(|(key, value)| (key.into(), value.into()))?))
     }
 
-    /// The whole state, in key order, in pages of about a mebibyte.
     pub fn pages(&self) -> impl Iterator<Item = Result<Vec<Pair>>> {
-        let mut pairs = self.pairs(&[], &LAST_KEY).fuse();
-        std::iter::from_fn(move || {
-            let (mut page, mut bytes) = (Vec::new(), 0);
-            while bytes < PAGE_BYTES {
-                match pairs.next() {
-                    Some(Ok(pair)) => {
-                        bytes += pair.0.len() + pair.1.len();
-                        page.push(pair);
-                    }
-                    Some(Err(error)) => return Some(Err(error)),
-                    None => break,
-                }
-            }
-            (!page.is_empty()).then_some(Ok(page))
-        })
+        pages(self)
     }
+}
+
+/// The whole state, in key order, in pages of about a mebibyte.
+pub fn pages(state: &impl Source) -> impl Iterator<Item = Result<Vec<Pair>>> {
+    let mut start = Vec::new();
+    let mut next_page = move || {
+        let (mut page, mut bytes) = (Vec::new(), 0);
+        while bytes < PAGE_BYTES {
+            let pairs = state.read_range(&start, &LAST_KEY, PAIRS_AT_ONCE)?;
+            let Some((last, _)) = pairs.last() else { break };
+            start = [last, &[0][..]].concat();
+            bytes += pairs.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
+            page.extend(pairs);
+        }
+        Ok((!page.is_empty()).then_some(page))
+    };
+    std::iter::from_fn(move || next_page().transpose())
 }
 
 impl Source for Frozen {

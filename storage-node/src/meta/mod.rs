@@ -1,7 +1,9 @@
 //! The metadata server: Raft over RocksDB, and on the leader the duties that keep the pools whole.
 
+mod caller;
 mod database;
 mod leader;
+mod metrics;
 mod node;
 mod raft;
 mod service;
@@ -12,8 +14,9 @@ mod watermark;
 
 use std::sync::Arc;
 
+use tonic::service::Routes;
 use weft_core::config::ServerConfig;
-use weft_core::net::{self, DataServers, Dialer};
+use weft_core::net::{self, DataServers, Dialer, Keyring, Listener, http};
 use weft_core::proto::admin_server::AdminServer;
 use weft_core::proto::meta_server::MetaServer;
 use weft_core::proto::raft_server::RaftServer;
@@ -25,21 +28,21 @@ use self::node::Node;
 use self::raft::{Peers, RaftService};
 use self::service::Service;
 use crate::error::{Error, Exit, blocking};
-use crate::probes;
 
 /// Serves until `shutdown`, or until the disk fails.
 pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Output = ()>) -> Result<Exit, Error> {
-    let opened = config.clone();
-    let (tls, database) = blocking(move || Ok((opened.tls.read()?, Database::open(&opened.data_dir)?))).await?;
-    let dialer = Dialer::new(&tls)?;
+    let (keyring, directory) = (Keyring::follow(&config.tls).await?, config.data_dir);
+    let database = blocking(move || Database::open(&directory)).await?;
+    let dialer = Dialer(keyring.clone());
     let peers = Arc::new(Peers::new(dialer.clone(), config.metadata_servers));
-    let incoming = probes::listen(config.listen).await?;
+    let listener = Listener::bind(config.listen).await?;
     let raft = raft::start(database.id, database.clone(), peers.clone()).await?;
     tracing::info!(name, id = format!("{:016x}", database.id), address = %config.listen, "metadata server started");
 
     let node = Arc::new(Node {
         name,
         capacity_bytes: config.capacity_bytes,
+        ticket_seconds: config.ticket_seconds,
         raft: raft.clone(),
         database: database.clone(),
         peers,
@@ -47,20 +50,17 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
         leadership: Default::default(),
     });
     let service = Service { node: node.clone() };
-    let serving = net::server(&tls)?
-        .add_service(sized!(RaftServer::new(RaftService { id: database.id, raft: raft.clone(), database })))
+    let routes = Routes::new(sized!(RaftServer::new(RaftService { id: database.id, raft: raft.clone(), database })))
         .add_service(sized!(MetaServer::new(service.clone())))
-        .add_service(AdminServer::new(service.clone()))
-        .add_service(RegistryServer::new(service))
-        .serve_with_incoming(incoming);
-    let ready = node.clone();
+        .add_service(sized!(AdminServer::new(service.clone())))
+        .add_service(RegistryServer::new(service));
     let exit = tokio::select! {
-            served = serving => served.map(|()| Exit::Stopped).map_err(Error::from),
-            error = probes::serve(config.http_listen, move || ready.metrics().current_leader.is_some()) => Err(error),
-            error = leader::serve_terms(&node) => Err(error),
-    error = raft::bound_log(&raft, &node.database) => Err(error),
-            () = shutdown => Ok(Exit::Stopped),
-        };
+        served = net::serve(routes, listener, keyring) => served.map(|()| Exit::Stopped).map_err(Error::from),
+        error = http::serve(config.http_listen, node.clone()) => Err(error.into()),
+        error = leader::serve_terms(&node) => Err(error),
+        error = raft::bound_log(&raft, &node.database) => Err(error),
+        () = shutdown => Ok(Exit::Stopped),
+    };
     if let Err(error) = raft.shutdown().await {
         tracing::warn!(%error, "Raft did not stop cleanly");
     }

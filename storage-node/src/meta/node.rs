@@ -13,11 +13,13 @@ use weft_core::{Code, Failure, Result};
 use super::database::{Database, Frozen};
 use super::leader::Leadership;
 use super::raft::{ELECTION_TIMEOUT_MAX_MS, Peers, Raft, Types};
+use super::state::{View, keys};
 use crate::error::{self, blocking};
 
 pub struct Node {
     pub name: String,
     pub capacity_bytes: u64,
+    pub ticket_seconds: u64,
     pub raft: Raft,
     pub database: Arc<Database>,
     pub peers: Arc<Peers>,
@@ -42,6 +44,14 @@ impl Node {
         let member =
             |(&id, known): (_, &Member)| Member { id, address: self.peers.address(known).into(), ..known.clone() };
         metrics.membership_config.nodes().map(member).collect()
+    }
+
+    /// Whether it has never been part of a Raft group.
+    pub async fn is_blank(&self) -> Result<bool> {
+        // Asked of Raft itself, since its metrics are empty for a moment after a start.
+        let has_log = self.raft.with_raft_state(|state| state.membership_state.effective().log_id().is_some());
+        let has_log = has_log.await.map_err(|error| Failure::unavailable(error.to_string()))?;
+        Ok(!has_log && self.read_local(|view| view.get(&keys::cluster())).await?.is_none())
     }
 
     pub fn leadership(&self) -> Result<Arc<Leadership>> {
@@ -73,7 +83,9 @@ impl Node {
 
     /// Commits and applies a command. A refusal by the state machine is the error.
     pub async fn commit(&self, command: Command) -> Result<Reply> {
+        let started = std::time::Instant::now();
         let mut reply = self.raft.client_write(command).await.map_err(not_leader)?.data;
+        weft_core::metrics::COMMIT_DURATION.observe([], started);
         reply.failure.take().map_or(Ok(reply), Err)
     }
 

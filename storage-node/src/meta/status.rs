@@ -43,7 +43,8 @@ async fn probe_server(
     let mut usage = leadership.and_then(|leadership| leadership.presence.usage(server.id));
     // A new leader assumes that servers are up until their heartbeats are due. Status must not.
     if up && (request.fresh || usage.is_none()) {
-        let (address, ping) = (query::address(&server, 0, true), PingRequest { server: server.id });
+        let (address, ping) =
+            (query::address(&server, 0, true), PingRequest { server: server.id, ..Default::default() });
         match node.data_servers.call(&address, PROBE_TIMEOUT, |mut data| async move { data.ping(ping).await }).await {
             Ok(reply) => usage.get_or_insert_default().used_bytes = reply.used_bytes,
             Err(_) => up = false,
@@ -133,6 +134,7 @@ fn assemble(
         let record = query::pool(view, pool.config.as_ref().map_or("", |config| &config.name))?;
         let recovered_ms = if record.unavailable { 0 } else { now.saturating_sub(record.changed_ms) };
         pool.recovered_ms = (record.changed_ms > 0).then_some(recovered_ms);
+        pool.rested_ms = (record.moved_ms > 0).then(|| now.saturating_sub(record.moved_ms));
         pool.set_health(match (pool.unavailable_groups, pool.degraded_groups + pool.damaged_segments) {
             (0, 0) => Health::Healthy,
             (0, _) => Health::Degraded,
@@ -165,6 +167,7 @@ fn assemble(
             .map(|row| Awaited { waited_ms: now.saturating_sub(row.value.value), name: text(row.rest) })
             .collect(),
         foreign_disks: view.all(&keys::foreign_disks())?.into_iter().map(|row| text(row.rest)).collect(),
+        restored: cluster.is_restored(),
         file_system: cluster.file_system,
         default_pool: cluster.default_pool,
         last_event: cluster.last_event,

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use weft_core::limits::MAX_PARITY;
 use weft_core::proto::{GroupRecord, PoolStatus};
 
 use super::state::{View, keys};
@@ -31,7 +32,16 @@ pub fn survey(view: &impl View, up: &BTreeSet<u64>) -> Result<Survey> {
     let mut survey = Survey::default();
     for pool in view.values(&keys::pools())? {
         let name = pool.config.as_ref().map(|config| config.name.clone()).unwrap_or_default();
-        survey.pools.insert(name, PoolStatus { config: pool.config, scrub: pool.scrub, ..PoolStatus::default() });
+        let status = PoolStatus {
+            pending_moves: view.all(&keys::planned_moves(&name))?.len() as u64,
+            moved_slots: pool.moved_slots,
+            moved_bytes: pool.moved_bytes,
+            groups_by_margin: vec![0; MAX_PARITY as usize + 1],
+            config: pool.config,
+            scrub: pool.scrub,
+            ..PoolStatus::default()
+        };
+        survey.pools.insert(name, status);
     }
     view.each(&keys::groups(), |row| {
         let group = row.value;
@@ -52,6 +62,9 @@ pub fn survey(view: &impl View, up: &BTreeSet<u64>) -> Result<Survey> {
             pool.live_bytes += group.live_bytes;
             pool.unavailable_groups += u64::from(margin < 0);
             pool.degraded_groups += u64::from((0..wanted.unwrap_or_default().parity.into()).contains(&margin));
+            if let Some(count) = usize::try_from(margin).ok().and_then(|nth| pool.groups_by_margin.get_mut(nth)) {
+                *count += 1;
+            }
             pool.narrow_groups += u64::from(group.geometry != wanted);
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! Builds the children of a file system or a pool. Nothing here does I/O.
 
+pub mod gateway;
 mod pod;
 
 use std::{collections::BTreeMap, net::Ipv4Addr, path::Path};
@@ -10,10 +11,11 @@ use serde_json::{Value, json};
 use weft_core::{
     config::{ClientConfig, Endpoint, ServerConfig, TlsFiles},
     pki::Role,
+    proto::{ClusterStatus, Health, ServerRole},
 };
 
 use super::{Error, MANAGER, Options};
-use crate::api::{FailureDomain, FileSystem, Resources, Storage, StoragePool};
+use crate::api::{FailureDomain, FileSystem, PodSettings, Resources, Storage, StoragePool};
 
 /// On every child, pod and claim. The operator watches nothing without it.
 pub const FILE_SYSTEM_LABEL: &str = "weftfs.io/file-system";
@@ -41,8 +43,10 @@ pub struct Tier<'a> {
     pub owner: ObjectReference,
     pub servers: Vec<String>,
     pub storage: &'a Storage,
-    file_system: &'a FileSystem,
-    pool: Option<&'a StoragePool>,
+    pub paused: bool,
+    pub file_system: &'a FileSystem,
+    pod: Option<&'a PodSettings>,
+    pub pool: Option<&'a StoragePool>,
     resources: Option<&'a Resources>,
     failure_domain: FailureDomain,
 }
@@ -56,6 +60,8 @@ impl<'a> Tier<'a> {
             servers: file_system.server_names(),
             storage: &spec.storage,
             file_system,
+            paused: file_system.spec.paused,
+            pod: spec.pod.as_ref(),
             pool: None,
             resources: spec.resources.as_ref(),
             failure_domain: FailureDomain::Pod,
@@ -69,6 +75,8 @@ impl<'a> Tier<'a> {
             servers: pool.server_names(),
             storage: &pool.spec.storage,
             file_system,
+            paused: file_system.spec.paused || pool.spec.paused,
+            pod: pool.spec.pod.as_ref(),
             pool: Some(pool),
             resources: pool.spec.resources.as_ref(),
             failure_domain: pool.spec.failure_domain,
@@ -101,6 +109,7 @@ impl<'a> Tier<'a> {
             tls: tls_files(SERVER_TLS_MOUNT),
             metadata_servers: endpoints.clone(),
             pool: self.pool.map(|pool| pool.name().to_owned()),
+            ticket_seconds: self.file_system.spec.security.ticket_lifetime.duration().as_secs(),
         };
         let cache_bytes = self.file_system.spec.client.cache_size.bytes();
         let client = ClientConfig { cache_bytes, ..ClientConfig::new(endpoints, tls_files(CLIENT_TLS_MOUNT)) };
@@ -140,6 +149,33 @@ impl<'a> Tier<'a> {
         })
     }
 
+    /// One server may be evicted while everything has its full redundancy, and otherwise none.
+    pub fn budget(&self, version: &str, cluster: Option<&ClusterStatus>) -> Value {
+        let (up, is_whole) = cluster.map_or((0, false), |cluster| self.condition(cluster));
+        let needed = if is_whole { up.saturating_sub(1) } else { up.max(self.servers.len()) };
+        json!({
+            "apiVersion": format!("policy/{version}"),
+            "kind": "PodDisruptionBudget",
+            "metadata": self.child_metadata(),
+            "spec": {"minAvailable": needed, "selector": {"matchLabels": self.selector()}},
+        })
+    }
+
+    /// How many servers are up, and whether no member and no shard is missing.
+    fn condition(&self, cluster: &ClusterStatus) -> (usize, bool) {
+        let Some(name) = self.pool.map(StoragePool::name) else {
+            let up = cluster.members.iter().filter(|member| member.up).count();
+            return (up, cluster.members.iter().all(|member| member.up && member.voter && member.caught_up));
+        };
+        let own =
+            cluster.servers.iter().filter_map(|it| Some((it.up, it.server.as_ref().filter(|it| it.pool == name)?)));
+        let pool = cluster.pools.iter().find(|pool| pool.config.as_ref().is_some_and(|config| config.name == name));
+        // An active server that is down counts even if it holds nothing yet, since writes need it.
+        let is_whole = pool.is_some_and(|pool| pool.health() == Health::Healthy)
+            && own.clone().all(|(up, it)| it.role() == ServerRole::Spare || (up && it.role() == ServerRole::Active));
+        (own.filter(|(up, _)| *up).count(), is_whole)
+    }
+
     pub fn selector(&self) -> BTreeMap<&'static str, &'a str> {
         let mut selector = BTreeMap::from([(FILE_SYSTEM_LABEL, self.file_system.name())]);
         selector.insert(COMPONENT_LABEL, if self.pool.is_some() { "data" } else { "meta" });
@@ -175,19 +211,19 @@ pub fn owner_references(owner: &ObjectReference) -> Value {
 }
 
 pub fn metadata_endpoints(file_system: &FileSystem, options: &Options) -> Vec<Endpoint> {
+    first_endpoints(file_system, options, file_system.spec.metadata_servers.replicas)
+}
+
+/// Those of the first `count` ordinals, whether or not they exist.
+pub fn first_endpoints(file_system: &FileSystem, options: &Options, count: u32) -> Vec<Endpoint> {
     let namespace = file_system.namespace().unwrap_or_default();
     let domain = format!("{}.{namespace}.svc.{}", file_system.set_name(), options.cluster_domain);
     let endpoint = |name| Endpoint { address: format!("{name}.{domain}:{RPC_PORT}"), name };
-    file_system.server_names().into_iter().map(endpoint).collect()
+    (0..count).map(|ordinal| endpoint(format!("{}-{ordinal}", file_system.set_name()))).collect()
 }
 
 pub fn secret_name(file_system: &str, role: Role) -> String {
-    let role = match role {
-        Role::Meta => "meta",
-        Role::Data => "data",
-        Role::Admin => "admin",
-    };
-    format!("{file_system}-{role}-tls")
+    format!("{file_system}-{}-tls", role.word())
 }
 
 pub fn claim_name(server: &str) -> String {
@@ -203,6 +239,6 @@ pub fn checksum(parts: &[&str]) -> String {
 }
 
 fn tls_files(directory: &str) -> TlsFiles {
-    let file = |name| Path::new(directory).join(name);
+    let file = |name| (&Path::new(directory).join(name)).into();
     TlsFiles { ca: file(CA_FILE), cert: file(CERT_FILE), key: file(KEY_FILE) }
 }

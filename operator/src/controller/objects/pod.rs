@@ -1,4 +1,6 @@
-//! The pod of a server. It meets the `restricted` Pod Security profile.
+//! Pods. They meet the `restricted` Pod Security profile, whatever a spec adds to them.
+
+use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 use weft_core::pki::Role;
@@ -7,17 +9,17 @@ use super::{
     CLIENT_CONFIG_FILE, CLIENT_TLS_MOUNT, CONFIG_MOUNT, DATA_MOUNT, DATA_VOLUME, HTTP_PORT, Options, RPC_PORT,
     SERVER_CONFIG_FILE, SERVER_TLS_MOUNT, Tier, checksum, secret_name,
 };
-use crate::{api::FailureDomain, controller::environment::ZONE_LABEL};
+use crate::{
+    api::{FailureDomain, PodSettings, Resources},
+    controller::environment::ZONE_LABEL,
+};
 
-const NODE_LABEL: &str = "kubernetes.io/hostname";
+pub(super) const NODE_LABEL: &str = "kubernetes.io/hostname";
 const USER: u32 = 65532;
 
-pub(super) fn template(tier: &Tier<'_>, options: &Options, authority: &str) -> Value {
-    let role = if tier.pool.is_some() { Role::Data } else { Role::Meta };
-    let secret = |role| json!({"secretName": secret_name(tier.file_system.name(), role), "defaultMode": 0o440});
-    // What a server reads only when it starts. It learns of new metadata members by itself.
-    let settings = checksum(&[authority, &tier.storage.size.bytes().to_string()]);
-    let mut spec = json!({
+/// A pod of `container`, with the ConfigMap `name` and the certificate of `client_role` for `WEFT_CONFIG`.
+pub(super) fn confined(name: &str, file_system: &str, client_role: Role, container: Value) -> Value {
+    json!({
         "automountServiceAccountToken": false,
         "enableServiceLinks": false,
         "securityContext": {
@@ -28,15 +30,51 @@ pub(super) fn template(tier: &Tier<'_>, options: &Options, authority: &str) -> V
             "fsGroupChangePolicy": "OnRootMismatch",
             "seccompProfile": {"type": "RuntimeDefault"},
         },
-        "affinity": {"podAntiAffinity": anti_affinity(tier)},
-        "containers": [container(tier, options)],
+        "containers": [container],
         "volumes": [
-            {"name": "config", "configMap": {"name": tier.name}},
-            {"name": "server-tls", "secret": secret(role)},
-            {"name": "client-tls", "secret": secret(Role::Admin)},
+            {"name": "config", "configMap": {"name": name}},
+            certificate_volume("client-tls", file_system, client_role),
             {"name": "tmp", "emptyDir": {}},
         ],
-    });
+    })
+}
+
+fn certificate_volume(name: &str, file_system: &str, role: Role) -> Value {
+    json!({"name": name, "secret": {"secretName": secret_name(file_system, role), "defaultMode": 0o440}})
+}
+
+/// Joins objects field by field and lists end to end. Otherwise `more` wins.
+pub(super) fn extend(base: &mut Value, more: Value) {
+    match (base, more) {
+        (Value::Object(base), Value::Object(more)) => {
+            more.into_iter().for_each(|(name, value)| extend(base.entry(name).or_insert(Value::Null), value));
+        }
+        (Value::Array(base), Value::Array(more)) => base.extend(more),
+        (_, Value::Null) => {}
+        (base, more) => *base = more,
+    }
+}
+
+/// A pod template: the user's settings, and Weft's own on top.
+pub(super) fn with_settings(settings: Option<&PodSettings>, labels: BTreeMap<&str, &str>, spec: Value) -> Value {
+    let mut given = json!(settings.cloned().unwrap_or_default());
+    let mut metadata = json!({"labels": {}, "annotations": {}});
+    for field in ["labels", "annotations"] {
+        extend(&mut metadata[field], given.as_object_mut().and_then(|given| given.remove(field)).unwrap_or_default());
+    }
+    let mut template = json!({"metadata": metadata, "spec": given});
+    extend(&mut template, json!({"metadata": {"labels": labels}, "spec": spec}));
+    template
+}
+
+pub(super) fn template(tier: &Tier<'_>, options: &Options, authority: &str) -> Value {
+    let (file_system, role) = (tier.file_system.name(), if tier.pool.is_some() { Role::Data } else { Role::Meta });
+    // What a server reads only when it starts. It learns of new metadata members by itself.
+    let tickets = tier.pool.map_or(tier.file_system.spec.security.ticket_lifetime.duration().as_secs(), |_| 0);
+    let settings = checksum(&[authority, &tier.storage.size.bytes().to_string(), &tickets.to_string()]);
+    let mut spec = confined(&tier.name, file_system, Role::Admin, server_container(tier, options));
+    let volumes = [certificate_volume("server-tls", file_system, role)];
+    extend(&mut spec, json!({"affinity": {"podAntiAffinity": anti_affinity(tier)}, "volumes": volumes}));
     // A pool may have more servers than there are zones, so they are spread evenly rather than kept apart.
     if tier.failure_domain == FailureDomain::Zone {
         spec["topologySpreadConstraints"] = json!([{
@@ -46,7 +84,9 @@ pub(super) fn template(tier: &Tier<'_>, options: &Options, authority: &str) -> V
             "labelSelector": {"matchLabels": tier.selector()},
         }]);
     }
-    json!({"metadata": {"labels": tier.labels(), "annotations": {"weftfs.io/settings": settings}}, "spec": spec})
+    let mut template = with_settings(tier.pod, tier.labels(), spec);
+    template["metadata"]["annotations"]["weftfs.io/settings"] = settings.into();
+    template
 }
 
 fn anti_affinity(tier: &Tier<'_>) -> Value {
@@ -66,13 +106,26 @@ fn anti_affinity(tier: &Tier<'_>) -> Value {
     }
 }
 
-fn container(tier: &Tier<'_>, options: &Options) -> Value {
+fn server_container(tier: &Tier<'_>, options: &Options) -> Value {
     let config = format!("{CONFIG_MOUNT}/{SERVER_CONFIG_FILE}");
     let mut command = vec!["weft", "meta-server", "--server-config", &config, "--name", "$(POD_NAME)"];
     if tier.pool.is_some() {
         command[1] = "data-server";
         command.extend(["--advertise", "$(POD_IP)", "--node", "$(NODE_NAME)"]);
     }
+    let mut container = container(&command, options, tier.resources);
+    let own = json!({
+        "ports": [{"name": "rpc", "containerPort": RPC_PORT, "protocol": "TCP"}],
+        "volumeMounts": [
+            {"name": DATA_VOLUME, "mountPath": DATA_MOUNT},
+            {"name": "server-tls", "mountPath": SERVER_TLS_MOUNT, "readOnly": true},
+        ],
+    });
+    extend(&mut container, own);
+    container
+}
+
+pub(super) fn container(command: &[&str], options: &Options, resources: Option<&Resources>) -> Value {
     let from_field = |name, path| json!({"name": name, "valueFrom": {"fieldRef": {"fieldPath": path}}});
     let probe = |path, period, failures| {
         json!({
@@ -96,15 +149,12 @@ fn container(tier: &Tier<'_>, options: &Options) -> Value {
             {"name": "WEFT_CONFIG", "value": format!("{CONFIG_MOUNT}/{CLIENT_CONFIG_FILE}")},
             {"name": "WEFT_LOG_FORMAT", "value": "json"},
         ],
-        "ports": [
-            {"name": "rpc", "containerPort": RPC_PORT, "protocol": "TCP"},
-            {"name": "http", "containerPort": HTTP_PORT, "protocol": "TCP"},
-        ],
+        "ports": [{"name": "http", "containerPort": HTTP_PORT, "protocol": "TCP"}],
         // Opening a large volume after a crash may take minutes.
         "startupProbe": probe("/healthz", 2, 900),
         "livenessProbe": probe("/healthz", 10, 6),
         "readinessProbe": probe("/readyz", 3, 3),
-        "resources": tier.resources.map_or(default_resources, |resources| json!(resources)),
+        "resources": resources.map_or(default_resources, |resources| json!(resources)),
         "securityContext": {
             "allowPrivilegeEscalation": false,
             "readOnlyRootFilesystem": true,
@@ -112,9 +162,7 @@ fn container(tier: &Tier<'_>, options: &Options) -> Value {
         },
         "terminationMessagePolicy": "FallbackToLogsOnError",
         "volumeMounts": [
-            {"name": DATA_VOLUME, "mountPath": DATA_MOUNT},
             {"name": "config", "mountPath": CONFIG_MOUNT, "readOnly": true},
-            {"name": "server-tls", "mountPath": SERVER_TLS_MOUNT, "readOnly": true},
             {"name": "client-tls", "mountPath": CLIENT_TLS_MOUNT, "readOnly": true},
             {"name": "tmp", "mountPath": "/tmp"},
         ],

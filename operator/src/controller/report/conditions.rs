@@ -37,6 +37,9 @@ pub enum Reason {
     ApplyFailed,
     ClaimsTooSmall,
     PodsOutdated,
+    RolloutStalled,
+    DeletionHeld,
+    Rebalancing,
     /// The reason of a note from the planner.
     Planner(String),
 }

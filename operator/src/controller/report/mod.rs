@@ -27,6 +27,8 @@ pub struct Workload {
     pub outdated: Vec<String>,
     /// Claims that ask for less than the spec.
     pub small_claims: Vec<String>,
+    /// Why they could not be expanded.
+    pub expansion_error: Option<String>,
     /// Why a child could not be applied.
     pub apply_error: Option<String>,
 }
@@ -36,7 +38,7 @@ pub struct Workload {
 pub struct Seen<'a> {
     pub outcome: &'a Outcome,
     pub workload: &'a Workload,
-    /// Why the object cannot work whatever its servers do: another object that it needs is missing.
+    /// Why the object cannot work whatever its servers do: an object that it needs is missing, or it is deleted.
     pub missing: Option<&'a Verdict>,
 }
 
@@ -85,25 +87,39 @@ impl Seen<'_> {
     }
 
     fn up_to_date(&self, refusal: Option<&Invalid>) -> Verdict {
-        let Workload { outdated, small_claims, apply_error, .. } = self.workload;
+        let Workload { outdated, small_claims, apply_error, expansion_error, troubles } = self.workload;
         if refusal.is_some() {
             Verdict::no(Reason::InvalidSpec, "The spec is not applied; servers keep running by the last valid one")
         } else if let Some(error) = apply_error {
             Verdict::no(Reason::ApplyFailed, error)
         } else if !small_claims.is_empty() {
             let claims = list(small_claims.iter().cloned());
-            Verdict::no(Reason::ClaimsTooSmall, format!("Weft does not expand volumes; raise the size of {claims}"))
+            let cause = expansion_error
+                .as_ref()
+                .map_or("are yet to be expanded".into(), |it| format!("cannot be expanded: {it}"));
+            Verdict::no(Reason::ClaimsTooSmall, format!("The claims {claims} {cause}"))
         } else if !outdated.is_empty() {
+            // Such as ErrImagePull, CrashLoopBackOff and CreateContainerConfigError.
+            let is_stuck =
+                |trouble: &str| ["Err", "BackOff", "Invalid", "scheduled"].iter().any(|it| trouble.contains(it));
+            let stuck = Vec::from_iter(troubles.iter().filter(|(_, trouble)| is_stuck(trouble)).map(|(name, _)| name));
             let pods = list(outdated.iter().cloned());
-            let advice = "delete them one at a time, and wait for the health to be healthy after each";
-            Verdict::no(Reason::PodsOutdated, format!("Weft does not restart {pods} for new settings; {advice}"))
+            match stuck.is_empty() {
+                true => {
+                    Verdict::no(Reason::PodsOutdated, format!("To restart, one at a time while all is well: {pods}"))
+                }
+                false => Verdict::no(
+                    Reason::RolloutStalled,
+                    format!("The rollout has stopped at {}; mend that, or revert the change", self.describe(&stuck)),
+                ),
+            }
         } else {
             Verdict::yes(Reason::Current, "No pod has outdated settings")
         }
     }
 }
 
-fn list(items: impl ExactSizeIterator<Item = String>) -> String {
+pub(super) fn list(items: impl ExactSizeIterator<Item = String>) -> String {
     let more = items.len().saturating_sub(NAMES_IN_A_MESSAGE);
     let shown = items.take(NAMES_IN_A_MESSAGE).collect::<Vec<_>>().join(", ");
     if more == 0 { shown } else { format!("{shown} and {more} more") }

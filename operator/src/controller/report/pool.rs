@@ -37,6 +37,7 @@ pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolS
         degraded: observed.map_or_else(|| ready.unknown(), |observed| degraded(observed, seen, &absent)),
         progressing: (rebuilding(&servers).or_else(|| seen.recycling(&names)).or_else(|| seen.waiting(&name)))
             .or_else(|| configuring(observed?, pool.accepted.as_ref()?))
+            .or_else(|| rebalancing(observed?))
             .unwrap_or_else(|| waiting_for(seen, &absent)),
         up_to_date: seen.up_to_date(pool.refusal.as_ref()),
         ready: seen.explain(ready),
@@ -160,9 +161,15 @@ fn configuring(observed: &PoolStatus, pool: &StoragePool) -> Option<Verdict> {
     differs.then(|| Verdict::yes(Reason::Configuring, "Passing the pool's settings to the metadata servers"))
 }
 
+fn rebalancing(pool: &PoolStatus) -> Option<Verdict> {
+    (pool.pending_moves > 0).then(|| Verdict::yes(Reason::Rebalancing, "Moving data to even out the servers"))
+}
+
 fn waiting_for(seen: Seen<'_>, absent: &[&String]) -> Verdict {
     match absent {
-        _ if seen.missing.is_some() => Verdict::no(Reason::FileSystemMissing, "Nothing starts without the file system"),
+        _ if seen.missing.is_some_and(|it| it.reason == Reason::FileSystemMissing) => {
+            Verdict::no(Reason::FileSystemMissing, "Nothing starts without the file system")
+        }
         [] => Verdict::no(Reason::Settled, "Nothing is under way"),
         _ => Verdict::yes(Reason::WaitingForServers, format!("Waiting for {}", seen.describe(absent))),
     }

@@ -11,6 +11,7 @@ use weft_core::{Code, Result, now_ms};
 use super::repack::{Destination, Owned};
 use super::{Context, Leadership, defragmenter, note_failure, placement};
 use crate::error;
+use crate::meta::database::Frozen;
 use crate::meta::state::{View, keys, query, takes_reservations};
 use crate::meta::survey::margin;
 
@@ -33,9 +34,14 @@ const DISK_BLOCK_BYTES: u64 = 4096;
 type Selector = fn(&SegmentRecord) -> bool;
 
 pub async fn run(context: &Context) {
-    let tidy = async {
+    let seal = async {
         loop {
             note_failure("seal", seal_idle_groups(context).await);
+            sleep(TICK).await;
+        }
+    };
+    let free = async {
+        loop {
             note_failure("reap", reap(context).await);
             sleep(TICK).await;
         }
@@ -62,7 +68,7 @@ pub async fn run(context: &Context) {
             sleep(if joined.is_some() { TICK } else { RETRY_AFTER }).await;
         }
     };
-    tokio::join!(tidy, pack, rewrite, defragment);
+    tokio::join!(seal, free, pack, rewrite, defragment);
 }
 
 /// Sealing is what frees segments that were written and never committed.
@@ -84,7 +90,8 @@ async fn seal_idle_groups(context: &Context) -> Result<()> {
 }
 
 async fn reap(context: &Context) -> Result<()> {
-    while context.node.read_local(|view| view.first(&keys::trash())).await?.is_some() {
+    let has_work = |view: &Frozen| Ok(view.first(&keys::trash())?.is_some() || query::volume_to_reap(view)?.is_some());
+    while context.node.read_local(has_work).await? {
         context.node.propose(Kind::Reap(Empty {})).await?;
     }
     Ok(())
@@ -98,7 +105,7 @@ async fn pack_inline(context: &Context) -> Result<bool> {
         if cluster.inline_bytes < PACK_INLINE_FROM_BYTES || cluster.default_pool.is_empty() {
             return Ok(Vec::new());
         }
-        for volume in view.values(&keys::volumes())? {
+        for volume in query::volumes(view)? {
             for row in view.scan(&keys::inline_extents(volume.id), &[], INLINE_EXTENTS_AT_ONCE)? {
                 let pool = view.get(&keys::inodes(volume.id).with(row.number(0)))?.unwrap_or_default().pool;
                 let extent = view.require(&keys::extents(volume.id).named(&row.rest))?;
@@ -106,7 +113,7 @@ async fn pack_inline(context: &Context) -> Result<bool> {
             }
         }
         let configure =
-            |((volume, pool), extents): ((u64, String), _)| Ok((volume, query::pool_or_default(view, &pool)?, extents));
+            |((volume, pool), extents): ((u64, String), _)| Ok((volume, query::pool_of_file(view, &pool)?, extents));
         work.into_iter().map(configure).collect()
     });
     let work = work.await?;
@@ -149,7 +156,9 @@ fn find_rewrites(
         let rebuilding = |server: &DataServer| {
             server.pool == pool.name && server.role() == ServerRole::Leaving && leadership.obstacle(server.id).is_none()
         };
-        choice.is_ok_and(|choice| Some(choice.geometry) == pool.geometry) && !servers.iter().any(rebuilding)
+        !pool.paused
+            && choice.is_ok_and(|choice| Some(choice.geometry) == pool.geometry)
+            && !servers.iter().any(rebuilding)
     };
     let pools: Vec<_> =
         view.values(&keys::pools())?.into_iter().filter_map(|pool| pool.config).filter(is_calm).collect();

@@ -20,7 +20,7 @@ const SEAMS_TOLERATED: usize = 8;
 pub async fn round(context: &Context) -> Result<()> {
     let due = context.node.read_local(|view| {
         let mut due = Vec::new();
-        for volume in view.values(&keys::volumes())? {
+        for volume in query::volumes(view)? {
             view.each(&keys::fragmented(volume.id), |row| {
                 if due.len() < FILES_AT_ONCE && now_ms().abs_diff(row.value.value) > AT_REST_MS {
                     due.push(Defragmented { volume: volume.id, inode: row.number(0), marked_ms: row.value.value });
@@ -54,7 +54,7 @@ async fn join_pieces(context: &Context, volume: u64, inode: u64) -> Result<bool>
         let page = context.node.read_local(move |view| {
             let Some(record) = view.get(&keys::inodes(volume).with(inode))? else { return Ok(None) };
             let extents = query::extents(view, volume, inode, position, u64::MAX, PAGE_EXTENTS)?;
-            Ok(Some((query::pool_or_default(view, &record.pool)?, extents)))
+            Ok(Some((query::pool_of_file(view, &record.pool)?, extents)))
         });
         let Some((pool, extents)) = page.await?.filter(|(_, extents)| !extents.is_empty()) else { break };
         position = extents.last().map_or(u64::MAX, Extent::end);

@@ -39,15 +39,24 @@ pub async fn change(node: &Node, leadership: &Leadership, change: Kind) -> Resul
                 .change_membership(ChangeMembers::ReplaceAllVoters(wanted.clone()), false)
                 .await
                 .map_err(refused)?;
+            let expected_names = node.read_local(|view| view.require(&keys::cluster())).await?.expected_members;
             for id in voters.symmetric_difference(&wanted) {
                 let name = before.get_node(id).map(|member| member.name.clone()).unwrap_or_default();
                 let event = match wanted.contains(id) {
                     true => events::normal("MemberAdded", format!("{name} has caught up, and votes")),
-                    false => events::warning("DeclaredLost", format!("the old disk of {name} no longer votes")),
+                    false => {
+                        if expected_names.contains(&name) {
+                            events::warning("DeclaredLost", format!("the old disk of {name} no longer votes"))
+                        } else {
+                            events::normal("MemberRemoved", format!("{name} is no longer wanted, and has left"))
+                        }
+                    }
                 };
                 node.propose(command::Kind::LogEvent(Event { server: name, ..event })).await?;
             }
         }
+        Kind::HandOver(id) if voters.contains(&id) => node.raft.trigger().transfer_leader(id).await.map_err(refused)?,
+        Kind::HandOver(_) => return Err(refused("only a voter can lead")),
         _ => return Err(Failure::invalid("not a change of members")),
     }
     Ok(())

@@ -30,9 +30,9 @@ pub async fn run(context: &Context) {
     // The pool of each group that is being worked on.
     let mut busy: HashMap<u64, String> = HashMap::new();
     let mut setbacks: HashMap<u64, Setback> = HashMap::new();
-    let (mut queue, mut scanned) = (Vec::<Job>::new(), Instant::now());
+    let (mut queue, mut scanned) = (Vec::<Job>::new(), None::<Instant>);
     loop {
-        if scanned.elapsed() >= TICK {
+        if scanned.is_none_or(|scanned| scanned.elapsed() >= TICK) {
             let leadership = context.leadership.clone();
             let jobs = context.node.read_local(move |view| find_jobs(view, &leadership)).await;
             queue = note_failure("repair", jobs).unwrap_or_default();
@@ -43,7 +43,7 @@ pub async fn run(context: &Context) {
                 .values()
                 .flat_map(|setback| setback.leaving.iter().map(|id| (*id, setback.failure.to_string())));
             *context.leadership.obstacles.lock() = obstacles.collect();
-            scanned = Instant::now();
+            scanned = Some(Instant::now());
         }
         for job in std::mem::take(&mut queue) {
             if busy.contains_key(&job.group) {
@@ -70,7 +70,8 @@ pub async fn run(context: &Context) {
                     setbacks.insert(job.group, Setback { retry_at: Instant::now() + pause, leaving: job.leaving, failure });
                 }
             }
-            () = sleep(TICK.saturating_sub(scanned.elapsed())) => {}
+            () = sleep(scanned.map_or(Duration::ZERO, |scanned| TICK.saturating_sub(scanned.elapsed()))) => {}
+            () = context.leadership.server_given_up.notified() => scanned = None,
         }
     }
 }
@@ -100,6 +101,7 @@ fn find_jobs(view: &impl View, leadership: &Leadership) -> error::Result<Vec<Job
         let pool = query::pool(view, &group.pool)?.config.unwrap_or_default();
         jobs.push(Job { group: id, pool, margin: margin(&group, &up) - i64::from(damaged), leaving });
     }
+    jobs.retain(|job| !job.pool.paused);
     jobs.sort_by_key(|job| job.margin);
     Ok(jobs)
 }

@@ -7,15 +7,18 @@ mod leases;
 pub mod membership;
 mod mender;
 mod monitor;
+mod mover;
 mod mutation;
 mod pacer;
 pub mod placement;
 mod presence;
+pub mod recovery;
 mod repack;
 mod repair;
 mod restore;
 mod scrubber;
 mod sweeper;
+mod traffic;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -24,8 +27,10 @@ use std::time::Duration;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use tokio::time::Instant;
+use weft_core::proto::cluster_record::Recovery;
 use weft_core::proto::command::{Kind, Room};
-use weft_core::proto::{DataServer, RaftLogId};
+use weft_core::proto::{DataServer, Empty, RaftLogId, SecretRecord};
+use weft_core::ticket::TicketKey;
 use weft_core::{Code, Result};
 
 use self::leases::Leases;
@@ -49,6 +54,9 @@ pub struct Leadership {
     pub presence: Presence,
     pub leases: Leases,
     pub locks_changed: tokio::sync::Notify,
+    pub server_given_up: tokio::sync::Notify,
+    pub tickets: TicketKey,
+    pub traffic: traffic::TrafficTotals,
     /// The last event before this term.
     inherited_events: u64,
     /// When each session was last heard from.
@@ -134,13 +142,17 @@ async fn lead(node: &Arc<Node>, term: u64) {
     *node.leadership.lock() = Some(leadership.clone());
     tracing::info!(term, "leading");
     let context = &Context { node: node.clone(), leadership };
-    tokio::join!(
-        monitor::run(context),
-        sweeper::run(context),
-        mender::run(context),
-        scrubber::run(context),
-        compactor::run(context),
-    );
+    let upkeep = async {
+        recovery::hold(context).await;
+        tokio::join!(
+            sweeper::run(context),
+            mender::run(context),
+            mover::run(context),
+            scrubber::run(context),
+            compactor::run(context)
+        )
+    };
+    tokio::join!(monitor::run(context), upkeep);
 }
 
 async fn take_office(node: &Node, term: u64) -> Result<Leadership> {
@@ -148,11 +160,21 @@ async fn take_office(node: &Node, term: u64) -> Result<Leadership> {
     if cluster.is_none() {
         node.propose(Kind::Found(format!("{:032x}", rand::random::<u128>()))).await?;
     }
+    if cluster.as_ref().is_some_and(|cluster| cluster.recovery() == Recovery::Loaded) {
+        node.propose(Kind::BeginRecovery(Empty {})).await?;
+    }
+    if node.read_local(|view| view.get(&keys::ticket_key())).await?.is_none() {
+        node.propose(Kind::TicketKey(SecretRecord { value: rand::random::<[u8; 32]>().to_vec().into() })).await?;
+    }
+    let ticket_key = node.read_local(|view| view.require(&keys::ticket_key())).await?;
     let unreachable = node.read_local(|view| view.all(&keys::unreachable())).await?;
     let sessions = node.read_local(|view| view.all(&keys::sessions())).await?;
     Ok(Leadership {
         leases: Leases::new(term, sessions.iter().filter(|row| row.value.caching).map(|row| row.number(0))),
         locks_changed: Default::default(),
+        server_given_up: Default::default(),
+        tickets: TicketKey::new(&ticket_key.value),
+        traffic: Default::default(),
         presence: Presence::new(unreachable.iter().map(|row| row.number(0))),
         inherited_events: cluster.unwrap_or_default().last_event,
         sessions: Mutex::default(),

@@ -5,24 +5,26 @@ use weft_core::proto::command::{Kind, Recalled};
 use weft_core::proto::{Leased, Mutation, MutationReply, operation};
 
 use super::Context;
-use crate::meta::state::{self, Txn, View, keys, query};
+use crate::meta::caller::Caller;
+use crate::meta::state::{self, Txn, View, keys};
 
 impl Context {
     /// Must run to its end, as the inodes may not be leased again while the command can still apply.
-    pub async fn mutate(&self, mutation: Mutation) -> Result<MutationReply> {
+    pub async fn mutate(&self, caller: Caller, mutation: Mutation) -> Result<MutationReply> {
         let (session, leases) = (mutation.session, &self.leadership.leases);
         let is_lock = |kind: &_| matches!(kind, Some(operation::Kind::SetLock(_) | operation::Kind::CancelLock(_)));
         let has_locks = mutation.operations.iter().any(|operation| is_lock(&operation.kind));
-        let name = mutation.volume.clone();
+        let (name, need) = (mutation.volume.clone(), Caller::need_of(&mutation.operations));
         let mut command = self.node.command(Kind::Mutate(mutation));
 
         // A rehearsal finds what would change. The state machine refuses the real thing if it changes more.
         let rehearsed = command.clone();
         let rehearsal = self.node.read_local(move |view| {
-            let volume = query::volume(view, &name)?;
+            let volume = caller.volume(view, &name, need)?;
+            let caching = caller.session(view, session)?.is_some_and(|session| session.caching);
             let mut inodes = state::apply(&mut Txn::new(view), &rehearsed)?.changed;
             inodes.retain(|&inode| inode <= volume.last_inode);
-            Ok((volume.id, inodes, view.get(&keys::sessions().with(session))?.is_some_and(|session| session.caching)))
+            Ok((volume.id, inodes, caching))
         });
         let (volume, inodes, caching) = rehearsal.await?;
         let change = leases.recall(session, volume, &inodes).await;

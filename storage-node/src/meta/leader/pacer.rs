@@ -26,6 +26,10 @@ impl Pace {
         Self { lane: (pool.name.clone(), "scrub"), rate: pool.scrub_rate }
     }
 
+    pub fn rebalance(pool: &PoolConfig) -> Self {
+        Self { lane: (pool.name.clone(), "rebalance"), rate: pool.rebalance.unwrap_or_default().rate }
+    }
+
     pub fn unlimited() -> Self {
         Self { lane: (String::new(), ""), rate: 0 }
     }

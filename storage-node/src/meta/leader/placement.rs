@@ -81,7 +81,7 @@ impl Choice<'_> {
     }
 
     /// Servers in different domains, the least burdened first.
-    fn pick(mut self, pool: &PoolConfig, burden: impl Fn(u64) -> (usize, u64)) -> Vec<u64> {
+    fn pick(mut self, pool: &PoolConfig, burden: impl Fn(u64) -> u64) -> Vec<u64> {
         self.eligible.shuffle(&mut rand::rng());
         self.eligible.sort_by_cached_key(|server| (is_spare(server), burden(server.id)));
         let mut domains = BTreeSet::new();
@@ -118,10 +118,15 @@ fn plan(
     if let Some(group) = open.choose(&mut rand::rng()).filter(|_| open.len() >= choice.groups_wanted()) {
         return Ok(Reserve { group: group.id, ..reserve });
     }
+    let loads = choice.eligible.iter().map(|server| presence.usage(server.id).unwrap_or_default().load);
+    let usual_load =
+        (loads.sum::<f64>() / choice.eligible.len() as f64).max(pool.rebalance.unwrap_or_default().min_load);
+    // In percent. Load lags behind placement, so an open group counts at once, and writers do not herd.
     let burden = |server: u64| {
         let writing = open.iter().filter(|group| group.slots.iter().any(|slot| slot.server == server)).count();
         let usage = presence.usage(server).unwrap_or_default();
-        (writing, usage.used_bytes / (usage.capacity_bytes / 100).max(1))
+        let load = if usage.load < usual_load / 2.0 { 0 } else { (100.0 * usage.load / usual_load.max(1.0)) as u64 };
+        (100 * writing as u64 + usage.used_bytes / (usage.capacity_bytes / 100).max(1)).saturating_add(load)
     };
     Ok(Reserve { geometry: Some(choice.geometry), servers: choice.pick(&pool, burden), ..reserve })
 }
@@ -172,7 +177,7 @@ mod tests {
     fn stripe(data: u32, parity: u32, servers: &[DataServer], full: u64) -> Result<(String, Vec<u64>), Code> {
         let pool = PoolConfig { geometry: Some(Geometry { data, parity }), ..PoolConfig::default() };
         let choice = choose(&pool, servers.iter(), |id| id != full).map_err(|failure| failure.code())?;
-        Ok((choice.geometry.to_string(), choice.pick(&pool, |id| (0, id))))
+        Ok((choice.geometry.to_string(), choice.pick(&pool, |id| id)))
     }
 
     #[test]

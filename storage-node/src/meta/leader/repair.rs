@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::command::{BeginMove, EndMove, Kind};
-use weft_core::proto::{DataServer, GroupRecord, PoolConfig, ServerRole, Slot, SlotAddress};
+use weft_core::proto::{DataServer, GroupRecord, PoolConfig, ServerRole, Slot};
 use weft_core::{Code, Failure, Result};
 
 use super::pacer::Pace;
@@ -20,20 +20,24 @@ pub struct Job {
     pub leaving: Vec<u64>,
 }
 
-/// A server that can take the slot at `position`: the leaving server's successor if possible.
-fn pick_target<'a>(
+/// The new slot that is being filled for `position`, if any.
+fn begun(group: &GroupRecord, position: usize) -> Option<Slot> {
+    group.moving.filter(|moving| moving.position as usize == position)?.target
+}
+
+/// The servers that can take the slot at `position`, the best first: a leaving server's successor if possible.
+pub fn fitting_targets<'a>(
     leadership: &Leadership,
     pool: &PoolConfig,
     servers: &'a [DataServer],
     group: &GroupRecord,
     position: usize,
-) -> Option<&'a DataServer> {
+) -> Vec<&'a DataServer> {
     let holder = |slot: &Slot| servers.iter().find(|server| server.id == slot.server);
-    let (source, presence) = (holder(&group.slots[position])?, &leadership.presence);
+    let (Some(source), presence) = (holder(&group.slots[position]), &leadership.presence) else { return Vec::new() };
     let others = group.slots.iter().filter_map(holder).filter(|other| other.id != source.id && !other.displaced);
     let taken: BTreeSet<_> = others.map(|other| other.domain(pool.failure_domain())).collect();
-    let begun = group.moving.filter(|moving| moving.position as usize == position).and_then(|moving| moving.target);
-    let is_begun = |server: &DataServer| begun.is_some_and(|slot| slot.server == server.id);
+    let is_begun = |server: &DataServer| begun(group, position).is_some_and(|slot| slot.server == server.id);
     let fits = |server: &&DataServer| {
         let domain = server.domain(pool.failure_domain());
         let needed = if is_begun(server) { group.slot_bytes.min(MAX_SEGMENT_BYTES.into()) } else { group.slot_bytes };
@@ -45,10 +49,12 @@ fn pick_target<'a>(
             && !taken.contains(&domain)
             && presence.has_room_for(server.id, needed, true)
     };
-    servers.iter().filter(fits).min_by_key(|server| {
+    let mut targets = Vec::from_iter(servers.iter().filter(fits));
+    targets.sort_by_cached_key(|server| {
         let used = presence.usage(server.id).unwrap_or_default().used_bytes;
         (!is_begun(server), server.id != source.successor, server.role() == ServerRole::Spare, used)
-    })
+    });
+    targets
 }
 
 impl Context {
@@ -104,9 +110,10 @@ impl Context {
         let id = job.group;
         self.node.propose(Kind::Seal(id)).await?;
         let Some(Subject { record, layout, .. }) = self.subject(id).await? else { return Ok(()) };
-        let begun = record.moving.and_then(|moving| moving.target);
         let Some(position) = record.slots.iter().position(|slot| slot.server == server) else {
-            if let Some(target) = begun.filter(|target| target.server == server) {
+            if let Some(target) =
+                record.moving.and_then(|moving| moving.target).filter(|target| target.server == server)
+            {
                 self.node.propose(Kind::EndMove(EndMove { group: id, slot: target.id, ..EndMove::default() })).await?;
             }
             return Ok(());
@@ -121,27 +128,38 @@ impl Context {
             return Err(Failure::unavailable("more servers are down than its stripes can be rebuilt from"));
         }
         let servers = self.node.read_local(|view| view.values(&keys::servers())).await?;
-        let Some(target) = pick_target(&self.leadership, &job.pool, &servers, &record, position) else {
+        let Some(target) = fitting_targets(&self.leadership, &job.pool, &servers, &record, position).first().copied()
+        else {
             // With no server left for the slot, narrower stripes on the others keep the same protection.
             return self.rewrite_group(&record, &job.pool, geometry.parity, |_| true).await;
         };
-        let resumes = record.moving.is_some_and(|moving| moving.position as usize == position);
-        let slot = match begun.filter(|slot| resumes && slot.server == target.id) {
-            Some(slot) => slot,
-            None => {
-                let begin = BeginMove { group: id, position: position as u32, server: target.id };
-                let moving =
-                    self.node.propose(Kind::BeginMove(begin)).await?.group.and_then(|group| group.moving?.target);
-                let Some(slot) = moving else { return Ok(()) };
-                slot
-            }
-        };
-        self.fill_and_commit(job, position, query::address(target, slot.id, true)).await
+        self.copy_slot(&record, position, target, &Pace::rebuild(&job.pool)).await.map(drop)
     }
 
-    async fn fill_and_commit(&self, job: &Job, position: usize, slot: SlotAddress) -> Result<()> {
-        let Some(Subject { layout, segments, .. }) = self.subject(job.group).await? else { return Ok(()) };
-        let pace = &Pace::rebuild(&job.pool);
+    /// Fills a slot on `target`, or goes on with one that was begun there, and puts it at `position`. False if the
+    /// group turns out to have no data.
+    pub async fn copy_slot(
+        &self,
+        group: &GroupRecord,
+        position: usize,
+        target: &DataServer,
+        pace: &Pace,
+    ) -> Result<bool> {
+        let slot = match begun(group, position).filter(|slot| slot.server == target.id) {
+            Some(slot) => Some(slot),
+            None => {
+                let begin = BeginMove { group: group.id, position: position as u32, server: target.id };
+                self.node.propose(Kind::BeginMove(begin)).await?.group.and_then(|group| group.moving?.target)
+            }
+        };
+        let (Some(slot), Some(Subject { layout, segments, record })) = (slot, self.subject(group.id).await?) else {
+            return Ok(false);
+        };
+        // The target was chosen for its failure domain, beside the slots as they were then.
+        if !record.slots.iter().map(|slot| slot.id).eq(group.slots.iter().map(|slot| slot.id)) {
+            return Err(Failure::conflict("another slot of the group has moved meanwhile"));
+        }
+        let slot = query::address(target, slot.id, true);
         let outcome = self
             .restore(Restore { group: &layout, position, slot: &slot, segments: &segments, pace, dry_run: false })
             .await?;
@@ -156,7 +174,7 @@ impl Context {
                 "some stripes are past repair; weft fsck names the files, and removing them lets the rebuild end";
             return Err(Failure::new(Code::DataLost, message));
         }
-        let end = EndMove { group: job.group, slot: slot.slot, commit: true, lost: outcome.beyond_repair };
-        self.node.propose(Kind::EndMove(end)).await.map(drop)
+        let end = EndMove { group: group.id, slot: slot.slot, commit: true, lost: outcome.beyond_repair };
+        self.node.propose(Kind::EndMove(end)).await.map(|_| true)
     }
 }

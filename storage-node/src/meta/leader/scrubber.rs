@@ -30,7 +30,7 @@ async fn step(context: &Context, pool: PoolRecord) -> Result<bool> {
     let (config, mut scrub) = (pool.config.unwrap_or_default(), pool.scrub.unwrap_or_default());
     if !scrub.running {
         let idle_seconds = now_ms().saturating_sub(scrub.finished_ms) / 1000;
-        let due = (1..=idle_seconds).contains(&config.scrub_interval_seconds);
+        let due = !config.paused && (1..=idle_seconds).contains(&config.scrub_interval_seconds);
         if due {
             context.node.propose(Kind::Act(action::Kind::StartScrub(config.name).into())).await?;
         }

@@ -36,7 +36,7 @@ fn get<T: Message + Default>(database: &Database, key: &[u8]) -> Result<Option<T
 }
 
 /// The entries from `start` up to `end`, stopping after the one that passes `byte_limit`.
-fn read_entries(database: &Database, start: u64, end: u64, byte_limit: usize) -> Result<Vec<EntryOf<Types>>> {
+pub fn read_entries(database: &Database, start: u64, end: u64, byte_limit: usize) -> Result<Vec<EntryOf<Types>>> {
     let mut options = ReadOptions::default();
     options.set_iterate_upper_bound(entry_key(end));
     let (mut entries, mut bytes, start) = (Vec::new(), 0, entry_key(start));

@@ -15,7 +15,7 @@ use super::snapshot::{SnapshotData, Spool};
 use super::{Types, convert, on_disk};
 use crate::error::Result;
 use crate::meta::database::{Database, Frozen};
-use crate::meta::state::{self, Txn, View, keys};
+use crate::meta::state::{self, Changes, Txn, View, keys};
 
 const ENTRIES_PER_WRITE: usize = 256;
 
@@ -30,7 +30,13 @@ fn applied(view: &Frozen) -> Result<SnapshotMetaOf<Types>> {
 
 fn apply_entries(database: &Arc<Database>, entries: Vec<EntryOf<Types>>) -> Result<Vec<Reply>> {
     let view = database.freeze();
-    let (mut txn, mut progress) = (Txn::new(&view), applied(&view)?);
+    let (changes, replies) = replay(&view, entries)?;
+    database.commit(&view, changes).map(|()| replies)
+}
+
+/// What the entries would change, and their replies.
+pub fn replay(view: &Frozen, entries: Vec<EntryOf<Types>>) -> Result<(Changes, Vec<Reply>)> {
+    let (mut txn, mut progress) = (Txn::new(view), applied(view)?);
     let mut replies = Vec::with_capacity(entries.len());
     for entry in entries {
         progress.last_log_id = Some(entry.log_id);
@@ -50,8 +56,7 @@ fn apply_entries(database: &Arc<Database>, entries: Vec<EntryOf<Types>>) -> Resu
         });
     }
     txn.put(&keys::applied(), &convert::applied_to_proto(&progress));
-    database.commit(&view, txn.into_changes())?;
-    Ok(replies)
+    Ok((txn.into_changes(), replies))
 }
 
 impl StateMachine {

@@ -1,5 +1,6 @@
 //! openraft over RocksDB and gRPC.
 
+pub mod backup;
 mod convert;
 mod log;
 mod machine;

@@ -6,7 +6,10 @@ use std::time::Duration;
 
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, RPCOption};
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, VoteRequest, VoteResponse};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
+    VoteRequest, VoteResponse,
+};
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use parking_lot::Mutex;
@@ -143,6 +146,20 @@ impl RaftNetworkV2<Types> for Connection {
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
         self.ask_vote(request, true).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        let request = proto::HandOverRequest {
+            target: self.target,
+            vote: Some(convert::vote_to_proto(request.from_leader())),
+            successor: *request.to_node_id(),
+            last: request.last_log_id().copied().map(convert::log_id_to_proto),
+        };
+        answer(self.client()?.hand_over(request)).await.map(|_| Ok(()))
     }
 
     async fn full_snapshot(

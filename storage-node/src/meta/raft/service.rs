@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use openraft::Snapshot;
-use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse};
+use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest};
 use tokio::sync::mpsc;
 use tonic::{Request, Response, Status, Streaming};
 use weft_core::proto::append_reply::{Partial, Result as Appended};
-use weft_core::proto::{AppendReply, AppendRequest, RaftVote, SnapshotChunk, VoteReply, VoteRequest, raft_server};
+use weft_core::proto::{
+    AppendReply, AppendRequest, Empty, HandOverRequest, RaftVote, SnapshotChunk, VoteReply, VoteRequest, raft_server,
+};
 use weft_core::{Code, Failure};
 
 use super::snapshot::{SnapshotData, Spool};
@@ -65,6 +67,14 @@ impl raft_server::Raft for RaftService {
             granted: reply.vote_granted,
             last: reply.last_log_id.map(convert::log_id_to_proto),
         }))
+    }
+
+    async fn hand_over(&self, request: Request<HandOverRequest>) -> Result<Response<Empty>, Status> {
+        let HandOverRequest { target, vote, successor, last } = request.into_inner();
+        self.check_addressee(target)?;
+        let request = TransferLeaderRequest::new(convert::vote(vote), successor, last.map(convert::log_id));
+        self.raft.handle_transfer_leader(request).await.map_err(stopped)?.map_err(stopped)?;
+        Ok(Response::new(Empty {}))
     }
 
     async fn install_snapshot(&self, request: Request<Streaming<SnapshotChunk>>) -> Result<Response<RaftVote>, Status> {

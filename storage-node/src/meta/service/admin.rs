@@ -4,18 +4,21 @@ use std::collections::BTreeMap;
 
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::{Request, Status};
-use weft_core::Failure;
+use tonic::{Request, Status, Streaming};
 use weft_core::proto::admin_server::Admin;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{
-    Action, BootstrapRequest, CheckReport, ClusterStatus, Empty, Endpoint, EventPage, EventsRequest, Identity, Member,
-    StatusRequest, VolumeList, VolumeStatus, action,
+    Action, BackupPage, BackupRequest, BootstrapRequest, CheckReport, ClusterStatus, Credential, CredentialId,
+    CredentialList, CredentialsRequest, Empty, Endpoint, EventPage, EventsRequest, Identity, Member, ROOT_INODE,
+    SlotList, SlotsRequest, StatusRequest, VolumeList, VolumeStatus, action,
 };
+use weft_core::{Code, Failure};
 
-use super::{Answer, Service, answer};
-use crate::meta::leader::{Context, check, membership};
-use crate::meta::state::{View, keys};
+use super::{Answer, Service, answer, slots};
+use crate::meta::caller::Caller;
+use crate::meta::leader::{Context, check, membership, recovery};
+use crate::meta::raft::backup;
+use crate::meta::state::{View, keys, query};
 use crate::meta::status::status;
 
 const PAGE_EVENTS: usize = 500;
@@ -23,20 +26,27 @@ const PAGE_EVENTS: usize = 500;
 #[tonic::async_trait]
 impl Admin for Service {
     type CheckStream = ReceiverStream<Result<CheckReport, Status>>;
+    type BackupStream = ReceiverStream<Result<BackupPage, Status>>;
 
-    async fn identify(&self, _: Request<Empty>) -> Answer<Identity> {
-        let node = &self.node;
-        let read = node.read_local(|view| Ok((view.get(&keys::cluster())?, view.borrow_owner().usage()?.0)));
-        let (cluster, used_bytes) = read.await?;
-        // Asked of Raft itself, since its metrics are empty for a moment after a start.
-        let has_log = node.raft.with_raft_state(|state| state.membership_state.effective().log_id().is_some());
-        let has_log = has_log.await.map_err(|error| Failure::unavailable(error.to_string()))?;
+    async fn identify(&self, request: Request<Empty>) -> Answer<Identity> {
+        let (node, caller) = (&self.node, Caller::of(&request)?);
+        let led = node.leads(&node.metrics());
+        let read = node.read_local(move |view| {
+            caller.credential(view)?;
+            Ok((view.get(&keys::cluster())?, view.borrow_owner().usage()?.0))
+        });
+        let (cluster, used_bytes) = read.await.map_err(|failure| match failure.code() {
+            // A follower may not have heard of a new credential.
+            Code::Denied if !led => Failure::unavailable(failure.message),
+            _ => failure,
+        })?;
+        let blank = cluster.is_none() && node.is_blank().await?;
         let metrics = node.metrics();
         let peer = |member: Member| Endpoint { name: member.name, address: member.address };
         answer(Ok(Identity {
             id: node.database.id,
             name: node.name.clone(),
-            blank: !has_log && cluster.is_none(),
+            blank,
             file_system: cluster.unwrap_or_default().file_system,
             leads: node.leads(&metrics),
             peers: node.members(&metrics).into_iter().map(peer).collect(),
@@ -51,6 +61,29 @@ impl Admin for Service {
         answer(founded.map(|()| Empty {}).map_err(|error| Failure::conflict(error.to_string())))
     }
 
+    async fn backup(&self, request: Request<BackupRequest>) -> Answer<Self::BackupStream> {
+        let (node, stale) = (self.node.clone(), request.get_ref().allow_stale);
+        if !stale {
+            node.read(|_| Ok(())).await?;
+        }
+        let (pages, stream) = mpsc::channel(2);
+        tokio::spawn(async move {
+            let sender = pages.clone();
+            let send = move |page| {
+                Ok(sender.blocking_send(Ok(page)).map_err(|_| Failure::unavailable("the caller hung up"))?)
+            };
+            if let Err(failure) = node.read_local(move |view| backup::export(view, stale, send)).await {
+                let _ = pages.send(Err(failure.into())).await;
+            }
+        });
+        answer(Ok(ReceiverStream::new(stream)))
+    }
+
+    async fn load_backup(&self, request: Request<Streaming<BackupPage>>) -> Answer<Empty> {
+        backup::load(&self.node, request.into_inner()).await?;
+        answer(Ok(Empty {}))
+    }
+
     async fn status(&self, request: Request<StatusRequest>) -> Answer<ClusterStatus> {
         answer(status(&self.node, request.into_inner()).await)
     }
@@ -60,11 +93,22 @@ impl Admin for Service {
         let action = request.into_inner();
         match action.kind {
             Some(
-                change @ (action::Kind::AddLearner(_) | action::Kind::RemoveLearner(_) | action::Kind::SetVoters(_)),
+                change @ (action::Kind::AddLearner(_)
+                | action::Kind::RemoveLearner(_)
+                | action::Kind::SetVoters(_)
+                | action::Kind::HandOver(_)),
             ) => {
                 // A joint change has two steps, and the caller's hanging up must not stop it between them.
                 let changing = tokio::spawn(async move { membership::change(&node, &leadership, change).await });
                 changing.await.map_err(Failure::from)??;
+            }
+            Some(action::Kind::AcceptRestore(_)) => {
+                recovery::find_strays(&Context { node: node.clone(), leadership }).await?;
+                node.propose(Kind::Act(action)).await?;
+            }
+            Some(action::Kind::Replace(_)) => {
+                node.propose(Kind::Act(action)).await?;
+                leadership.server_given_up.notify_one();
             }
             _ => drop(node.propose(Kind::Act(action)).await?),
         }
@@ -72,14 +116,44 @@ impl Admin for Service {
     }
 
     async fn list_volumes(&self, _: Request<Empty>) -> Answer<VolumeList> {
-        let volumes =
-            self.node.read(|view| view.values(&keys::volumes())).await?.into_iter().map(|volume| VolumeStatus {
-                name: volume.name,
-                quota_bytes: volume.quota_bytes,
-                used_bytes: volume.allocated_bytes,
-                inodes: volume.inodes,
-            });
-        answer(Ok(VolumeList { volumes: volumes.collect() }))
+        let read = self.node.read(|view| {
+            let mut volumes = Vec::new();
+            for volume in query::volumes(view)? {
+                volumes.push(VolumeStatus {
+                    pool: query::inode(view, volume.id, ROOT_INODE)?.pool,
+                    id: volume.id,
+                    name: volume.name,
+                    quota_bytes: volume.quota_bytes,
+                    used_bytes: volume.allocated_bytes,
+                    inodes: volume.inodes,
+                    claim: volume.claim,
+                });
+            }
+            Ok(VolumeList { volumes })
+        });
+        answer(read.await)
+    }
+
+    async fn list_credentials(&self, request: Request<CredentialsRequest>) -> Answer<CredentialList> {
+        let name = request.into_inner().volume;
+        let mut credentials =
+            self.node.read(move |view| query::credentials_of(view, &query::volume(view, &name)?.name)).await?;
+        credentials.iter_mut().for_each(|credential| credential.secret.clear());
+        answer(Ok(CredentialList { credentials }))
+    }
+
+    async fn find_credential(&self, request: Request<CredentialId>) -> Answer<Credential> {
+        let key = keys::credentials().named(request.into_inner().id);
+        let read = self.node.read(move |view| {
+            let found = view.get(&key)?.and_then(|record| record.credential);
+            let found = found.ok_or_else(|| Failure::new(Code::NotFound, "no such credential"))?;
+            Ok(Credential { volume_id: query::volume(view, &found.volume)?.id, ..found })
+        });
+        answer(read.await)
+    }
+
+    async fn list_slots(&self, request: Request<SlotsRequest>) -> Answer<SlotList> {
+        answer(self.node.read(move |view| slots::list(view, request.get_ref())).await)
     }
 
     async fn events(&self, request: Request<EventsRequest>) -> Answer<EventPage> {

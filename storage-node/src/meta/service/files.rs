@@ -11,12 +11,15 @@ use weft_core::proto::meta_server::Meta;
 use weft_core::proto::{
     AwaitLockRequest, DirectoryPage, Empty, FileMap, Inode, InodeRequest, Leased, LockList, LockProgress, LookupReply,
     LookupRequest, Mutation, MutationReply, ReadDirectoryRequest, ReadMapRequest, Recalls, Reservation, ReserveRequest,
-    SessionId, SessionOptions, SessionRecord, ShardName, TestLockRequest, VolumeUsage, WatchRequest, Xattrs,
+    SessionId, SessionOptions, SessionRecord, SessionReport, ShardName, TestLockRequest, VolumeUsage, WatchRequest,
+    Xattrs,
 };
+use weft_core::ticket::Operation::{Read, Write};
 use weft_core::{Code, Failure};
 
 use super::{Answer, Service, answer, usage};
 use crate::error::{Error, Result};
+use crate::meta::caller::Caller;
 use crate::meta::database::Frozen;
 use crate::meta::leader::placement::{self, Purpose};
 use crate::meta::leader::{Context, Leadership};
@@ -25,18 +28,26 @@ use crate::meta::state::{View, conflict, keys, query};
 /// How long a call that waits for news is held open.
 const HOLD: Duration = Duration::from_secs(1);
 
-fn session(view: &Frozen, id: u64) -> Result<SessionRecord> {
-    Ok(view.get(&keys::sessions().with(id))?.ok_or(Code::SessionExpired)?)
+/// The servers that a client may ask a reservation to keep off.
+const MAX_SERVERS_AVOIDED: usize = 8192;
+
+fn session(view: &Frozen, caller: Caller, id: u64) -> Result<SessionRecord> {
+    Ok(caller.session(view, id)?.ok_or(Code::SessionExpired)?)
 }
 
-fn locks(view: &Frozen, volume: &str, inode: u64) -> Result<LockList> {
-    Ok(view.get(&keys::locks(query::volume(view, volume)?.id).with(inode))?.unwrap_or_default())
+fn locks(view: &Frozen, caller: Caller, volume: &str, inode: u64) -> Result<LockList> {
+    Ok(view.get(&keys::locks(caller.volume(view, volume, Read)?.id).with(inode))?.unwrap_or_default())
+}
+
+fn open<T>(request: Request<T>) -> weft_core::Result<(Caller, T)> {
+    Ok((Caller::of(&request)?, request.into_inner()))
 }
 
 impl Service {
     /// A linearizable read that can lease the inodes it finds to `session`.
     async fn read_and_lease<T: Send + 'static>(
         &self,
+        caller: Caller,
         session: u64,
         volume: String,
         read: impl FnOnce(&Frozen, &Leadership, &dyn Fn(Option<Inode>) -> Leased) -> Result<T> + Send + 'static,
@@ -44,7 +55,10 @@ impl Service {
         let leadership = self.node.leadership()?;
         let moment = leadership.leases.now();
         let read = self.node.read(move |view| {
-            let volume = query::volume(view, &volume)?.id;
+            let volume = caller.volume(view, &volume, Read)?.id;
+            if session != 0 {
+                caller.session(view, session)?;
+            }
             let grant = |inode: &Inode| leadership.leases.grant(session, volume, inode.number, moment);
             read(view, &leadership, &|inode| Leased { lease: inode.as_ref().map_or(0, grant), inode })
         });
@@ -55,33 +69,36 @@ impl Service {
 #[tonic::async_trait]
 impl Meta for Service {
     async fn open_session(&self, request: Request<SessionOptions>) -> Answer<SessionId> {
-        answer(
-            self.node
-                .propose(Kind::OpenSession(request.into_inner()))
-                .await
-                .map(|reply| SessionId { id: reply.number }),
-        )
+        let (caller, options) = open(request)?;
+        let volume = options.volume.clone();
+        self.node.leadership()?;
+        self.node.read_local(move |view| caller.volume(view, &volume, Read)).await?;
+        let options = SessionOptions { credential: caller.credential_id(), ..options };
+        answer(self.node.propose(Kind::OpenSession(options)).await.map(|reply| SessionId { id: reply.number }))
     }
 
-    async fn keep_alive(&self, request: Request<SessionId>) -> Answer<Empty> {
-        let (id, leadership) = (request.get_ref().id, self.node.leadership()?);
-        self.node.read(move |view| session(view, id)).await?;
+    async fn keep_alive(&self, request: Request<SessionReport>) -> Answer<Empty> {
+        let ((caller, SessionReport { id, traffic }), leadership) = (open(request)?, self.node.leadership()?);
+        let session = self.node.read(move |view| session(view, caller, id)).await?;
         leadership.renew_session(id);
+        leadership.traffic.add(session.volume, traffic.unwrap_or_default());
         answer(Ok(Empty {}))
     }
 
-    async fn close_session(&self, request: Request<SessionId>) -> Answer<Empty> {
-        let (id, leadership) = (request.get_ref().id, self.node.leadership()?);
+    async fn close_session(&self, request: Request<SessionReport>) -> Answer<Empty> {
+        let ((caller, SessionReport { id, traffic }), leadership) = (open(request)?, self.node.leadership()?);
+        let session = self.node.read_local(move |view| caller.session(view, id)).await?;
         self.node.propose(Kind::CloseSession(id)).await?;
         leadership.leases.forget(id);
         leadership.locks_changed.notify_waiters();
+        session.into_iter().for_each(|session| leadership.traffic.add(session.volume, traffic.unwrap_or_default()));
         answer(Ok(Empty {}))
     }
 
     async fn watch(&self, request: Request<WatchRequest>) -> Answer<Recalls> {
-        let (request, leadership) = (request.into_inner(), self.node.leadership()?);
+        let ((caller, request), leadership) = (open(request)?, self.node.leadership()?);
         // The read proves that nobody else led when the client asked, which is when its leases start.
-        if !self.node.read(move |view| session(view, request.session)).await?.caching {
+        if !self.node.read(move |view| session(view, caller, request.session)).await?.caching {
             return answer(Err(Failure::invalid("the session was not opened for caching")));
         }
         let recalls = leadership.leases.watch(request, Instant::now() + HOLD).await;
@@ -92,17 +109,19 @@ impl Meta for Service {
     }
 
     async fn mutate(&self, request: Request<Mutation>) -> Answer<MutationReply> {
-        let mutation = request.into_inner();
+        let (caller, mutation) = open(request)?;
         if mutation.encoded_len() > MAX_MUTATION_BYTES {
             return answer(Err(Failure::invalid(format!("a mutation has at most {MAX_MUTATION_BYTES} bytes"))));
         }
         let context = Context { node: self.node.clone(), leadership: self.node.leadership()? };
-        answer(tokio::spawn(async move { context.mutate(mutation).await }).await.map_err(Failure::from).flatten())
+        answer(
+            tokio::spawn(async move { context.mutate(caller, mutation).await }).await.map_err(Failure::from).flatten(),
+        )
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answer<LookupReply> {
-        let request = request.into_inner();
-        let read = self.read_and_lease(request.session, request.volume.clone(), move |view, _, lease| {
+        let (caller, request) = open(request)?;
+        let read = self.read_and_lease(caller, request.session, request.volume.clone(), move |view, _, lease| {
             let caching = request.session != 0;
             let found = match query::lookup(view, &request) {
                 Err(Error::Failure(failure)) if caching && failure.code() == Code::NotFound => None,
@@ -116,8 +135,8 @@ impl Meta for Service {
     }
 
     async fn read_directory(&self, request: Request<ReadDirectoryRequest>) -> Answer<DirectoryPage> {
-        let request = request.into_inner();
-        let read = self.read_and_lease(request.session, request.volume.clone(), move |view, _, lease| {
+        let (caller, request) = open(request)?;
+        let read = self.read_and_lease(caller, request.session, request.volume.clone(), move |view, _, lease| {
             let mut page = query::read_directory(view, &request)?;
             page.directory = page.directory.map(|directory| lease(directory.inode));
             for entry in &mut page.entries {
@@ -129,19 +148,23 @@ impl Meta for Service {
     }
 
     async fn read_map(&self, request: Request<ReadMapRequest>) -> Answer<FileMap> {
-        let request = request.into_inner();
-        let read = self.read_and_lease(request.session, request.volume.clone(), move |view, leadership, lease| {
-            let map = query::read_map(view, &request, |server| leadership.presence.is_up(server))?;
-            let Leased { inode, lease } = lease(map.inode);
-            Ok(FileMap { inode, lease, ..map })
-        });
+        let ((caller, request), ticket_seconds) = (open(request)?, self.node.ticket_seconds);
+        let read =
+            self.read_and_lease(caller, request.session, request.volume.clone(), move |view, leadership, lease| {
+                let mut map = query::read_map(view, &request, |server| leadership.presence.is_up(server))?;
+                for group in &mut map.groups {
+                    caller.add_tickets(&leadership.tickets, group, Read, ticket_seconds);
+                }
+                let Leased { inode, lease } = lease(map.inode);
+                Ok(FileMap { inode, lease, ..map })
+            });
         read.await
     }
 
     async fn read_xattrs(&self, request: Request<InodeRequest>) -> Answer<Xattrs> {
-        let InodeRequest { volume, inode } = request.into_inner();
+        let (caller, InodeRequest { volume, inode }) = open(request)?;
         let read = self.node.read(move |view| {
-            let volume = query::volume(view, &volume)?.id;
+            let volume = caller.volume(view, &volume, Read)?.id;
             let version = query::inode(view, volume, inode)?.version;
             Ok(Xattrs { xattrs: view.values(&keys::xattrs(volume).with(inode))?, version })
         });
@@ -150,23 +173,28 @@ impl Meta for Service {
 
     async fn read_usage(&self, request: Request<InodeRequest>) -> Answer<VolumeUsage> {
         let (leadership, limit) = (self.node.leadership()?, self.node.metadata_limit());
-        answer(self.node.read(move |view| usage::usage(view, &leadership, limit, request.get_ref())).await)
+        let (caller, InodeRequest { volume, inode }) = open(request)?;
+        let read = self
+            .node
+            .read(move |view| usage::usage(view, &leadership, limit, &caller.volume(view, &volume, Read)?, inode));
+        answer(read.await)
     }
 
     async fn test_lock(&self, request: Request<TestLockRequest>) -> Answer<LockList> {
-        let TestLockRequest { volume, inode, lock } = request.into_inner();
-        let LockList { held, waiting } = self.node.read(move |view| locks(view, &volume, inode)).await?;
+        let (caller, TestLockRequest { volume, inode, lock }) = open(request)?;
+        let LockList { held, waiting } = self.node.read(move |view| locks(view, caller, &volume, inode)).await?;
         let first = held.into_iter().find(|other| lock.is_some_and(|lock| conflict(other, &lock)));
         answer(Ok(LockList { held: Vec::from_iter(first), waiting }))
     }
 
     async fn await_lock(&self, request: Request<AwaitLockRequest>) -> Answer<LockProgress> {
         let (leadership, until) = (self.node.leadership()?, Instant::now() + HOLD);
+        let caller = Caller::of(&request)?;
         loop {
             let (changed, request) = (leadership.locks_changed.notified(), request.get_ref().clone());
             let is_granted = self.node.read(move |view| {
-                session(view, request.session)?;
-                let waiting = locks(view, &request.volume, request.inode)?.waiting;
+                session(view, caller, request.session)?;
+                let waiting = locks(view, caller, &request.volume, request.inode)?.waiting;
                 Ok(!waiting.iter().any(|lock| (lock.session, lock.ticket) == (request.session, request.ticket)))
             });
             let granted = is_granted.await?;
@@ -177,11 +205,30 @@ impl Meta for Service {
     }
 
     async fn reserve(&self, request: Request<ReserveRequest>) -> Answer<Reservation> {
-        answer(placement::reserve(&self.node, &self.node.leadership()?, request.into_inner(), Purpose::Client).await)
+        let ((caller, request), leadership) = (open(request)?, self.node.leadership()?);
+        if request.avoid.len() + request.full.len() > MAX_SERVERS_AVOIDED {
+            return answer(Err(Failure::invalid(format!("at most {MAX_SERVERS_AVOIDED} servers can be avoided"))));
+        }
+        let volume = request.volume.clone();
+        self.node.read_local(move |view| caller.volume(view, &volume, Write)).await?;
+        let mut reservation = placement::reserve(&self.node, &leadership, request, Purpose::Client).await?;
+        let group = reservation.group.get_or_insert_default();
+        caller.add_tickets(&leadership.tickets, group, Write, self.node.ticket_seconds);
+        answer(Ok(reservation))
     }
 
     async fn report_damage(&self, request: Request<ShardName>) -> Answer<Empty> {
-        let ShardName { group, slot, segment } = request.into_inner();
+        let (caller, ShardName { group, slot, segment }) = open(request)?;
+        self.node.leadership()?;
+        let check = self.node.read_local(move |view| {
+            let Some(own) = caller.credential(view)? else { return Ok(()) };
+            let volume = query::volume(view, &own.volume)?.id;
+            match view.get(&keys::groups().with(group))?.is_some_and(|group| group.volume != volume) {
+                true => Err(Failure::denied("the group is another volume's").into()),
+                false => Ok(()),
+            }
+        });
+        check.await?;
         let report = RecordShards { group, slot, bad: vec![segment], ..RecordShards::default() };
         answer(self.node.propose(Kind::RecordShards(report)).await.map(|_| Empty {}))
     }

@@ -3,6 +3,7 @@
 mod admin;
 mod files;
 mod registry;
+mod slots;
 mod usage;
 
 use std::sync::Arc;

@@ -49,13 +49,20 @@ fn judge(view: &impl View, presence: &Presence, beat: &HeartbeatRequest) -> Resu
         name: beat.name.clone(),
         pool: beat.pool.clone(),
         address: beat.address.clone(),
+        http_address: beat.http_address.clone(),
         node: beat.node.clone(),
         displaced: false,
         ..known.clone().unwrap_or_default()
     };
     let unchanged = known.as_ref() == Some(&server) && server.disk_failed == server.has_failed_disk(&beat.disk_failure);
     let register = Register { server: Some(server), disk_failure: beat.disk_failure.clone() };
-    let reply = HeartbeatReply { verdict: Verdict::Admitted.into(), file_system, reason: String::new() };
+    let reply = HeartbeatReply {
+        verdict: Verdict::Admitted.into(),
+        file_system,
+        ticket_key: view.get(&keys::ticket_key())?.filter(|_| !beat.has_ticket_key).unwrap_or_default().value,
+        load: query::pool(view, &beat.pool)?.config.and_then(|pool| pool.load),
+        reason: String::new(),
+    };
     Ok((reply, (!unchanged).then_some(Kind::Register(register))))
 }
 
@@ -67,7 +74,9 @@ impl Registry for Service {
         if !self.node.leads(&self.node.metrics()) {
             return answer(Err(Code::NotLeader.into()));
         }
-        let (server, usage, has_joined) = (beat.server, beat.usage, !beat.file_system.is_empty());
+        // A server counts as up only once it can serve every client.
+        let (server, usage, has_joined) =
+            (beat.server, beat.usage, !beat.file_system.is_empty() && beat.has_ticket_key);
         let judged = leadership.clone();
         let (reply, record) = self.node.read_local(move |view| judge(view, &judged.presence, &beat)).await?;
         if let Some(record) = record {

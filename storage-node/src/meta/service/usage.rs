@@ -1,6 +1,6 @@
 //! What statfs(2) shows of a volume.
 
-use weft_core::proto::{InodeRequest, ServerRole, VolumeUsage};
+use weft_core::proto::{ServerRole, VolumeRecord, VolumeUsage};
 
 use crate::error::Result;
 use crate::meta::leader::Leadership;
@@ -13,11 +13,11 @@ pub fn usage(
     view: &impl View,
     leadership: &Leadership,
     metadata_limit: u64,
-    request: &InodeRequest,
+    volume: &VolumeRecord,
+    inode: u64,
 ) -> Result<VolumeUsage> {
-    let volume = query::volume(view, &request.volume)?;
-    let chosen = view.get(&keys::inodes(volume.id).with(request.inode))?.unwrap_or_default().pool;
-    let pool = query::pool_or_default(view, &chosen)?;
+    let chosen = view.get(&keys::inodes(volume.id).with(inode))?.unwrap_or_default().pool;
+    let pool = query::pool_of_file(view, &chosen)?;
     let servers = view.values(&keys::servers())?;
     let active = servers.iter().filter(|server| server.pool == pool.name && server.role() == ServerRole::Active);
     let writable: u64 =

@@ -3,7 +3,7 @@
 use weft_core::limits::{MAX_FILE_BYTES, MAX_INLINE_BYTES};
 use weft_core::proto::command::{Defragmented, Relocate, Room};
 use weft_core::proto::extent::Source;
-use weft_core::proto::{Allocate, Empty, Extent, Inode, Number, Segment, VolumeRecord, Write};
+use weft_core::proto::{Allocate, Concatenate, Empty, Extent, Inode, Number, Segment, VolumeRecord, Write};
 use weft_core::{Code, Failure};
 
 use super::volumes::check_quota;
@@ -55,30 +55,48 @@ impl Machine<'_> {
         volume: &mut VolumeRecord,
         number: u64,
         source: u64,
-        offset: Option<u64>,
+        join: &Concatenate,
     ) -> Result<Inode> {
         let mut inode = query::regular_file(&self.txn, volume.id, number)?;
         let source = query::regular_file(&self.txn, volume.id, source)?;
         self.need_room()?;
-        let start = offset.unwrap_or(inode.size);
-        let end = checked_end(start, source.size)?;
-        let extents = query::extents(&self.txn, volume.id, source.number, 0, u64::MAX, MAX_COPIED_EXTENTS + 1)?;
-        self.copied_extents += extents.len();
-        if self.copied_extents > MAX_COPIED_EXTENTS {
-            return Err(Failure::new(
-                Code::TooLarge,
-                format!("one change can copy at most {MAX_COPIED_EXTENTS} extents"),
-            )
-            .into());
+        let to = join.source_end.unwrap_or(u64::MAX).min(source.size);
+        let (from, start) = (join.source_start.min(to), join.offset.unwrap_or(inode.size));
+        let end = checked_end(start, to - from)?;
+        let mut extents: Vec<Extent> = Vec::new();
+        loop {
+            let page = query::extents(
+                &self.txn,
+                volume.id,
+                source.number,
+                extents.last().map_or(from, Extent::end),
+                to,
+                PAGE_EXTENTS,
+            )?;
+            let is_last = page.len() < PAGE_EXTENTS;
+            self.copied_extents += page.len();
+            extents.extend(page);
+            if self.copied_extents > MAX_COPIED_EXTENTS {
+                return Err(Failure::new(
+                    Code::TooLarge,
+                    format!("one change can copy at most {MAX_COPIED_EXTENTS} extents"),
+                )
+                .into());
+            }
+            if is_last {
+                break;
+            }
         }
         self.clear_range(volume, &mut inode, start, end)?;
-        for extent in extents {
-            self.add_extent(volume.id, number, &Extent { offset: start + extent.offset, ..extent })?;
+        let mut allocated = 0;
+        for extent in extents.iter().filter_map(|extent| extent.clip(from, to)) {
+            allocated += u64::from(extent.length);
+            self.add_extent(volume.id, number, &Extent { offset: start + (extent.offset - from), ..extent })?;
             if self.cluster.inline_bytes > INLINE_BUDGET_BYTES + INLINE_COPY_ALLOWANCE_BYTES {
                 return Err(Failure::new(Code::NoSpace, "too much inline data waits to be packed").into());
             }
         }
-        self.grow(volume, &mut inode, source.allocated, if source.size == 0 { 0 } else { end });
+        self.grow(volume, &mut inode, allocated, if from == to { 0 } else { end });
         Ok(inode)
     }
 

@@ -57,7 +57,7 @@ impl Machine<'_> {
         if !self.takes_data(server)? {
             return Err(Failure::unavailable("a chosen server has left service").into());
         }
-        let slot = Slot { id: self.next_id(), server };
+        let slot = Slot { id: self.next_id(), server, moved_ms: 0 };
         self.txn.put(&keys::server_slots().with(server).with(slot.id), &Number { value: group });
         Ok(slot)
     }

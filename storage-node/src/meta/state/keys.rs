@@ -2,9 +2,9 @@
 //! Volume 0 holds the cluster's own tables. This is the stored format: see docs/formats.md.
 
 use weft_core::proto::{
-    ClusterRecord, DamageRecord, DataServer, Empty, Event, Extent, GroupRecord, Inode, LockList, Notes, Number,
-    PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord, SegmentRecord, SessionRecord, SweepRecord, VolumeRecord,
-    Xattr,
+    ClusterRecord, CredentialRecord, DamageRecord, DataServer, Empty, Event, Extent, GroupRecord, Inode, LockList,
+    Notes, Number, PlannedMove, PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord, SecretRecord, SegmentRecord,
+    SessionRecord, SweepRecord, VolumeRecord, Xattr,
 };
 
 use super::kv::Key;
@@ -33,10 +33,15 @@ tables! {
     b'G' groups() -> GroupRecord;
     /// Session, volume, inode: how often the session holds it.
     b'H' session_holds() -> Number;
+    /// The id of a credential.
+    b'I' credentials() -> CredentialRecord;
+    b'J' ticket_key() -> SecretRecord;
     /// Session, volume, inode: files on which the session holds or awaits a lock.
     b'K' session_locks() -> Empty;
     /// Server, slot: its group. Slots that are being filled are listed too.
     b'L' server_slots() -> Number;
+    /// Pool, a zero byte, group.
+    b'M' all_planned_moves() -> PlannedMove;
     b'N' notes() -> Notes;
     /// Group: those that are not sealed.
     b'O' open_groups() -> Empty;
@@ -52,7 +57,7 @@ tables! {
     b'T' trash() -> Empty;
     /// Server or metadata member: the time in milliseconds at which it became unreachable.
     b'U' unreachable() -> Number;
-    /// Name.
+    /// Name. A volume that is being deleted has one that starts with a slash.
     b'V' volumes() -> VolumeRecord;
     /// Server, slot.
     b'W' sweeps() -> SweepRecord;
@@ -85,4 +90,15 @@ tables! {
     b's' segments(volume) -> SegmentRecord;
     /// Inode, name.
     b'x' xattrs(volume) -> Xattr;
+}
+
+/// Group.
+pub fn planned_moves(pool: &str) -> Key<PlannedMove> {
+    all_planned_moves().named(pool).named([0])
+}
+
+pub const DELETED_VOLUME_PREFIX: &str = "/";
+
+pub fn deleted_volumes() -> Key<VolumeRecord> {
+    volumes().named(DELETED_VOLUME_PREFIX)
 }

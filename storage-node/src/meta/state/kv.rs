@@ -43,7 +43,7 @@ impl<T> Key<T> {
         self.named(number.into().to_be_bytes())
     }
 
-    /// A name is always the last part of a key.
+    /// A name is the last part of a key, or is ended by a byte that it cannot have.
     pub fn named(mut self, name: impl AsRef<[u8]>) -> Self {
         self.bytes.extend_from_slice(name.as_ref());
         self

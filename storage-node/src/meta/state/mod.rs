@@ -2,6 +2,7 @@
 //! I/O is through a [`View`].
 
 pub mod audit;
+mod credentials;
 pub mod events;
 mod extents;
 mod groups;
@@ -9,9 +10,11 @@ mod inodes;
 pub mod keys;
 mod kv;
 mod locks;
+mod moves;
 mod names;
 mod pools;
 pub mod query;
+mod recovery;
 mod repairs;
 mod servers;
 mod sessions;
@@ -32,7 +35,7 @@ use weft_core::{Code, Failure};
 use crate::error::{Error, Result};
 
 /// The newest behaviour of `apply` that this build has. The one in force is in the cluster record.
-const APPLY_VERSION: u32 = 1;
+pub const APPLY_VERSION: u32 = 1;
 
 /// Applies one command to `txn`. A refusal is a reply and changes nothing; an error means that this member's
 /// store cannot be trusted, and it must stop.
@@ -105,7 +108,7 @@ impl Machine<'_> {
 
     fn dispatch(&mut self, kind: &Kind) -> Result<Reply> {
         match kind {
-            Kind::OpenSession(options) => return self.open_session(options.caching),
+            Kind::OpenSession(options) => return self.open_session(options),
             Kind::Reserve(reserve) => return self.reserve(reserve),
             Kind::BeginMove(begin) => return self.begin_move(begin),
             Kind::Mutate(_) => return Err(Code::Internal.into()),
@@ -117,13 +120,17 @@ impl Machine<'_> {
             Kind::SetReachable(change) => self.set_reachable(change)?,
             Kind::SetAvailable(change) => self.set_available(change)?,
             Kind::Seal(group) => drop(self.seal(*group)?),
-            Kind::Reap(_) => self.reap()?,
+            Kind::Reap(_) => self.reap().and_then(|()| self.reap_volumes())?,
+            Kind::TicketKey(key) => self.keep_ticket_key(key)?,
+            Kind::CancelMove(cancel) => self.cancel_move(cancel)?,
             Kind::Swept(swept) => self.forget_sweeps(swept)?,
             Kind::EndMove(end) => self.end_move(end)?,
             Kind::RecordShards(shards) => self.record_shards(shards)?,
             Kind::AdvanceScrub(advance) => self.advance_scrub(advance)?,
             Kind::Relocate(relocate) => self.relocate(relocate)?,
             Kind::Defragmented(file) => self.forget_fragmentation(file)?,
+            Kind::BeginRecovery(_) => self.begin_recovery()?,
+            Kind::SortStrays(found) => self.sort_strays(&found.strays)?,
             Kind::LogEvent(event) => self.log(event.clone()),
         }
         Ok(Reply::default())
@@ -133,7 +140,7 @@ impl Machine<'_> {
         if self.cluster.version == 0 {
             self.cluster.version = APPLY_VERSION;
             self.cluster.file_system = file_system.to_owned();
-            self.create_volume(&Quota { volume: DEFAULT_VOLUME.into(), bytes: 0 })?;
+            self.create_volume(&Quota { volume: DEFAULT_VOLUME.into(), ..Quota::default() })?;
             self.log(events::normal("Founded", format!("founded file system {file_system}")));
         }
         Ok(())

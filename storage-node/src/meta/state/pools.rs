@@ -22,6 +22,30 @@ impl Machine<'_> {
         Ok(())
     }
 
+    pub(super) fn remove_pool(&mut self, name: &str) -> Result<()> {
+        if self.txn.get(&keys::pools().named(name))?.is_none() {
+            return Ok(());
+        }
+        for server in self.txn.values(&keys::servers())?.iter().filter(|server| server.pool == name) {
+            // Sealing drops a group that has nothing committed.
+            for slot in self.txn.all(&keys::server_slots().with(server.id))? {
+                if self.seal(slot.value.value)?.is_some() {
+                    return Err(Failure::conflict(format!("pool {name} holds data")).into());
+                }
+            }
+        }
+        for server in self.txn.values(&keys::servers())?.iter().filter(|server| server.pool == name) {
+            self.forget_server(server)?;
+        }
+        self.txn.delete_all(&keys::planned_moves(name))?;
+        self.txn.delete(&keys::pools().named(name));
+        if self.cluster.default_pool == name {
+            self.cluster.default_pool.clear();
+        }
+        self.log(normal("PoolRemoved", format!("pool {name} held no data, and was removed")));
+        Ok(())
+    }
+
     pub(super) fn set_available(&mut self, change: &SetAvailable) -> Result<()> {
         let (name, pool) = (&change.pool, query::pool(&self.txn, &change.pool)?);
         if pool.unavailable == change.available {

@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use bytes::Bytes;
 use weft_core::limits::{MAX_NAME_BYTES, MAX_PATH_BYTES};
 use weft_core::proto::{
-    DataServer, DirectoryEntry, DirectoryPage, Extent, FileKind, FileMap, GroupLayout, GroupRecord, Inode, Leased,
-    LookupRequest, PoolConfig, PoolRecord, ROOT_INODE, ReadDirectoryRequest, ReadMapRequest, Segment, SlotAddress,
-    VolumeRecord,
+    Credential, DataServer, DirectoryEntry, DirectoryPage, Extent, FileKind, FileMap, GroupLayout, GroupRecord, Inode,
+    Leased, LookupRequest, PoolConfig, PoolRecord, ROOT_INODE, ReadDirectoryRequest, ReadMapRequest, Segment,
+    SlotAddress, VolumeRecord,
 };
 use weft_core::{Code, Failure};
 
@@ -20,7 +20,30 @@ const PAGE_EXTENTS: usize = 256;
 
 pub fn volume(view: &impl View, name: &str) -> Result<VolumeRecord> {
     let unknown = || Failure::new(Code::NotFound, format!("there is no volume '{name}'"));
-    Ok(view.get(&keys::volumes().named(name))?.ok_or_else(unknown)?)
+    Ok(view.get(&keys::volumes().named(name))?.filter(is_live).ok_or_else(unknown)?)
+}
+
+fn is_live(volume: &VolumeRecord) -> bool {
+    !volume.name.starts_with(keys::DELETED_VOLUME_PREFIX)
+}
+
+pub fn volumes(view: &impl View) -> Result<Vec<VolumeRecord>> {
+    Ok(view.values(&keys::volumes())?.into_iter().filter(is_live).collect())
+}
+
+/// A deleted volume that no session keeps a file of.
+pub fn volume_to_reap(view: &impl View) -> Result<Option<VolumeRecord>> {
+    for volume in view.values(&keys::deleted_volumes())? {
+        if view.first(&keys::holders(volume.id))?.is_none() {
+            return Ok(Some(volume));
+        }
+    }
+    Ok(None)
+}
+
+pub fn credentials_of(view: &impl View, volume: &str) -> Result<Vec<Credential>> {
+    let all = view.values(&keys::credentials())?.into_iter().filter_map(|record| record.credential);
+    Ok(all.filter(|credential| credential.volume == volume).collect())
 }
 
 pub fn volume_by_id(view: &impl View, id: u64) -> Result<VolumeRecord> {
@@ -39,6 +62,11 @@ pub fn pool_or_default(view: &impl View, name: &str) -> Result<PoolConfig> {
         Some(name) => Ok(pool(view, name)?.config.unwrap_or_default()),
         None => Err(Failure::unavailable("the file system has no default pool yet").into()),
     }
+}
+
+/// For upkeep: a file may name a pool that has since been removed.
+pub fn pool_of_file(view: &impl View, name: &str) -> Result<PoolConfig> {
+    pool_or_default(view, if view.get(&keys::pools().named(name))?.is_some() { name } else { "" })
 }
 
 pub fn inode(view: &impl View, volume: u64, number: u64) -> Result<Inode> {
@@ -158,7 +186,7 @@ pub fn layouts_of(
 /// A displaced server has no address: whoever answers there now has another disk.
 pub fn address(server: &DataServer, slot: u64, up: bool) -> SlotAddress {
     let address = if server.displaced { String::new() } else { server.address.clone() };
-    SlotAddress { slot, server: server.id, name: server.name.clone(), address, up }
+    SlotAddress { slot, server: server.id, name: server.name.clone(), address, up, ticket: Bytes::new() }
 }
 
 pub fn layout(view: &impl View, group: &GroupRecord, is_up: impl Fn(&DataServer) -> bool) -> Result<GroupLayout> {

@@ -45,6 +45,7 @@ impl Machine<'_> {
         if !self.takes_data(target.server)? || !(end.lost.is_empty() || source.displaced) {
             return Err(Failure::conflict("the new slot is no replacement for the old one").into());
         }
+        self.note_move(&mut group, position as usize, old)?;
         self.save_group(&group);
         self.order_sweep(group.id, target);
         for damaged in self.txn.all(&keys::damage().with(group.id))? {
@@ -100,7 +101,7 @@ impl Machine<'_> {
     }
 
     /// Marks a shard as good (`None`) or as bad, and then whether beyond repair. Says whether that is news.
-    fn mark_shard(
+    pub(super) fn mark_shard(
         &mut self,
         group: &GroupRecord,
         index: u32,

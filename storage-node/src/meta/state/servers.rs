@@ -17,11 +17,20 @@ const DISPLACED: &str = "it came back with another disk";
 impl Machine<'_> {
     pub(super) fn act(&mut self, action: &Action) -> Result<()> {
         match action.kind.as_ref().ok_or_else(|| Failure::invalid("unknown action"))? {
+            kind if self.cluster.is_restored() && kind.waits_for_accepted_restore() => {
+                return Err(Failure::conflict("the metadata was restored, and that is not yet accepted").into());
+            }
+            Kind::AcceptRestore(_) => self.accept_restore(),
             Kind::SetDefaultPool(pool) => self.cluster.default_pool.clone_from(pool),
             Kind::ConfigurePool(config) => self.configure_pool(config)?,
             Kind::StartScrub(pool) => self.start_scrub(pool)?,
             Kind::CreateVolume(quota) => self.create_volume(quota)?,
             Kind::ResizeVolume(quota) => self.resize_volume(quota)?,
+            Kind::DeleteVolume(delete) => self.delete_volume(delete)?,
+            Kind::AddCredential(credential) => self.add_credential(credential)?,
+            Kind::RevokeCredential(id) => self.revoke_credential(id)?,
+            Kind::MoveSlots(moves) => self.plan_moves(moves)?,
+            Kind::RemovePool(pool) => self.remove_pool(pool)?,
             Kind::SetNotes(notes) => self.set_notes(notes)?,
             Kind::Activate(id) => self.activate(*id)?,
             Kind::SetZone(change) => {
@@ -46,7 +55,7 @@ impl Machine<'_> {
             }
             Kind::Arrived(name) => self.txn.delete(&keys::awaited().named(name)),
             Kind::ExpectMembers(expected) => self.cluster.expected_members.clone_from(&expected.names),
-            Kind::AddLearner(_) | Kind::RemoveLearner(_) | Kind::SetVoters(_) => {
+            Kind::AddLearner(_) | Kind::RemoveLearner(_) | Kind::SetVoters(_) | Kind::HandOver(_) => {
                 return Err(Failure::invalid("membership is changed through Raft itself").into());
             }
         }
@@ -64,9 +73,11 @@ impl Machine<'_> {
 
     /// Admits a new disk as a spare, or notes where a known one is now.
     pub(super) fn register(&mut self, register: &Register) -> Result<()> {
-        let DataServer { id, name, pool, address, node, .. } = register.server.clone().unwrap_or_default();
+        let DataServer { id, name, pool, address, http_address, node, .. } =
+            register.server.clone().unwrap_or_default();
         let known = query::admissible(&self.txn, id, &name, &pool)?;
-        let mut server = DataServer { id, name, pool, address, node, ..known.clone().unwrap_or_default() };
+        let mut server =
+            DataServer { id, name, pool, address, http_address, node, ..known.clone().unwrap_or_default() };
         self.displace_all(&server.name, id)?;
         self.txn.delete(&keys::foreign_disks().named(&server.name));
         self.txn.delete(&keys::awaited().named(&server.name));
@@ -178,16 +189,20 @@ impl Machine<'_> {
         if server.role() != ServerRole::Leaving || self.txn.first(&keys::server_slots().with(server.id))?.is_some() {
             return Err(Failure::conflict(format!("{} is still in use", server.name)).into());
         }
-        self.txn.delete(&keys::servers().with(server.id));
-        self.txn.delete(&keys::unreachable().with(server.id));
-        self.txn.delete_all(&keys::sweeps().with(server.id))?;
-        self.txn.put(&keys::retired().with(server.id), &RetiredRecord { keep_disk: server.keep_disk });
+        self.forget_server(&server)?;
         let message = format!("all that {} held is now on other servers", server.name);
         self.log_about(&server, normal("Repaired", message));
         if !server.displaced && !server.keep_disk && !retire.disk.is_empty() {
             self.begin_recycle(&Recycle { name: server.name, disk: retire.disk.clone() })?;
         }
         Ok(())
+    }
+
+    pub(super) fn forget_server(&mut self, server: &DataServer) -> Result<()> {
+        self.txn.delete(&keys::servers().with(server.id));
+        self.txn.delete(&keys::unreachable().with(server.id));
+        self.txn.put(&keys::retired().with(server.id), &RetiredRecord { keep_disk: server.keep_disk });
+        self.txn.delete_all(&keys::sweeps().with(server.id))
     }
 
     fn begin_recycle(&mut self, recycle: &Recycle) -> Result<()> {

@@ -1,18 +1,16 @@
 //! Sessions: exactly-once mutations, and inodes that outlive their names.
 
-use weft_core::limits::MAX_PENDING_MUTATIONS;
+use weft_core::limits::{MAX_PENDING_MUTATIONS, MAX_SESSIONS};
 use weft_core::proto::command::Recalled;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{
-    Command, Empty, Inode, Lock, Mutation, Number, PREVIOUS_INODE, Reply, SessionRecord, VolumeRecord,
+    Command, Empty, Inode, Lock, Mutation, Number, PREVIOUS_INODE, Reply, SessionOptions, SessionRecord, VolumeRecord,
 };
 use weft_core::{Code, Failure};
 
 use super::volumes::check_quota;
 use super::{Machine, Txn, View, into_reply, keys, query};
 use crate::error::Result;
-
-const MAX_SESSIONS: u64 = 65_536;
 
 /// Applies the mutation unless it has been, and answers the same either way.
 pub fn mutate_once(txn: &mut Txn, command: &Command, mutation: &Mutation) -> Result<Reply> {
@@ -42,20 +40,21 @@ pub fn mutate_once(txn: &mut Txn, command: &Command, mutation: &Mutation) -> Res
 }
 
 impl Machine<'_> {
-    pub(super) fn open_session(&mut self, caching: bool) -> Result<Reply> {
+    pub(super) fn open_session(&mut self, options: &SessionOptions) -> Result<Reply> {
         if self.cluster.sessions >= MAX_SESSIONS {
             return Err(Failure::new(Code::NoSpace, format!("the limit of {MAX_SESSIONS} sessions is reached")).into());
         }
+        let SessionOptions { caching, volume, credential } = options.clone();
         self.cluster.sessions += 1;
+        self.count_session(&credential, 1)?;
         let id = self.next_id();
-        self.txn.put(&keys::sessions().with(id), &SessionRecord { oldest_pending: 0, caching });
+        self.txn.put(&keys::sessions().with(id), &SessionRecord { oldest_pending: 0, caching, volume, credential });
         Ok(Reply { number: id, ..Reply::default() })
     }
 
     pub(super) fn close_session(&mut self, session: u64) -> Result<()> {
-        if self.txn.get(&keys::sessions().with(session))?.is_none() {
-            return Ok(());
-        }
+        let Some(record) = self.txn.get(&keys::sessions().with(session))? else { return Ok(()) };
+        self.count_session(&record.credential, -1)?;
         self.cluster.sessions -= 1;
         self.txn.delete(&keys::sessions().with(session));
         self.txn.delete_all(&keys::replies().with(session))?;
@@ -70,6 +69,9 @@ impl Machine<'_> {
 
     fn mutate(&mut self, mutation: &Mutation, recalled: Option<&Recalled>) -> Result<Reply> {
         let mut record = query::volume(&self.txn, &mutation.volume)?;
+        if mutation.session < record.id {
+            return Err(Failure::denied(format!("volume {} was deleted, and this one is another", record.name)).into());
+        }
         let (volume, session) = (&mut record, mutation.session);
         let (last_inode, allocated) = (volume.last_inode, volume.allocated_bytes);
         let (mut previous, mut queued) = (Inode::default(), false);
@@ -81,9 +83,7 @@ impl Machine<'_> {
                 Kind::Remove(remove) => self.remove(volume, remove)?,
                 Kind::Rename(rename) => self.rename(volume, rename)?,
                 Kind::Write(write) => self.write(volume, resolve(write.inode), write)?,
-                Kind::Concatenate(join) => {
-                    self.concatenate(volume, resolve(join.inode), resolve(join.source), join.offset)?
-                }
+                Kind::Concatenate(join) => self.concatenate(volume, resolve(join.inode), resolve(join.source), join)?,
                 Kind::SetAttributes(change) => self.set_attributes(volume, resolve(change.inode), change)?,
                 Kind::SetXattr(change) => self.set_xattr(volume, resolve(change.inode), change)?,
                 Kind::Expect(expect) => self.expect(volume, expect)?,

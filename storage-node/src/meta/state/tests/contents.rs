@@ -82,7 +82,7 @@ impl Files {
             }
             7 if self.model[1 - file].len() < 500 => {
                 self.model[file] = [&self.model[file][..], &self.model[1 - file]].concat();
-                operation::Kind::Concatenate(Concatenate { inode, source: self.inodes[1 - file], offset: None })
+                operation::Kind::Concatenate(Concatenate { inode, source: self.inodes[1 - file], ..Default::default() })
             }
             _ => return self.compact(inode),
         };
@@ -194,7 +194,7 @@ fn the_audit_notices_the_loss_of_any_record_of_a_file() {
 #[test]
 fn a_small_mutation_cannot_ask_for_endless_work() {
     let mut bench = Bench::new();
-    let double = operation::Kind::Concatenate(Concatenate { inode: 0, source: 0, offset: None });
+    let double = operation::Kind::Concatenate(Concatenate::default());
     let start = [create(in_root("f"), FileKind::Regular, IfExists::Fail), append(0, b"x")];
     assert_eq!(bench.mutate(start.into_iter().chain(vec![double; 40])), Err(Code::TooLarge));
 }

@@ -103,7 +103,13 @@ fn a_quota_stops_growth_but_not_overwriting() {
     let mut bench = Bench::new();
     let file = bench.file("f");
     bench.mutate([append(file, b"12345")]).unwrap();
-    bench.act(action::Kind::ResizeVolume(action::Quota { volume: DEFAULT_VOLUME.into(), bytes: 3 })).unwrap();
+    bench
+        .act(action::Kind::ResizeVolume(action::Quota {
+            volume: DEFAULT_VOLUME.into(),
+            bytes: 3,
+            ..Default::default()
+        }))
+        .unwrap();
     assert_eq!(bench.mutate([append(file, b"6")]), Err(Code::QuotaExceeded));
     bench.mutate([write(file, Extent::inline(0, "abcde".into()))]).unwrap();
 }

@@ -1,0 +1,77 @@
+# Each alert has a section of its name in docs/operations.md.
+groups:
+  - name: weft
+    rules:
+      - alert: WeftNoLeader
+        expr: max by (namespace, file_system) (weft_raft_leader) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.file_system }} has no metadata leader"
+          runbook: docs/operations.md#weftnoleader
+      - alert: WeftDataUnavailable
+        expr: min by (namespace, file_system) (weft_health) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Some data of {{ $labels.namespace }}/{{ $labels.file_system }} cannot be read"
+          runbook: docs/operations.md#weftdataunavailable
+      - alert: WeftDegraded
+        expr: min by (namespace, file_system) (weft_health) == 1
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.file_system }} lacks redundancy"
+          runbook: docs/operations.md#weftdegraded
+      - alert: WeftServerDown
+        expr: max by (namespace, file_system, server) (weft_server_up) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.server }} of {{ $labels.namespace }}/{{ $labels.file_system }} is down"
+          runbook: docs/operations.md#weftserverdown
+      - alert: WeftDamagedStripes
+        expr: max by (namespace, file_system, pool) (weft_damaged_segments) > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "Pool {{ $labels.pool }} of {{ $labels.namespace }}/{{ $labels.file_system }} has damage that is not mended"
+          runbook: docs/operations.md#weftdamagedstripes
+      - alert: WeftPoolFilling
+        expr: max by (namespace, file_system, pool) (weft_pool_used_bytes / weft_pool_capacity_bytes) > 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Pool {{ $labels.pool }} of {{ $labels.namespace }}/{{ $labels.file_system }} is over 80% full"
+          runbook: docs/operations.md#weftpoolfilling
+      - alert: WeftMetadataFilling
+        expr: max by (namespace, file_system) (weft_metadata_used_bytes / weft_metadata_limit_bytes) > 0.8
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The metadata of {{ $labels.namespace }}/{{ $labels.file_system }} is over 80% full"
+          runbook: docs/operations.md#weftmetadatafilling
+      - alert: WeftVolumeFilling
+        expr: >-
+          max by (namespace, file_system, volume, claim) (weft_volume_used_bytes / weft_volume_quota_bytes) > 0.9
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: "Volume {{ $labels.volume }} of {{ $labels.namespace }}/{{ $labels.file_system }} is over 90% full"
+          runbook: docs/operations.md#weftvolumefilling
+      - alert: WeftCertificateExpiring
+        expr: min by (namespace, file_system) (weft_certificate_expiry_timestamp_seconds) - time() < 7 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A certificate of {{ $labels.namespace }}/{{ $labels.file_system }} expires within a week"
+          runbook: docs/operations.md#weftcertificateexpiring
+      - alert: WeftReconcileFailing
+        expr: >-
+          sum by (namespace) (rate(weft_reconciles_total{result="failed"}[5m]))
+          > sum by (namespace) (rate(weft_reconciles_total{result="ok"}[5m])) / 10
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The operator in {{ $labels.namespace }} fails over and over"
+          runbook: docs/operations.md#weftreconcilefailing

@@ -1,0 +1,51 @@
+title: "Weft: health and capacity"
+panels:
+  - title: Health
+    type: stat
+    query: min(weft_health{$own})
+    field:
+      mappings:
+        - type: value
+          options:
+            "0": {text: Unavailable, color: red}
+            "1": {text: Degraded, color: orange}
+            "2": {text: Healthy, color: green}
+  - title: Servers down
+    query: sum(1 - max by (server) (weft_server_up{$own}))
+  - title: Stripe groups, by the further losses that they survive
+    query: max by (pool, redundancy) (weft_groups{$own})
+    legend: "{{pool}}: {{redundancy}}"
+  - title: Pool use
+    query: max by (pool) (weft_pool_used_bytes{$own} / weft_pool_capacity_bytes{$own})
+    legend: "{{pool}}"
+    unit: percentunit
+  - title: File data
+    query: max by (pool) (weft_pool_live_bytes{$own})
+    legend: "{{pool}}"
+    unit: bytes
+  - title: Metadata use
+    query: max(weft_metadata_used_bytes{$own} / weft_metadata_limit_bytes{$own})
+    unit: percentunit
+  - title: Left to rebuild
+    query: max by (pool) (weft_rebuild_remaining_bytes{$own})
+    legend: "{{pool}}"
+    unit: bytes
+  - title: Checksum failures
+    query: sum by (pod) (increase(weft_checksum_failures_total{$own}[$__rate_interval]))
+    legend: "{{pod}}"
+  - title: Mended shards
+    query: sum by (pod) (increase(weft_mended_shards_total{$own}[$__rate_interval]))
+    legend: "{{pod}}"
+  - title: Checked by the last scrub
+    query: max by (pool) (weft_scrub_checked_bytes{$own})
+    legend: "{{pool}}"
+    unit: bytes
+  - title: Raft lag
+    query: max by (member) (weft_raft_lag_entries{$own})
+    legend: "{{member}}"
+  - title: Until the first certificate expires
+    type: stat
+    query: min(weft_certificate_expiry_timestamp_seconds{$own}) - time()
+    unit: s
+    field:
+      color: {mode: fixed, fixedColor: text}

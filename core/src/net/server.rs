@@ -1,0 +1,44 @@
+//! Serves gRPC. Every call passes the rules of access, and is counted.
+
+use std::convert::Infallible;
+use std::time::Instant;
+
+use futures::StreamExt;
+use tonic::body::Body;
+use tonic::service::Routes;
+use tonic::{Code, Status};
+use tower::ServiceExt;
+
+use super::{Audience, Keyring, Listener, transport};
+use crate::access::{Peer, Rule};
+use crate::{Failure, metrics};
+
+pub async fn serve(routes: Routes, listener: Listener, keyring: Keyring) -> Result<(), tonic::transport::Error> {
+    let routes = routes.prepare();
+    let service = tower::service_fn(move |request| guard(routes.clone(), request));
+    let connections = listener.accept(keyring, Audience::Peers).map(Ok::<_, Infallible>);
+    transport::server().serve_with_incoming(service, connections).await
+}
+
+async fn guard(routes: Routes, mut request: http::Request<Body>) -> Result<http::Response<Body>, Infallible> {
+    let Some(rule) = Rule::at(request.uri().path()) else {
+        return Ok(Status::unimplemented("this version of Weft has no such call").into_http());
+    };
+    let (peer, started) = (request.extensions().get::<Option<Peer>>().copied().flatten(), Instant::now());
+    let response = match peer.filter(|peer| rule.admits(*peer)) {
+        Some(peer) => {
+            request.extensions_mut().insert(peer);
+            routes.oneshot(request).await?
+        }
+        None => Status::from(Failure::denied(format!("these credentials may not call {}", rule.method))).into_http(),
+    };
+    // A call that succeeds has its status in the trailers.
+    let result = match response.headers().get("grpc-status").map(|code| Code::from_bytes(code.as_bytes())) {
+        None | Some(Code::Ok) => "ok",
+        Some(Code::Internal | Code::Unavailable | Code::DataLoss) => "failed",
+        Some(_) => "refused",
+    };
+    metrics::REQUESTS.add([rule.method, result], 1);
+    metrics::REQUEST_DURATION.observe([rule.method], started);
+    Ok(response)
+}

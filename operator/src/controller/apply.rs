@@ -1,0 +1,121 @@
+//! Applies all the children of a file system and its pools. One that fails does not hold back other tiers.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use kube::{Api, Resource, ResourceExt, runtime::reflector::Store};
+use weft_core::proto::ClusterStatus;
+
+use super::{
+    Context, Error, budgets,
+    cache::find,
+    children::{Child, Children},
+    classes,
+    credentials::Credentials,
+    environment,
+    objects::{Tier, gateway},
+    reconcile::Target,
+    recycle::only,
+    report::Workload,
+    unless_raced, upgrades,
+};
+use crate::api::FileSystem;
+
+#[derive(Default)]
+pub struct Applier {
+    children: Children,
+    pub credentials: Credentials,
+}
+
+impl Applier {
+    /// Returns what Kubernetes shows of each tier, by the uid of its owner.
+    pub async fn apply(
+        &mut self,
+        context: &Context,
+        target: &Target,
+        file_system: &FileSystem,
+        tiers: &[Tier<'_>],
+        in_use: Option<&BTreeSet<String>>,
+    ) -> BTreeMap<String, Workload> {
+        self.children.retain_owners(&tiers.iter().filter_map(|tier| tier.owner.uid.as_deref()).collect::<Vec<_>>());
+        let secrets = self.credentials.ensure(context, &mut self.children, file_system).await;
+        let mut workloads = BTreeMap::new();
+        for tier in tiers {
+            let (mut apply_error, mut expansion_error) = (secrets.as_ref().err().map(Error::to_string), None);
+            if secrets.is_ok() && !tier.paused {
+                apply_error = self.apply_tier(context, target, tier, in_use).await.err().map(|error| error.to_string());
+                let expanded = upgrades::expand_claims(context, &target.namespace, tier).await;
+                expansion_error = expanded.err().map(|error| error.to_string());
+            }
+            if let Some(error) = &apply_error {
+                tracing::warn!(file_system = %target, error, "cannot apply the children of {}", tier.name);
+            }
+            let workload = environment::workload(&context.cache, &target.namespace, tier);
+            workloads.insert(
+                tier.owner.uid.clone().unwrap_or_default(),
+                Workload { apply_error, expansion_error, ..workload },
+            );
+        }
+        workloads
+    }
+
+    async fn apply_tier(
+        &mut self,
+        context: &Context,
+        target: &Target,
+        tier: &Tier<'_>,
+        in_use: Option<&BTreeSet<String>>,
+    ) -> Result<(), Error> {
+        let (Context { cache, options, .. }, namespace) = (context, &target.namespace);
+        let mut set = tier.stateful_set(options, self.credentials.admin().map_or("", |material| &material.ca));
+        set["spec"]["replicas"] = environment::replicas(cache, namespace, tier, in_use).into();
+        // The StatefulSet controller backs off for up to minutes while something is in its way, and does not notice
+        // when that goes. This count changes then, which wakes it.
+        let obstacles = environment::obstacles(cache, namespace, tier);
+        set["metadata"]["annotations"]["weftfs.io/obstacles"] = obstacles.to_string().into();
+        let (children, owner, name) = (&mut self.children, &tier.owner, &tier.name);
+        children.ensure(context, owner, tier.config_map(options)?, find(&cache.config_maps, namespace, name)).await?;
+        children.ensure(context, owner, tier.service(), find(&cache.services, namespace, name)).await?;
+        children.ensure(context, owner, set, find(&cache.sets, namespace, name)).await?;
+        match tier.pool {
+            Some(pool) => classes::ensure(context, target, pool).await,
+            None => self.apply_gateway(context, namespace, tier.file_system).await,
+        }
+    }
+
+    async fn apply_gateway(
+        &mut self,
+        context: &Context,
+        namespace: &str,
+        file_system: &FileSystem,
+    ) -> Result<(), Error> {
+        let (cache, name, owner) = (&context.cache, &file_system.gateway_name(), &file_system.object_ref(&()));
+        let Some(s3) = &file_system.spec.s3 else {
+            remove(context, &cache.deployments, namespace, name).await?;
+            remove(context, &cache.services, namespace, name).await?;
+            return remove(context, &cache.config_maps, namespace, name).await;
+        };
+        let gateway::Gateway { config_map, service, deployment } = gateway::objects(file_system, s3, &context.options)?;
+        self.children.ensure(context, owner, config_map, find(&cache.config_maps, namespace, name)).await?;
+        self.children.ensure(context, owner, service, find(&cache.services, namespace, name)).await?;
+        self.children.ensure(context, owner, deployment, find(&cache.deployments, namespace, name)).await
+    }
+
+    /// Also while paused, since a budget that stood still could allow too much.
+    pub async fn apply_budget(
+        &mut self,
+        context: &Context,
+        tier: &Tier<'_>,
+        cluster: Option<&ClusterStatus>,
+    ) -> Result<(), Error> {
+        budgets::ensure(context, &mut self.children, tier, cluster).await
+    }
+}
+
+/// The cache has only objects with Weft's label.
+async fn remove<K: Child>(context: &Context, cached: &Store<K>, namespace: &str, name: &str) -> Result<(), Error> {
+    let Some(child) = find(cached, namespace, name) else { return Ok(()) };
+    unless_raced(
+        Api::<K>::namespaced(context.client.clone(), namespace).delete(&child.name_any(), &only(&*child)).await,
+    )
+    .map(drop)
+}

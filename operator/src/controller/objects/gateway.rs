@@ -1,0 +1,69 @@
+//! The S3 gateway of a file system.
+
+use kube::{Resource, ResourceExt};
+use serde_json::{Value, json};
+use weft_core::{config::ClientConfig, pki::Role};
+
+use super::{
+    CLIENT_CONFIG_FILE, CLIENT_TLS_MOUNT, COMPONENT_LABEL, Error, FILE_SYSTEM_LABEL, HTTP_PORT, Options, labels,
+    metadata_endpoints, owner_references, pod, tls_files,
+};
+use crate::api::{FileSystem, S3};
+
+const S3_PORT: u16 = 7443;
+
+/// The names in its certificate.
+pub fn hosts(file_system: &FileSystem, options: &Options) -> Vec<String> {
+    let (name, namespace) = (file_system.gateway_name(), file_system.namespace().unwrap_or_default());
+    let suffixes = [
+        "".into(),
+        format!(".{namespace}"),
+        format!(".{namespace}.svc"),
+        format!(".{namespace}.svc.{}", options.cluster_domain),
+    ];
+    let given = file_system.spec.s3.iter().flat_map(|s3| s3.hosts.clone());
+    suffixes.iter().map(|suffix| format!("{name}{suffix}")).chain(given).collect()
+}
+
+pub struct Gateway {
+    pub config_map: Value,
+    pub service: Value,
+    pub deployment: Value,
+}
+
+pub fn objects(file_system: &FileSystem, s3: &S3, options: &Options) -> Result<Gateway, Error> {
+    let (name, mut labels) = (file_system.gateway_name(), labels(file_system.name()));
+    labels.insert(COMPONENT_LABEL, "s3");
+    let selector = json!({FILE_SYSTEM_LABEL: file_system.name(), COMPONENT_LABEL: "s3"});
+    let owners = owner_references(&file_system.object_ref(&()));
+    let metadata = json!({"name": name, "labels": labels, "ownerReferences": owners});
+
+    let listen = format!("--listen=0.0.0.0:{S3_PORT}");
+    let (probes, expiry) =
+        (format!("--http-listen=0.0.0.0:{HTTP_PORT}"), format!("--upload-expiry={}", s3.upload_expiry));
+    let mut container = pod::container(&["weft", "s3", &listen, &probes, &expiry], options, s3.resources.as_ref());
+    pod::extend(&mut container, json!({"ports": [{"name": "s3", "containerPort": S3_PORT, "protocol": "TCP"}]}));
+    let mut spec = pod::confined(&name, file_system.name(), Role::Gateway, container);
+    let apart = json!({"weight": 100, "podAffinityTerm": {"topologyKey": pod::NODE_LABEL, "labelSelector": {"matchLabels": selector}}});
+    spec["affinity"] = json!({"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [apart]}});
+
+    let config = ClientConfig::new(metadata_endpoints(file_system, options), tls_files(CLIENT_TLS_MOUNT));
+    let data = json!({CLIENT_CONFIG_FILE: serde_yaml::to_string(&config)?});
+    let ports = json!([{"name": "s3", "port": 443, "targetPort": "s3", "protocol": "TCP"}]);
+    let template = pod::with_settings(s3.pod.as_ref(), labels, spec);
+    Ok(Gateway {
+        config_map: json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data}),
+        service: json!({
+            "apiVersion": "v1",
+            "kind": "Service",
+            "metadata": metadata,
+            "spec": {"selector": selector, "ports": ports},
+        }),
+        deployment: json!({
+            "apiVersion": "apps/v1",
+            "kind": "Deployment",
+            "metadata": metadata,
+            "spec": {"replicas": s3.replicas, "selector": {"matchLabels": selector}, "template": template},
+        }),
+    })
+}

@@ -1,0 +1,76 @@
+//! What a caller may reach. The file system's own roles reach every volume, and a credential reaches its own.
+
+use weft_core::access::Peer;
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{self, Credential, GroupLayout, SessionRecord, VolumeRecord};
+use weft_core::ticket::{Operation, TicketKey};
+use weft_core::{Failure, path};
+
+use super::state::{View, keys, query};
+use crate::error::Result;
+
+#[derive(Clone, Copy)]
+pub struct Caller(Peer);
+
+impl Caller {
+    pub fn of<T>(request: &tonic::Request<T>) -> weft_core::Result<Self> {
+        Peer::of(request).map(Self)
+    }
+
+    /// Keeping a file open and locking it change nothing that a reader sees.
+    pub fn need_of(operations: &[proto::Operation]) -> Operation {
+        let reads = |operation: &proto::Operation| {
+            matches!(operation.kind, Some(Kind::Hold(_) | Kind::Release(_) | Kind::SetLock(_) | Kind::CancelLock(_)))
+        };
+        if operations.iter().all(reads) { Operation::Read } else { Operation::Write }
+    }
+
+    /// `None` for one of the file system's own roles.
+    pub fn credential(self, view: &impl View) -> Result<Option<Credential>> {
+        let Peer::Holder(fingerprint) = self.0 else { return Ok(None) };
+        let record = view.get(&keys::credentials().named(fingerprint.credential_id()))?;
+        let credential = record.and_then(|record| record.credential).filter(|it| it.fingerprint[..] == fingerprint.0);
+        Ok(Some(credential.ok_or_else(|| Failure::denied("this credential is not known, or was revoked"))?))
+    }
+
+    pub fn credential_id(self) -> String {
+        match self.0 {
+            Peer::Holder(fingerprint) => fingerprint.credential_id(),
+            Peer::Role(_) => String::new(),
+        }
+    }
+
+    pub fn volume(self, view: &impl View, name: &str, need: Operation) -> Result<VolumeRecord> {
+        path::check_volume_name(name)?;
+        match self.credential(view)? {
+            Some(Credential { volume, .. }) if volume != name => {
+                Err(Failure::denied(format!("this credential is for volume {volume} alone")).into())
+            }
+            Some(Credential { read_only: true, .. }) if need == Operation::Write => {
+                Err(Failure::denied("this credential is read-only").into())
+            }
+            _ => query::volume(view, name),
+        }
+    }
+
+    /// `None` if the session has ended.
+    pub fn session(self, view: &impl View, id: u64) -> Result<Option<SessionRecord>> {
+        let (credential, session) = (self.credential(view)?, view.get(&keys::sessions().with(id))?);
+        // Ids are counted up, so a mutation could otherwise be aimed at a session that is about to be opened.
+        let is_ahead = session.is_none() && id > view.require(&keys::cluster())?.last_id;
+        match (credential, &session) {
+            (Some(own), other) if is_ahead || other.as_ref().is_some_and(|other| other.credential != own.id) => {
+                Err(Failure::denied("the session is another client's").into())
+            }
+            _ => Ok(session),
+        }
+    }
+
+    /// The file system's own roles need no tickets.
+    pub fn add_tickets(self, key: &TicketKey, group: &mut GroupLayout, operation: Operation, lifetime_seconds: u64) {
+        if let Peer::Holder(holder) = self.0 {
+            let expires_ms = weft_core::now_ms().saturating_add(lifetime_seconds.saturating_mul(1000));
+            group.slots.iter_mut().for_each(|slot| slot.ticket = key.issue(operation, slot.slot, holder, expires_ms));
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The figures that a member works out for a scrape. Only the leader has those of the file system as a whole.
+
+use weft_core::Result;
+use weft_core::metrics::*;
+use weft_core::net::http::Observable;
+use weft_core::proto::{ClusterStatus, PoolStatus, ServerRole, ServerStatus, StatusRequest};
+
+use super::node::Node;
+use super::state::query;
+use super::status::status;
+
+impl Observable for Node {
+    fn is_ready(&self) -> bool {
+        self.metrics().current_leader.is_some()
+    }
+
+    async fn refresh_metrics(&self) {
+        let raft = self.metrics();
+        RAFT_LEADER.set([], self.leads(&raft).into());
+        RAFT_TERM.set([], raft.current_term);
+        DISK_CAPACITY.set([], self.capacity_bytes);
+        if let Ok((used, _)) = self.read_local(|view| view.borrow_owner().usage()).await {
+            DISK_USED.set([], used);
+        }
+        forget_leaders_figures();
+        if self.leads(&raft)
+            && let Err(failure) = self.set_leaders_figures().await
+        {
+            tracing::debug!(%failure, "the leader's metrics are left out");
+        }
+    }
+}
+
+/// So that nothing is left of a term that has ended, or of a pool or a volume that is gone.
+fn forget_leaders_figures() {
+    [&HEALTH, &METADATA_USED, &METADATA_LIMIT].into_iter().for_each(Gauge::clear);
+    [&RAFT_LAG, &SERVER_UP, &POOL_LIVE, &POOL_USED, &POOL_CAPACITY, &DAMAGED_SEGMENTS]
+        .into_iter()
+        .for_each(Gauge::clear);
+    [&REBUILD_REMAINING, &SCRUB_CHECKED, &SCRUB_FINISHED, &PENDING_MOVES].into_iter().for_each(Gauge::clear);
+    [&GROUPS, &VOLUME_USED, &VOLUME_QUOTA].into_iter().for_each(Gauge::clear);
+    [&VOLUME_IO, &CACHE_READS].into_iter().for_each(Counter::clear);
+    MOVED_BYTES.clear();
+}
+
+impl Node {
+    async fn set_leaders_figures(&self) -> Result<()> {
+        let (leadership, status) = (self.leadership()?, status(self, StatusRequest::default()).await?);
+        HEALTH.set([], status.health as u64);
+        METADATA_USED.set([], status.metadata_bytes);
+        METADATA_LIMIT.set([], self.metadata_limit());
+        set_servers(&status);
+        status.pools.iter().for_each(|pool| set_pool(pool, &status.servers));
+
+        let raft = self.metrics();
+        for member in self.members(&raft) {
+            let matched = raft.replication.as_ref().and_then(|all| *all.get(&member.id)?).map_or(0, |id| id.index);
+            RAFT_LAG.set([&member.name], raft.last_log_index.unwrap_or(0).saturating_sub(matched));
+        }
+
+        let volumes = self.read_local(query::volumes).await?;
+        let traffic = leadership.traffic.of_volumes(&volumes);
+        for (volume, traffic) in volumes.iter().zip(traffic) {
+            let (name, claim) = (volume.name.as_str(), volume.claim.as_str());
+            VOLUME_USED.set([name, claim], volume.allocated_bytes);
+            if volume.quota_bytes > 0 {
+                VOLUME_QUOTA.set([name, claim], volume.quota_bytes);
+            }
+            VOLUME_IO.add([name, claim, "read"], traffic.read_bytes);
+            VOLUME_IO.add([name, claim, "write"], traffic.written_bytes);
+            CACHE_READS.add([name, claim, "hit"], traffic.cache_hits);
+            CACHE_READS.add([name, claim, "miss"], traffic.cache_misses);
+        }
+        Ok(())
+    }
+}
+
+fn set_servers(status: &ClusterStatus) {
+    let members = status.members.iter().filter_map(|state| Some((state.up, &state.member.as_ref()?.name)));
+    let servers = status.servers.iter().filter_map(|state| Some((state.up, &state.server.as_ref()?.name)));
+    let mut all = Vec::from_iter(members.chain(servers));
+    // An old and a new disk can share a name. The one that is up comes last.
+    all.sort();
+    all.into_iter().for_each(|(up, name)| SERVER_UP.set([name], up.into()));
+}
+
+fn set_pool(pool: &PoolStatus, servers: &[ServerStatus]) {
+    let name = pool.config.as_ref().map_or("", |config| &config.name);
+    let with_role = |role| {
+        servers.iter().filter(move |it| it.server.as_ref().is_some_and(|it| it.pool == name && it.role() == role))
+    };
+    let usages = || with_role(ServerRole::Active).filter_map(|server| server.usage);
+    POOL_LIVE.set([name], pool.live_bytes);
+    POOL_USED.set([name], usages().map(|usage| usage.used_bytes).sum());
+    POOL_CAPACITY.set([name], usages().map(|usage| usage.capacity_bytes).sum());
+    GROUPS.set([name, "unavailable"], pool.unavailable_groups);
+    for (margin, count) in pool.groups_by_margin.iter().enumerate() {
+        GROUPS.set([name, &margin.to_string()], *count);
+    }
+    DAMAGED_SEGMENTS.set([name], pool.damaged_segments);
+    REBUILD_REMAINING.set([name], with_role(ServerRole::Leaving).map(|server| server.shard_bytes).sum());
+    SCRUB_CHECKED.set([name], pool.scrub.unwrap_or_default().checked_bytes);
+    SCRUB_FINISHED.set([name], pool.scrub.unwrap_or_default().finished_ms / 1000);
+    PENDING_MOVES.set([name], pool.pending_moves);
+    MOVED_BYTES.add([name], pool.moved_bytes);
+}

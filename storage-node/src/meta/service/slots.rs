@@ -1,0 +1,48 @@
+//! What the balancer needs to know of a server's slots.
+
+use std::cmp::Reverse;
+
+use weft_core::limits::MAX_LISTED_SLOTS;
+use weft_core::now_ms;
+use weft_core::proto::{SlotDetail, SlotList, SlotsRequest};
+
+use crate::error::Result;
+use crate::meta::state::{View, keys};
+
+pub fn list(view: &impl View, SlotsRequest { server, slots: wanted }: &SlotsRequest) -> Result<SlotList> {
+    let mut slots = Vec::new();
+    let keep_largest = |slots: &mut Vec<SlotDetail>| {
+        slots.sort_by_key(|slot| Reverse(slot.bytes));
+        slots.truncate(MAX_LISTED_SLOTS);
+    };
+    if wanted.is_empty() {
+        view.each(&keys::server_slots().with(*server), |row| {
+            slots.extend(describe(view, row.value.value, row.number(0))?);
+            if slots.len() == 2 * MAX_LISTED_SLOTS {
+                keep_largest(&mut slots);
+            }
+            Ok(())
+        })?;
+    }
+    for &slot in wanted.iter().take(MAX_LISTED_SLOTS) {
+        if let Some(group) = view.get(&keys::server_slots().with(*server).with(slot))? {
+            slots.extend(describe(view, group.value, slot)?);
+        }
+    }
+    keep_largest(&mut slots);
+    Ok(SlotList { slots })
+}
+
+/// `None` for a slot that cannot move: its group is empty, or has a move under way.
+fn describe(view: &impl View, group: u64, slot: u64) -> Result<Option<SlotDetail>> {
+    let group = view.require(&keys::groups().with(group))?;
+    let own =
+        group.slots.iter().find(|own| own.id == slot).filter(|_| group.live_segments > 0 && group.moving.is_none());
+    Ok(own.map(|own| SlotDetail {
+        slot,
+        group: group.id,
+        bytes: group.slot_bytes,
+        siblings: group.slots.iter().filter(|other| other.id != slot).map(|other| other.server).collect(),
+        rested_ms: (own.moved_ms > 0).then(|| now_ms().saturating_sub(own.moved_ms)),
+    }))
+}

@@ -1,0 +1,77 @@
+//! Metadata that came from a backup, and so may be older than the data servers and the clients.
+
+use weft_core::limits::MAX_GROUP_SEGMENTS;
+use weft_core::proto::cluster_record::Recovery;
+use weft_core::proto::command::{EndMove, Stray};
+use weft_core::proto::{GroupRecord, Number, VolumeRecord};
+
+use super::events::{normal, warning};
+use super::{Machine, View, keys};
+use crate::error::Result;
+
+impl Machine<'_> {
+    /// Sees to it that nothing which was given out after the backup is given out again.
+    pub(super) fn begin_recovery(&mut self) -> Result<()> {
+        if self.cluster.recovery() != Recovery::Loaded {
+            return Ok(());
+        }
+        // No counter grows as fast as the microseconds, so this also passes what an earlier restore gave out.
+        let unused = self.time_ns / 1000;
+        self.cluster.last_id = self.cluster.last_id.max(unused);
+        for volume in self.txn.values(&keys::volumes())? {
+            self.txn.put(
+                &keys::volumes().named(&volume.name),
+                &VolumeRecord { last_inode: volume.last_inode.max(unused), ..volume },
+            );
+        }
+        for row in self.txn.all(&keys::open_groups())? {
+            let group = self.txn.require(&keys::groups().with(row.number(0)))?;
+            self.save_group(&GroupRecord { reserved: MAX_GROUP_SEGMENTS, ..group });
+            self.seal(row.number(0))?;
+        }
+        let mut moves = Vec::new();
+        self.txn.each(&keys::groups(), |row| {
+            moves.extend(row.value.moving.and_then(|moving| moving.target).map(|target| (row.value.id, target.id)));
+            Ok(())
+        })?;
+        for (group, slot) in moves {
+            self.end_move(&EndMove { group, slot, ..EndMove::default() })?;
+        }
+        self.txn.delete_all(&keys::all_planned_moves())?;
+        for session in self.txn.all(&keys::sessions())? {
+            self.close_session(session.number(0))?;
+        }
+        self.cluster.set_recovery(Recovery::Held);
+        self.log(warning("MetadataRestored", "the metadata was restored from a backup".into()));
+        Ok(())
+    }
+
+    /// A slot that is left over gets the order to be removed, which waits for the end of the hold.
+    pub(super) fn sort_strays(&mut self, strays: &[Stray]) -> Result<()> {
+        for stray in strays.iter().filter(|_| self.cluster.is_restored()).collect::<Vec<_>>() {
+            let (slot, position) = (stray.slot.unwrap_or_default(), stray.position as usize);
+            self.order_sweep(stray.group, slot);
+            let group = self.txn.get(&keys::groups().with(stray.group))?;
+            let is_meant = |group: &GroupRecord| group.slots.get(position).is_some_and(|old| old.id == stray.replaces);
+            let Some(mut group) = group.filter(is_meant) else { continue };
+            let old = std::mem::replace(&mut group.slots[position], slot);
+            self.close_slot(group.id, old);
+            self.txn.put(&keys::server_slots().with(slot.server).with(slot.id), &Number { value: group.id });
+            self.save_group(&group);
+            for damaged in self.txn.all(&keys::damage().with(group.id))? {
+                self.mark_shard(&group, damaged.number(0) as u32, stray.position, None)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn accept_restore(&mut self) {
+        if self.cluster.recovery() == Recovery::Held {
+            self.cluster.set_recovery(Recovery::None);
+            self.log(normal(
+                "RestoreAccepted",
+                "repairs resume, and data that the metadata does not name is freed".into(),
+            ));
+        }
+    }
+}
