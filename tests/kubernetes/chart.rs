@@ -66,3 +66,27 @@ fn kubectl_explains_the_fields() {
         require(help.contains("How long a server may be down"), help)
     });
 }
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn renders_dashboards_alerts_and_network_policies() {
+    let values = "monitoring.podMonitor.enabled=true,monitoring.rules.enabled=true,networkPolicy.enabled=true";
+    let objects = documents(&render(values).unwrap());
+    let of_kind = |kind: &str| Vec::from_iter(objects.iter().filter(|it| it["kind"] == kind));
+    let alerts = documents(include_str!("../../charts/weft/alerts.yaml")).remove(0);
+    assert_eq!((&of_kind("PrometheusRule")[0]["spec"], of_kind("PodMonitor").is_empty()), (&alerts, false));
+    assert_eq!(of_kind("ConfigMap").len(), 3);
+    for map in of_kind("ConfigMap") {
+        assert_eq!(map["metadata"]["labels"]["grafana_dashboard"], "1");
+        let json = text(map["data"].as_object().unwrap().values().next().unwrap());
+        let dashboard: serde_json::Value = serde_json::from_str(&json).unwrap();
+        let queries = dashboard["panels"].as_array().unwrap().iter().map(|panel| text(&panel["targets"][0]["expr"]));
+        queries.for_each(|query| {
+            assert!(query.contains(r#"file_system="$file_system""#) && !query.contains("$own"), "{query}")
+        });
+    }
+    let (_turn, policies) =
+        (chart(), serde_json::json!({"apiVersion": "v1", "kind": "List", "items": of_kind("NetworkPolicy")}));
+    let accepted = SYSTEM.attempt(&["create", "--dry-run=server", "-f", "-"], policies.to_string().as_bytes()).unwrap();
+    assert!(accepted.contains("networkpolicy"), "{accepted}");
+}

@@ -16,6 +16,10 @@ impl Driver for ApiServer {
         Namespace("weft-test")
     }
 
+    fn storage_class(&self) -> &'static str {
+        "weft"
+    }
+
     fn apply(&self, namespace: Namespace, objects: &[Value]) -> Result<(), String> {
         namespace.apply(&json!({"apiVersion": "v1", "kind": "List", "items": objects})).map(drop)
     }
@@ -29,7 +33,7 @@ impl Driver for ApiServer {
     }
 
     fn delete(&self, namespace: Namespace, object: &str) {
-        drop(namespace.attempt(&["delete", object, "--ignore-not-found"], b""));
+        drop(namespace.attempt(&["delete", object, "--ignore-not-found", "--wait=false"], b""));
     }
 
     fn stop_operator(&self) {
@@ -72,5 +76,8 @@ fn uninstalling_the_chart_keeps_the_objects_and_their_servers() {
     file_system.verify("main-data-0", &file_system.store("shared-meta-0", "/without-the-operator", 8));
 
     turn.quickstarts.remove(namespace.0);
+    for object in ["filesystem/shared", "storagepool/main"] {
+        namespace.patch(object, json!({"metadata": {"finalizers": null}})).unwrap();
+    }
     file_system.destroy();
 }

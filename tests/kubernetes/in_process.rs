@@ -23,7 +23,7 @@ use weft_operator::controller::{
 
 use crate::{
     scenarios::tests_for,
-    support::{Driver, Namespace, SERVICE_ACCOUNT, SYSTEM, image, name_of, text},
+    support::{Driver, Namespace, SERVICE_ACCOUNT, SYSTEM, attempt, image, items, name_of, text},
 };
 
 /// By namespace and `kind/name`.
@@ -31,6 +31,23 @@ use crate::{
 struct Objects(Mutex<BTreeMap<(String, String), Value>>);
 
 impl Objects {
+    /// Changes an object, and then does the API server's and the garbage collector's part in a deletion.
+    fn change(&self, key: (String, String), change: impl FnOnce(&mut Value)) {
+        let mut objects = self.0.lock().unwrap();
+        let Some(object) = objects.get_mut(&key) else { return };
+        change(object);
+        if object["metadata"]["deletionTimestamp"].is_null() || !items(&object["metadata"]["finalizers"]).is_empty() {
+            return;
+        }
+        let selector = match key.1.split_once('/') {
+            Some(("filesystem", name)) => format!("weftfs.io/file-system={name},!weftfs.io/pool"),
+            _ => key.1.replace("storagepool/", "weftfs.io/pool="),
+        };
+        let children = "statefulsets,deployments,services,configmaps,poddisruptionbudgets";
+        drop(attempt("kubectl", &["--namespace", &key.0, "delete", children, "--wait=false", "-l", &selector], b""));
+        objects.remove(&key);
+    }
+
     fn of_kind(&self, kind: &str) -> Vec<Arc<DynamicObject>> {
         let objects = self.0.lock().unwrap();
         objects
@@ -55,7 +72,10 @@ fn change_spec(object: &mut Value, spec: Value) {
 
 fn merge(target: &mut Value, patch: &Value) {
     match patch.as_object() {
-        Some(fields) => fields.iter().for_each(|(name, value)| merge(&mut target[name], value)),
+        Some(fields) => {
+            fields.iter().for_each(|(name, value)| merge(&mut target[name], value));
+            target.as_object_mut().into_iter().for_each(|fields| fields.retain(|_, value| !value.is_null()));
+        }
         None => *target = patch.clone(),
     }
 }
@@ -80,6 +100,17 @@ impl Resources for Objects {
         std::future::ready(Ok(written.is_some())).boxed()
     }
 
+    fn write_finalizers(&self, _: ApiResource, object: DynamicObject) -> BoxFuture<'_, Result<(), Error>> {
+        let object = json!(object);
+        self.change((text(&object["metadata"]["namespace"]), name_of(&object)), |current| {
+            if current["metadata"]["resourceVersion"] == object["metadata"]["resourceVersion"] {
+                current["metadata"]["finalizers"] = object["metadata"]["finalizers"].clone();
+                next_version(current);
+            }
+        });
+        std::future::ready(Ok(())).boxed()
+    }
+
     fn can_own(&self) -> bool {
         false
     }
@@ -96,6 +127,10 @@ static DRIVER: LazyLock<InProcess> = LazyLock::new(InProcess::default);
 impl Driver for InProcess {
     fn home(&self) -> Namespace {
         Namespace("weft-test-in-process")
+    }
+
+    fn storage_class(&self) -> &'static str {
+        "weft-in-process"
     }
 
     fn apply(&self, namespace: Namespace, objects: &[Value]) -> Result<(), String> {
@@ -124,14 +159,11 @@ impl Driver for InProcess {
         Ok(objects.iter().filter(|((home, _), _)| home == namespace.0).map(|(_, object)| object.clone()).collect())
     }
 
-    /// The children have no owner here, so this does the garbage collector's part.
     fn delete(&self, namespace: Namespace, object: &str) {
-        self.objects.0.lock().unwrap().remove(&(namespace.0.to_owned(), object.to_owned()));
-        let selector = match object.split_once('/') {
-            Some(("filesystem", name)) => format!("weftfs.io/file-system={name},!weftfs.io/pool"),
-            _ => object.replace("storagepool/", "weftfs.io/pool="),
-        };
-        drop(namespace.attempt(&["delete", "statefulsets,services,configmaps", "-l", &selector], b""));
+        self.objects.change((namespace.0.to_owned(), object.to_owned()), |object| {
+            object["metadata"]["deletionTimestamp"] = json!(jiff::Timestamp::now());
+            next_version(object);
+        });
     }
 
     /// Every task is dropped wherever it waits, as if its process were killed.
@@ -166,6 +198,7 @@ fn options() -> Options {
         identity: "test".to_owned(),
         http_listen: ([127, 0, 0, 1], 0).into(),
         cluster_domain: "cluster.local".to_owned(),
+        serve_claims: true,
     }
 }
 

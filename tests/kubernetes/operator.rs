@@ -34,7 +34,8 @@ fn has_no_more_rights_than_it_uses() {
         "create pods --subresource=exec",
         "update storagepools.weftfs.io",
         "patch nodes",
-        "delete persistentvolumes",
+        "update storageclasses",
+        "create daemonsets",
         "create rolebindings",
         "update leases",
     ] {

@@ -42,7 +42,7 @@ fn a_forbidden_update_harms_nothing_and_an_allowed_one_applies() {
     let mut cluster = Cluster::start(spec);
     let (ledger, before) = (Ledger::store(&cluster, "/file", 3, MIB), pids(&cluster));
     let forbidden = [
-        (Spec { servers: 3, ..spec }.yaml(), "cannot shrink"),
+        (Spec { servers: 2, ..spec }.yaml(), "spec.servers"),
         (Spec { raid: "raid1", ..spec }.yaml(), "spec.raid"),
         (Spec { size: "1Gi", ..spec }.yaml(), "spec.storage.size"),
         (spec.yaml().replace("main", "renamed"), "StoragePool main"),

@@ -21,7 +21,7 @@ async fn answers(address: &str, id: u64, role: Role, tls: Option<ClientTlsConfig
     let channel = endpoint.timeout(PATIENCE).connect_lazy();
     match role {
         Role::Meta => AdminClient::new(channel).identify(Empty {}).await.is_ok(),
-        _ => DataClient::new(channel).ping(PingRequest { server: id }).await.is_ok(),
+        _ => DataClient::new(channel).ping(PingRequest { server: id, ..PingRequest::default() }).await.is_ok(),
     }
 }
 

@@ -11,11 +11,11 @@ fn the_generated_files_are_current() {
     for directory in ["crds", "charts/weft/files"] {
         for (name, definition) in definitions {
             let (path, generated) = (root.join(directory).join(name), definition.to_yaml().unwrap());
-            if env::var_os("WEFT_UPDATE_CRDS").is_some() {
+            if env::var_os("WEFT_UPDATE_GENERATED").is_some() {
                 fs::write(&path, &generated).unwrap();
             }
             let current = fs::read_to_string(&path).is_ok_and(|text| text == generated);
-            assert!(current, "{directory}/{name} is stale; run this test with WEFT_UPDATE_CRDS=1");
+            assert!(current, "{directory}/{name} is stale; run `make generated`");
         }
     }
 }
@@ -49,7 +49,11 @@ fn every_field_of_a_spec_is_in_the_manual() {
     for (path, field) in schemas().into_iter().flat_map(|schema| fields(&schema["properties"]["spec"], "")) {
         let path = path.split(".requests").next().unwrap().split(".limits").next().unwrap();
         let is_leaf = field.get("properties").is_none();
-        assert!(!is_leaf || manual.contains(&format!("`{}`", &path[1..])), "docs/kubernetes.md lacks {path}");
+        // Pod settings are described once, for the three places that have them.
+        let end = path.find(".pod.").map_or(path.len(), |start| start + ".pod".len());
+        for name in [&path[..end], &path[end..]].into_iter().filter_map(|name| name.strip_prefix('.')) {
+            assert!(!is_leaf || manual.contains(&format!("`{name}`")), "docs/kubernetes.md lacks {path}");
+        }
     }
 }
 

@@ -1,9 +1,15 @@
-use k8s_openapi::api::{apps::v1::StatefulSet, core::v1::Service};
+use k8s_openapi::api::{
+    apps::v1::{Deployment, StatefulSet},
+    core::v1::Service,
+};
 use serde_json::{Value, json};
 use weft_core::config::{ClientConfig, ServerConfig};
 use weft_operator::{
-    api::decode,
-    controller::{Options, objects::Tier},
+    api::{FileSystem, decode},
+    controller::{
+        Options,
+        objects::{Tier, gateway},
+    },
 };
 
 use crate::fixtures::{file_system, pool};
@@ -17,6 +23,7 @@ fn options() -> Options {
         identity: "operator".into(),
         http_listen: ([127, 0, 0, 1], 0).into(),
         cluster_domain: "example.internal".into(),
+        serve_claims: true,
     }
 }
 
@@ -68,7 +75,7 @@ fn no_pod_mounts_the_key_of_the_authority() {
     let pod = template(json!({}));
     let volumes = pod["spec"]["volumes"].as_array().unwrap();
     let secrets: Vec<_> = volumes.iter().filter_map(|volume| volume["secret"]["secretName"].as_str()).collect();
-    assert_eq!(secrets, ["shared-data-tls", "shared-admin-tls"]);
+    assert_eq!(secrets, ["shared-admin-tls", "shared-data-tls"]);
 }
 
 #[test]
@@ -79,4 +86,37 @@ fn servers_and_clients_can_read_their_configuration() {
     assert_eq!((server.pool.as_deref(), server.capacity_bytes), (Some("main"), 10 << 30));
     assert_eq!(server.metadata_servers[2].address, "shared-meta-2.shared-meta.team.svc.example.internal:7400");
     assert_eq!(client.metadata_servers, server.metadata_servers);
+}
+
+#[test]
+fn pod_settings_pass_through_and_cannot_replace_wefts_own() {
+    let apart = json!({"topologyKey": "rack", "labelSelector": {}});
+    let settings = json!({
+        "labels": {"team": "a", "weftfs.io/pool": "other"},
+        "annotations": {"note": "b"},
+        "nodeSelector": {"disk": "fast"},
+        "tolerations": [{"operator": "Exists"}],
+        "affinity": {"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [apart]}},
+        "priorityClassName": "high",
+        "imagePullSecrets": [{"name": "registry"}],
+    });
+    let Value::Object(pod) = template(json!({"pod": settings, "failureDomain": "Node"})) else { unreachable!() };
+    for field in ["nodeSelector", "tolerations", "priorityClassName", "imagePullSecrets"] {
+        assert_eq!(pod["spec"][field], settings[field]);
+    }
+    let (labels, annotations) = (&pod["metadata"]["labels"], &pod["metadata"]["annotations"]);
+    assert_eq!([&labels["team"], &labels["weftfs.io/pool"], &annotations["note"]], ["a", "main", "b"]);
+    let required = &pod["spec"]["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"];
+    assert_eq!([&required[0]["topologyKey"], &required[1]["topologyKey"]], ["rack", "kubernetes.io/hostname"]);
+}
+
+#[test]
+fn the_gateway_gets_its_own_certificate_alone() {
+    let file_system: FileSystem = decode(&file_system(json!({"s3": {"replicas": 3}}))).unwrap();
+    let deployment =
+        gateway::objects(&file_system, file_system.spec.s3.as_ref().unwrap(), &options()).unwrap().deployment;
+    assert_eq!(json!(serde_json::from_value::<Deployment>(deployment.clone()).unwrap()), deployment);
+    let volumes = deployment["spec"]["template"]["spec"]["volumes"].as_array().unwrap();
+    let secrets: Vec<_> = volumes.iter().filter_map(|volume| volume["secret"]["secretName"].as_str()).collect();
+    assert_eq!((secrets, &deployment["spec"]["replicas"]), (vec!["shared-gateway-tls"], &json!(3)));
 }

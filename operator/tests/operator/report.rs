@@ -136,7 +136,12 @@ fn the_planners_reason_for_waiting_is_shown() {
 fn outdated_pods_are_named_and_do_not_affect_ready() {
     let mut scene = Scene::running();
     scene.workload.outdated.push("main-data-3".into());
-    assert_contains(scene.pool_says("UpToDate"), "False PodsOutdated: Weft does not restart main-data-3");
+    assert_contains(
+        scene.pool_says("UpToDate"),
+        "False PodsOutdated: To restart, one at a time while all is well: main-data-3",
+    );
+    scene.workload.troubles.insert("main-data-1".into(), "its pod waits in ImagePullBackOff".into());
+    assert_contains(scene.pool_says("UpToDate"), "False RolloutStalled: The rollout has stopped at main-data-1");
     assert_contains(scene.pool_says("Ready"), "True");
 }
 

@@ -47,26 +47,26 @@ fn an_impossible_pool_blames_its_field() {
 }
 
 #[test]
-fn the_metadata_group_has_one_three_or_five_members_and_only_grows() {
+fn the_metadata_group_has_one_three_or_five_members() {
     let with = |replicas| file_system(json!({"metadataServers": {"replicas": replicas}}));
     for replicas in 0..8 {
         assert_eq!(blamed::<FileSystem>(&with(replicas), None).is_empty(), [1, 3, 5].contains(&replicas));
     }
     assert!(blamed::<FileSystem>(&with(5), Some(&with(3))).is_empty());
-    assert_eq!(blamed::<FileSystem>(&with(1), Some(&with(3))), ["spec.metadataServers.replicas"]);
+    assert!(blamed::<FileSystem>(&with(1), Some(&with(3))).is_empty());
     let reclassed = file_system(json!({"metadataServers": {"storage": {"storageClassName": "fast"}}}));
     assert_eq!(blamed::<FileSystem>(&reclassed, Some(&with(3))), ["spec.metadataServers.storage.storageClassName"]);
 }
 
 #[test]
-fn a_pool_may_grow_and_keeps_its_layout() {
+fn a_pool_may_be_scaled_and_keeps_its_layout() {
     let before = pool(json!({"servers": 5}));
     let cases: [(Value, &[&str]); 9] = [
         (json!({"servers": 9, "hotSpares": 2, "failover": {"timeout": "1h"}}), &[]),
         (json!({"servers": 6, "hotSpares": 0}), &[]),
         (json!({"servers": 5, "stripeWidth": null}), &[]),
-        (json!({"servers": 4}), &["spec.servers"]),
-        (json!({"servers": 5, "hotSpares": 0}), &["spec.hotSpares"]),
+        (json!({"servers": 4, "hotSpares": 0}), &[]),
+        (json!({"servers": 3}), &["spec.stripeWidth"]),
         (json!({"servers": 5, "raid": "raid6"}), &["spec.raid"]),
         (json!({"servers": 5, "stripeWidth": 5}), &["spec.stripeWidth"]),
         (json!({"servers": 5, "fileSystem": "other"}), &["spec.fileSystem"]),
@@ -98,6 +98,8 @@ fn amounts_that_cannot_work_are_refused() {
     let cases = [
         (json!({"storage": {"size": 10}}), "spec.storage.size: 10 is less than 1Mi"),
         (json!({"storage": {"size": "10G"}}), "volumes cannot shrink; set size back to 10Gi"),
+        (json!({"rebalance": {"threshold": 1.5}}), "spec.rebalance.threshold"),
+        (json!({"pod": {"annotations": {"seccomp.security.alpha.kubernetes.io/pod": "unconfined"}}}), "confinement"),
         (json!({"failover": {"timeout": 0}}), "spec.failover.timeout"),
         (json!({"rebuild": {"rateLimit": "200m"}}), "spec.rebuild.rateLimit"),
         (json!({"resources": {"requests": {"cpu": "600m"}, "limits": {"cpu": 0.5}}}), "spec.resources.requests.cpu"),

@@ -1,5 +1,7 @@
 //! The planner's decisions, each from a described state.
 
+mod balance;
+mod day_two;
 mod members;
 mod pools;
 
@@ -37,13 +39,20 @@ impl World {
             ..Default::default()
         };
         let timeout = Duration::from_millis(TIMEOUT_MS);
-        let pool = DesiredPool { config: config.clone(), servers: 4, hot_spares: 1, failover_timeout: timeout };
+        let pool = DesiredPool {
+            config: config.clone(),
+            servers: 4,
+            hot_spares: 1,
+            failover_timeout: timeout,
+            unwanted: false,
+        };
         let desired = Desired {
             name: "fs".into(),
             metadata_servers: 3,
             metadata_failover_timeout: timeout,
             default_pool: "main".into(),
             pools: vec![pool.clone()],
+            paused: false,
         };
         let names: Vec<_> = desired.metadata_names().collect();
         let host = |name: String| (name.clone(), Host { disk: Some(disk_of(&name).disk), ..Host::default() });
@@ -106,7 +115,7 @@ fn server(id: u64, name: &str, active: bool) -> ServerStatus {
     ServerStatus {
         server: Some(DataServer { id, name: name.into(), pool: "main".into(), role, ..DataServer::default() }),
         up: true,
-        usage: Some(Usage { repair_bytes: 1000, ..Usage::default() }),
+        usage: Some(Usage { repair_bytes: 1000, capacity_bytes: 1000, ..Usage::default() }),
         slots: active.into(),
         shard_bytes: 100 * u64::from(active),
         ..ServerStatus::default()

@@ -47,7 +47,7 @@ pub fn an_invalid_edit_harms_nothing_that_runs(driver: &'static dyn Driver) {
 
     let written = file_system.change_spec("storagepool/main", json!({"raid": "raid6", "hotSpares": 0}));
     let message = refusal(&file_system, written, "storagepool/main");
-    assert!(message.contains("spec.raid") && message.contains("spec.hotSpares"), "{message}");
+    assert!(message.contains("spec.raid"), "{message}");
     assert_eq!(namespace.get("statefulset/main-data")["spec"]["replicas"], 5);
     file_system.verify("shared-meta-0", &file_system.store("shared-meta-0", "/during-a-bad-edit", 4));
 

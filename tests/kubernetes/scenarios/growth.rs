@@ -1,6 +1,6 @@
 use serde_json::{Value, json};
 
-use crate::support::{Driver, FileSystem, Namespace, SOON, Undo, chart, eventually, object, require};
+use crate::support::{Driver, FileSystem, Namespace, SOON, Undo, chart, condition, eventually, object, require};
 
 const NAMESPACE: Namespace = Namespace("weft-test-growth");
 
@@ -43,15 +43,35 @@ pub fn a_file_system_grows_and_its_data_outlives_its_objects(driver: &'static dy
     assert_eq!(nodes.len(), 3, "the default failure domain gives each server a node");
     file_system.await_condition("filesystem/shared", "UpToDate", "True");
 
-    file_system.change_spec("storagepool/second", json!({"resources": {"requests": {"cpu": "10m"}}})).unwrap();
-    file_system.await_condition("storagepool/second", "UpToDate", "False PodsOutdated");
+    file_system.change_spec("storagepool/second", json!({"storage": {"size": "2Gi"}})).unwrap();
+    eventually(SOON, "the claims are expanded, or the status says why not", || {
+        let size = NAMESPACE.find("pvc/data-second-data-1")?["spec"]["resources"]["requests"]["storage"].take();
+        let seen = condition(&file_system.object("storagepool/second"), "UpToDate");
+        require(size == "2Gi" || seen.contains("cannot be expanded"), seen)
+    });
 
     let id = || file_system.object("filesystem/shared")["status"]["fileSystemId"].clone();
     let before = (id(), NAMESPACE.metadata("pvc", "uid"));
     driver.delete_all(NAMESPACE);
-    eventually(SOON, "the pods are gone", || require(NAMESPACE.list("pods").is_empty(), "pods remain"));
+    file_system.await_deletion();
     driver.apply(NAMESPACE, &grown).unwrap();
     file_system.await_settled(SOON);
     file_system.verify("shared-meta-2", &sample);
     assert_eq!((id(), NAMESPACE.metadata("pvc", "uid")), before);
+
+    // The steps of the runbook for a lost quorum.
+    file_system.shell("main-data-0", "weft backup /tmp/saved --member shared-meta-1");
+    let members = ["shared-meta-0", "shared-meta-1", "shared-meta-2"];
+    let disks = members.map(|member| file_system.disk_of(member).unwrap());
+    NAMESPACE.kubectl(&["delete", "pvc", "--wait=false", "-l", "app.kubernetes.io/component=meta"]);
+    NAMESPACE.kubectl(&["delete", "pods", "-l", "app.kubernetes.io/component=meta"]);
+    members.iter().zip(&disks).for_each(|(member, disk)| file_system.await_new_disk(SOON, member, disk));
+    eventually(SOON, "the backup is restored", || {
+        NAMESPACE.attempt(&["exec", "main-data-0", "--", "weft", "restore", "/tmp/saved"], b"")
+    });
+    eventually(SOON, "all data is found", || NAMESPACE.attempt(&["exec", "main-data-0", "--", "weft", "fsck"], b""));
+    file_system.shell("main-data-0", "weft restore --accept");
+    file_system.await_settled(SOON);
+    file_system.verify("shared-meta-2", &sample);
+    assert_eq!(id(), before.0);
 }

@@ -7,6 +7,9 @@ pub trait Driver: Sync {
     /// Where the driver's copy of the quickstart lives.
     fn home(&self) -> Namespace;
 
+    /// Classes belong to the whole cluster, so each driver's quickstart has its own.
+    fn storage_class(&self) -> &'static str;
+
     fn apply(&self, namespace: Namespace, objects: &[Value]) -> Result<(), String>;
 
     /// Applies a JSON merge patch.
@@ -14,7 +17,7 @@ pub trait Driver: Sync {
 
     fn list(&self, namespace: Namespace) -> Result<Vec<Value>, String>;
 
-    /// Deletes an object, if it exists, and with it its children.
+    /// Asks for the deletion of an object, if it exists, and with it of its children.
     fn delete(&self, namespace: Namespace, object: &str);
 
     /// Returns once no reconciler runs.

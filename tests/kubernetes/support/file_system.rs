@@ -20,7 +20,16 @@ impl FileSystem {
     /// Removes the namespace with all that is in it.
     pub fn destroy(&self) {
         self.driver.delete_all(self.namespace);
+        self.await_deletion();
         self.namespace.delete();
+    }
+
+    #[track_caller]
+    pub fn await_deletion(&self) {
+        eventually(SOON, "the objects and their pods are gone", || {
+            require(self.driver.list(self.namespace)?.is_empty(), self.conditions())?;
+            require(self.namespace.list("pods").is_empty(), "pods remain")
+        });
     }
 
     pub fn object(&self, name: &str) -> Value {
@@ -129,12 +138,12 @@ impl FileSystem {
 
 fn is_settled(object: &Value) -> Result<(), String> {
     let name = &object["metadata"]["name"];
-    [("Ready", "True"), ("Degraded", "False"), ("Progressing", "False Settled")].into_iter().try_for_each(
-        |(kind, expected)| {
+    [("Ready", "True"), ("Degraded", "False"), ("Progressing", "False Settled"), ("UpToDate", "True")]
+        .into_iter()
+        .try_for_each(|(kind, expected)| {
             let seen = condition(object, kind);
             require(seen.starts_with(expected), format!("{name} has {kind} {seen}"))
-        },
-    )
+        })
 }
 
 impl Drop for FileSystem {

@@ -11,6 +11,8 @@ use super::{Driver, FileSystem, Namespace, SOON, attempt, repository, required_v
 
 const RELEASE: &str = "weft";
 pub const SYSTEM: Namespace = Namespace("weft-test-system");
+/// Where the privileged pods of each node run.
+pub const NODES: Namespace = Namespace("weft-test-nodes");
 pub const SERVICE_ACCOUNT: &str = "system:serviceaccount:weft-test-system:weft-operator";
 
 /// What this process has installed. Holding the lock gives a test the cluster to itself.
@@ -35,7 +37,7 @@ pub fn documents(yaml: &str) -> Vec<Value> {
 pub fn install_chart(chart: &str) {
     let image = image();
     let (name, tag) = image.rsplit_once(':').expect("WEFT_TEST_IMAGE must be NAME:TAG");
-    let values = format!("image.repository={name},image.tag={tag}");
+    let values = format!("image.repository={name},image.tag={tag},csi.namespace={}", NODES.0);
     run("helm", &["upgrade", RELEASE, chart, "--install", "-n", SYSTEM.0, "--set", &values, "--wait", "--timeout=3m"]);
 }
 
@@ -47,6 +49,7 @@ pub fn chart() -> Turn {
             panic!("this test cannot run: KUBECONFIG does not lead to a cluster: {error}");
         }
         SYSTEM.create();
+        NODES.create_with("privileged");
         install_chart(&repository("charts/weft"));
         turn.chart = true;
     }
@@ -63,7 +66,9 @@ pub fn quickstart(driver: &'static dyn Driver) -> (Turn, FileSystem) {
         file_system.destroy();
         namespace.create();
         let start = Instant::now();
-        driver.apply(namespace, &documents(include_str!("../../../examples/quickstart.yaml"))).unwrap();
+        let mut objects = documents(include_str!("../../../examples/quickstart.yaml"));
+        objects[1]["spec"]["storageClass"]["name"] = driver.storage_class().into();
+        driver.apply(namespace, &objects).unwrap();
         for object in ["filesystem/shared", "storagepool/main"] {
             file_system.await_condition(object, "Ready", "True");
         }

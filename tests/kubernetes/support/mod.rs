@@ -1,5 +1,6 @@
 //! Commands, waiting, and the installation that the tests share.
 
+mod application;
 mod driver;
 mod file_system;
 mod install;
@@ -15,9 +16,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use application::Application;
 pub use driver::{Driver, name_of, object};
 pub use file_system::FileSystem;
-pub use install::{SERVICE_ACCOUNT, SYSTEM, chart, documents, image, install_chart, quickstart, uninstall};
+pub use install::{NODES, SERVICE_ACCOUNT, SYSTEM, chart, documents, image, install_chart, quickstart, uninstall};
 pub use namespace::Namespace;
 pub use pods::{assert_restricted, await_no_operator, is_ready};
 use serde_json::Value;

@@ -8,7 +8,11 @@ pub struct Namespace(pub &'static str);
 impl Namespace {
     /// Creates the namespace. Clusters with Pod Security admission then refuse any pod that is not `restricted`.
     pub fn create(self) {
-        let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
+        self.create_with("restricted");
+    }
+
+    pub fn create_with(self, profile: &str) {
+        let labels = json!({"pod-security.kubernetes.io/enforce": profile});
         let object = json!({"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": self.0, "labels": labels}});
         self.apply(&object).unwrap();
     }

@@ -102,8 +102,7 @@ fn what_cannot_be_mounted_is_refused_by_name() {
 #[test]
 fn dev_mounts_moves_cleans_and_unmounts() {
     isolated(|| {
-        let manifest = Spec::mirror().yaml().replace("  defaultPool:", "  client: {cacheSize: 48Mi}\n  defaultPool:");
-        let cluster = Cluster::start_from(Spec::mirror(), manifest);
+        let cluster = Cluster::start(Spec { file_system_extra: &["client: {cacheSize: 48Mi}"], ..Spec::mirror() });
         assert_eq!(cluster.config().cache_bytes, 48 << 20);
         let (first, second) = (scratch().join("new/first one"), scratch().join("second"));
         let up = |point: &std::path::Path| cluster.ok(&["dev", "up", "--mount", point.to_str().unwrap()]);

@@ -105,6 +105,13 @@ impl Cluster {
         "--config=impatient.yaml"
     }
 
+    /// Registers a client of a volume, whose configuration goes into `file` too.
+    #[track_caller]
+    pub fn credential(&self, file: &str, arguments: &[&str]) -> ClientConfig {
+        self.write(file, self.ok(&[&["volume", "credentials"], arguments].concat()));
+        ClientConfig::load(&self.path(file)).unwrap()
+    }
+
     pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
         RUNTIME.block_on(future)
     }

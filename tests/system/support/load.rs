@@ -45,6 +45,16 @@ impl Ledger {
         })
     }
 
+    /// Like `store_in_groups`, on the first two servers alone.
+    #[track_caller]
+    pub fn store_lopsided(cluster: &Cluster, count: u64, length: usize) -> Self {
+        let others = cluster.status().with_role("active").split_off(2);
+        (0..count).fold(Self::default(), |ledger, number| {
+            cluster.open_new_group(&others);
+            ledger.and(Self::store(cluster, &format!("/group-{number}"), 1, length))
+        })
+    }
+
     pub fn and(mut self, later: Self) -> Self {
         self.0.extend(later.0);
         self
@@ -67,10 +77,15 @@ impl Ledger {
     pub fn verify(&self, cluster: &Cluster) {
         assert!(!self.0.is_empty(), "nothing was written");
         let client = cluster.client();
-        for path in self.0.keys() {
-            cluster.block_on(self.check(&client, path)).unwrap();
-        }
+        self.verify_with(&client);
         cluster.block_on(client.close());
+    }
+
+    #[track_caller]
+    pub fn verify_with(&self, client: &Client) {
+        for path in self.0.keys() {
+            RUNTIME.block_on(self.check(client, path)).unwrap();
+        }
     }
 
     /// Proves that a rebuild was real, by reading without `witness`, a server that was never rebuilt.

@@ -12,6 +12,7 @@ pub struct Spec {
     pub metadata_size: &'static str,
     /// Further fields of the pool, such as `scrub: {interval: 2s}`.
     pub extra: &'static [&'static str],
+    pub file_system_extra: &'static [&'static str],
 }
 
 impl Spec {
@@ -27,6 +28,7 @@ impl Spec {
             metadata_servers: 1,
             metadata_size: "2Gi",
             extra: &[],
+            file_system_extra: &[],
         }
     }
 
@@ -45,8 +47,8 @@ impl Spec {
     }
 
     pub fn yaml(&self) -> String {
-        let Self { raid, servers, width, spares, size, failover, metadata_servers, metadata_size, extra } = self;
-        let extra = extra.join("\n  ");
+        let Self { raid, servers, width, spares, size, failover, metadata_servers, metadata_size, .. } = self;
+        let [extra, file_system_extra] = [self.extra, self.file_system_extra].map(|fields| fields.join("\n  "));
         format!(
             "apiVersion: weftfs.io/v1alpha1
 kind: FileSystem
@@ -58,6 +60,7 @@ spec:
     storage:
       size: {metadata_size}
   defaultPool: main
+  {file_system_extra}
 ---
 apiVersion: weftfs.io/v1alpha1
 kind: StoragePool

@@ -2,16 +2,21 @@
 
 mod cluster;
 mod content;
+mod gateway;
 mod load;
 mod manifest;
 mod sandbox;
 mod status;
 pub mod tree;
 
+use std::path::PathBuf;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
 pub use content::{KIB, MIB, content};
+pub use gateway::Gateway;
 pub use load::{Ledger, Load};
 pub use manifest::Spec;
 pub use sandbox::{Sandbox, exit};
@@ -45,4 +50,39 @@ pub fn assert_mentions(text: &str, words: &[&str]) {
 /// Whether `weft dev` has a live process with this id.
 pub fn is_running(pid: i32) -> bool {
     std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.starts_with(b"weft"))
+}
+
+pub fn repository(path: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// The standard output of a command that must succeed.
+#[track_caller]
+pub fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap_or_else(|error| panic!("NOT RUN: {:?}: {error}", command.get_program()));
+    let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success(), "{:?} failed:\n{stdout}{stderr}", command.get_program());
+    stdout.into_owned()
+}
+
+/// Repeats `chore` on another thread for as long as `test` runs.
+pub fn meanwhile<T>(mut chore: impl FnMut() + Send, test: impl FnOnce() -> T) -> T {
+    struct Running<'a>(&'a AtomicBool);
+
+    impl Drop for Running<'_> {
+        fn drop(&mut self) {
+            self.0.store(false, Ordering::Relaxed);
+        }
+    }
+
+    let is_running = AtomicBool::new(true);
+    std::thread::scope(|scope| {
+        let _running = Running(&is_running);
+        scope.spawn(|| {
+            while is_running.load(Ordering::Relaxed) {
+                chore();
+            }
+        });
+        test()
+    })
 }

@@ -19,6 +19,7 @@ pub mod exit {
     pub const UNAVAILABLE: i32 = 5;
     pub const NO_SPACE: i32 = 6;
     pub const DAMAGED: i32 = 7;
+    pub const DENIED: i32 = 9;
     pub const INTERRUPTED: i32 = 130;
     pub const PIPE_CLOSED: i32 = 141;
 }

@@ -32,6 +32,8 @@ pub struct Server {
     pub voter: bool,
     #[serde(default)]
     pub caught_up: bool,
+    #[serde(default)]
+    pub load: f64,
 }
 
 #[derive(Debug, Deserialize)]
@@ -42,6 +44,8 @@ pub struct Pool {
     pub live_bytes: u64,
     pub narrow_groups: u64,
     pub damaged_segments: u64,
+    pub pending_moves: u64,
+    pub moved_slots: u64,
     pub scrub: Scrub,
 }
 

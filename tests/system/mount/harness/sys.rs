@@ -60,6 +60,15 @@ pub fn swap_through_mapping(file: &File, length: usize, offset: usize, bytes: &[
     }
 }
 
+/// Stops an ext4 file system at once. All that was not synced is lost, as in a power cut.
+pub fn cut_power(mount_point: &Path) {
+    const SHUTDOWN: libc::Ioctl = 0x8004_587d;
+    const WITHOUT_FLUSHING_THE_LOG: u32 = 2;
+    let directory = File::open(mount_point).unwrap();
+    // SAFETY: the request reads one `u32` through the pointer, which outlives the call.
+    checked(unsafe { libc::ioctl(directory.as_raw_fd(), SHUTDOWN, &WITHOUT_FLUSHING_THE_LOG) }).unwrap();
+}
+
 /// Mounts a new FUSE connection that nobody serves yet, and returns its device.
 pub fn mount_fuse(point: &Path) -> File {
     let device = File::options().read(true).write(true).open("/dev/fuse").unwrap();

@@ -1,0 +1,81 @@
+use serde_json::json;
+
+use crate::support::{AFTER_FAILOVER, Application, Driver, SOON, Undo, eventually, is_ready, quickstart, require};
+
+const POOL: &str = "storagepool/main";
+const CLIENT: &str = "shared-meta-0";
+
+pub fn a_pool_scales_out_spreads_its_data_and_scales_in(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    let application = Application::new(driver);
+    application.start_writer();
+    application.shell("writer", "head -c 20000000 /dev/urandom >/data/ballast").unwrap();
+    let (sample, first_event) = (file_system.store(CLIENT, "/before-the-scaling", 24), file_system.last_event());
+    let restore = Undo(|| drop(file_system.change_spec(POOL, json!({"servers": 4, "rebalance": null}))));
+    file_system.change_spec(POOL, json!({"servers": 5, "rebalance": {"minSize": "1Mi", "threshold": 0.01}})).unwrap();
+    file_system.await_story(first_event, "main-data", &["Moved"]);
+    application.advance();
+
+    drop(restore);
+    eventually(AFTER_FAILOVER, "a server and its claim are gone", || {
+        require(file_system.namespace.list("pods,pvc").len() == 16, "they are not")
+    });
+    file_system.await_settled(SOON);
+    assert_eq!(file_system.servers(POOL, "active").len(), 4);
+    application.advance();
+    file_system.verify(CLIENT, &sample);
+    file_system.shell(CLIENT, "weft fsck");
+}
+
+pub fn a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    let (namespace, application) = (file_system.namespace, Application::new(driver));
+    let _restore = Undo(|| drop(file_system.change_spec(POOL, json!({"failover": {"timeout": "30s"}}))));
+    application.start_writer();
+    let (pods, disks) = (namespace.metadata("pods", "uid"), namespace.metadata("pvc", "uid"));
+    let restarted = || namespace.metadata("pods", "uid").iter().filter(|pod| !pods.contains(pod)).count();
+
+    file_system
+        .change_spec(POOL, json!({"failover": {"timeout": "30m"}, "pod": {"nodeSelector": {"no": "where"}}}))
+        .unwrap();
+    file_system.await_condition(POOL, "UpToDate", "False RolloutStalled");
+    application.advance();
+    assert_eq!(restarted(), 1);
+
+    let marked = json!({"annotations": {"rollout": "second"}, "nodeSelector": null});
+    file_system.change_spec(POOL, json!({"pod": marked})).unwrap();
+    file_system.change_spec("filesystem/shared", json!({"metadataServers": {"pod": marked}})).unwrap();
+    eventually(AFTER_FAILOVER, "every pod has the new setting", || {
+        let pods = namespace.list("pods");
+        let serving = pods.iter().filter(|pod| is_ready(pod) && pod["metadata"]["deletionTimestamp"].is_null()).count();
+        assert!(serving >= 7, "only {serving} of 8 servers are ready");
+        require(pods.iter().filter(|pod| pod["metadata"]["annotations"]["rollout"] == "second").count() == 8, "not yet")
+    });
+    file_system.await_settled(SOON);
+    application.advance();
+    assert_eq!((restarted(), namespace.metadata("pvc", "uid")), (8, disks));
+}
+
+pub fn a_drain_takes_no_more_than_the_data_survives(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    let namespace = file_system.namespace;
+    let set_timeout = |timeout| file_system.change_spec(POOL, json!({"failover": {"timeout": timeout}}));
+    set_timeout("30m").unwrap();
+    let _restore_timeout = Undo(|| drop(set_timeout("30s")));
+    let servers = file_system.servers(POOL, "active");
+    let nodes = [0, 1].map(|nth| file_system.node_of(&servers[nth]));
+    let uncordon = |node: &String| drop(namespace.attempt(&["uncordon", node], b""));
+    let drain = |nth: usize, timeout| {
+        let only = format!("--pod-selector=statefulset.kubernetes.io/pod-name={}", servers[nth]);
+        namespace.attempt(&["drain", &nodes[nth], &only, "--delete-emptydir-data", "--timeout", timeout], b"")
+    };
+    let restore_nodes = Undo(|| nodes.iter().for_each(uncordon));
+
+    // Its volume ties the first pod to its node, so it stays away while that is cordoned.
+    drain(0, "90s").unwrap();
+    assert!(drain(1, "3s").unwrap_err().contains("disruption budget"));
+    uncordon(&nodes[0]);
+    drain(1, "90s").unwrap();
+    drop(restore_nodes);
+    file_system.await_settled(SOON);
+}

@@ -1,0 +1,119 @@
+//! An application team's namespace, with a claim and the pods that use it.
+
+use std::thread;
+
+use serde_json::{Value, json};
+
+use super::{Driver, Namespace, SOON, documents, eventually, image, is_ready, require, text};
+
+const NAMESPACE: Namespace = Namespace("weft-test-application");
+const IDLE: &str = "exec sleep 3600";
+/// Ends, and so fails its pod, at the first error or wrong byte.
+const WRITE_AND_VERIFY: &str = r#"
+round=0
+while :; do
+  round=$((round + 1)) file=/data/$HOSTNAME-$((round % 5))
+  head -c 200000 /dev/urandom >/tmp/sample
+  dd if=/tmp/sample of="$file" bs=64k conv=fsync 2>/tmp/said || { cat /tmp/said; exit 1; }
+  cmp /tmp/sample "$file"
+  echo "$round"
+  sleep 0.5
+done"#;
+
+pub struct Application {
+    pub namespace: Namespace,
+}
+
+impl Application {
+    /// With the claim of `examples/claim.yaml`, which is not yet bound.
+    pub fn new(driver: &dyn Driver) -> Self {
+        Self::of_class(driver.storage_class())
+    }
+
+    pub fn of_class(class: &str) -> Self {
+        NAMESPACE.create();
+        NAMESPACE.kubectl(&["delete", "pods,pvc", "--all"]);
+        let mut claim = documents(include_str!("../../../examples/claim.yaml")).remove(0);
+        claim["spec"]["storageClassName"] = class.into();
+        NAMESPACE.apply(&claim).unwrap();
+        Self { namespace: NAMESPACE }
+    }
+
+    /// Waits until the claim is bound, and returns the name of its volume.
+    pub fn volume(&self) -> String {
+        eventually(SOON, "the claim is bound", || {
+            let claim = NAMESPACE.find("pvc/files")?;
+            require(claim["status"]["phase"] == "Bound", &claim).map(|()| text(&claim["spec"]["volumeName"]))
+        })
+    }
+
+    /// The claim is at `/data`, and also read-only at `/read-only`, and its directory `part` at `/part`.
+    fn start(&self, name: &str, script: &str) {
+        let apart = json!({"topologyKey": "kubernetes.io/hostname", "labelSelector": {"matchLabels": {"app": "test"}}});
+        let container = json!({
+            "name": "main",
+            "image": image(),
+            "command": ["sh", "-ec", script],
+            "securityContext": {"allowPrivilegeEscalation": false, "capabilities": {"drop": ["ALL"]}},
+            "volumeMounts": [
+                {"name": "files", "mountPath": "/data"},
+                {"name": "files", "mountPath": "/read-only", "readOnly": true},
+                {"name": "files", "mountPath": "/part", "subPath": "part"},
+                {"name": "tmp", "mountPath": "/tmp"},
+            ],
+        });
+        let spec = json!({
+            "restartPolicy": "Never",
+            "terminationGracePeriodSeconds": 0,
+            "affinity": {"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [apart]}},
+            "securityContext": {"runAsNonRoot": true, "runAsUser": 1000, "fsGroup": 2000, "seccompProfile": {"type": "RuntimeDefault"}},
+            "containers": [container],
+            "volumes": [{"name": "files", "persistentVolumeClaim": {"claimName": "files"}}, {"name": "tmp", "emptyDir": {}}],
+        });
+        NAMESPACE.apply(&json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name, "labels": {"app": "test"}}, "spec": spec})).unwrap();
+        eventually(SOON, &format!("{name} runs"), || require(is_ready(&self.pod(name)), &self.pod(name)["status"]));
+    }
+
+    /// Each pod gets a node of its own.
+    pub fn start_idle(&self, name: &str) {
+        self.start(name, IDLE);
+    }
+
+    pub fn start_writer(&self) {
+        self.start("writer", WRITE_AND_VERIFY);
+        self.advance();
+    }
+
+    /// Waits until the writer, which has seen no error so far, has done two more rounds.
+    #[track_caller]
+    pub fn advance(&self) {
+        let rounds = || NAMESPACE.kubectl(&["logs", "writer"]).lines().count();
+        let before = rounds();
+        eventually(SOON, "the writer goes on", || {
+            assert_eq!(
+                self.pod("writer")["status"]["phase"],
+                "Running",
+                "{}",
+                NAMESPACE.kubectl(&["logs", "--tail=3", "writer"])
+            );
+            require(rounds() >= before + 2, "it stands still")
+        });
+    }
+
+    pub fn pod(&self, name: &str) -> Value {
+        NAMESPACE.get(&format!("pod/{name}"))
+    }
+
+    pub fn shell(&self, pod: &str, script: &str) -> Result<String, String> {
+        NAMESPACE.attempt(&["exec", pod, "--", "sh", "-ec", script], b"")
+    }
+}
+
+impl Drop for Application {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            eprintln!("{}", NAMESPACE.attempt(&["get", "pods,pvc,events"], b"").unwrap_or_else(|error| error));
+        }
+        drop(NAMESPACE.attempt(&["delete", "pods,pvc", "--all", "--timeout=2m"], b""));
+    }
+}

@@ -1,0 +1,78 @@
+//! The rules of CSI's Identity and Node services.
+
+use std::fs;
+
+use tonic::Code;
+use weft_core::csi::identity_client::IdentityClient;
+use weft_core::csi::{self, Nothing, PathRequest, PublishRequest, StageRequest};
+
+use super::node::*;
+use crate::mount::harness::*;
+
+#[test]
+fn calls_can_be_repeated_and_leave_nothing_behind() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let node = Node::with_pod(cluster);
+        let info = cluster.block_on(IdentityClient::new(node.channel.clone()).get_plugin_info(Nothing {})).unwrap();
+        assert_eq!(info.into_inner().name, "csi.weftfs.io");
+        assert_eq!(node.call(async |it| it.node_get_info(Nothing {}).await).unwrap().id, "here");
+        let read_only = |target| PublishRequest { read_only: true, ..publishing(target) };
+        for _ in 0..2 {
+            assert_eq!(
+                [node.stage(node.staging()), node.publish(publishing("pod")), node.publish(read_only("reader"))],
+                [Ok(()); 3]
+            );
+        }
+        assert_eq!(node.publish(read_only("pod")), Err(Code::AlreadyExists));
+        assert_eq!(
+            fs::read_to_string("/proc/self/mounts")
+                .unwrap()
+                .matches(&format!("{VOLUME} {}", scratch().display()))
+                .count(),
+            3
+        );
+
+        fs::write(path("pod/file"), content(0, MIB)).unwrap();
+        assert!(fs::read(path("reader/file")).unwrap() == content(0, MIB));
+        assert_eq!(errno(fs::write(path("reader/file"), "")), Errno::ROFS);
+        let bytes = node.call(async |it| it.node_get_volume_stats(at("pod")).await).unwrap().entries[0];
+        assert_eq!((bytes.unit, bytes.total, bytes.used), (csi::BYTES, 1 << 30, 1 << 20));
+
+        for _ in 0..2 {
+            for target in ["pod", "reader"] {
+                node.call(async |it| it.node_unpublish_volume(at(target)).await).unwrap();
+                assert!(!path(target).exists());
+            }
+            node.call(async |it| it.node_unstage_volume(at("staging")).await).unwrap();
+        }
+        assert!(!is_mounted(&path("staging")));
+        wait_until("the FUSE process to end", || node.fuse_processes().is_empty());
+    });
+}
+
+#[test]
+fn what_cannot_be_mounted_is_refused_and_never_falls_back_to_the_local_disk() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let node = Node::start(cluster);
+        let (good, admin) = (node.staging(), String::from_utf8(cluster.read(".weft/client.yaml")).unwrap());
+        for (code, request) in [
+            (Code::InvalidArgument, StageRequest { id: String::new(), ..good.clone() }),
+            (Code::InvalidArgument, StageRequest { staging_path: String::new(), ..good.clone() }),
+            (Code::InvalidArgument, StageRequest { use_as: None, ..good.clone() }),
+            (Code::InvalidArgument, StageRequest { secrets: Default::default(), ..good.clone() }),
+            (Code::InvalidArgument, StageRequest { secrets: [(csi::CONFIG_KEY.into(), admin)].into(), ..good.clone() }),
+            (Code::PermissionDenied, StageRequest { id: "default".into(), ..good.clone() }),
+        ] {
+            assert_eq!(node.stage(request), Err(code));
+        }
+        assert_eq!(node.publish(PublishRequest { use_as: None, ..publishing("pod") }), Err(Code::InvalidArgument));
+        let nameless = PathRequest { id: String::new(), ..at("pod") };
+        assert_eq!(node.call(async |it| it.node_unpublish_volume(nameless).await), Err(Code::InvalidArgument));
+        assert_eq!(node.call(async |it| it.node_get_volume_stats(at("pod")).await), Err(Code::NotFound));
+
+        cluster.dev("kill", "shared-meta-0");
+        assert_eq!(node.stage(good), Err(Code::Unavailable));
+        assert_eq!(node.publish(publishing("pod")), Err(Code::FailedPrecondition));
+        assert!(!is_mounted(&path("staging")) && !path("pod").exists());
+    });
+}

@@ -1,0 +1,110 @@
+//! Mounts outlive every process of Weft's on their node.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use super::node::*;
+use crate::mount::harness::*;
+
+#[test]
+fn open_files_outlive_the_plugin_the_mounter_and_the_fuse_process() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, bytes) = (Node::with_pod(cluster), content(0, MIB));
+        let [mut named, mut nameless] = ["pod/named", "pod/nameless"].map(|name| open(path(name)));
+        for file in [&mut named, &mut nameless] {
+            file.write_all(&bytes).and_then(|()| file.sync_all()).unwrap();
+        }
+        fs::remove_file(path("pod/nameless")).unwrap();
+        let faults: [&dyn Fn(); 5] = [
+            &|| node.restart("csi-node", Signal::KILL),
+            &|| node.kill_fuse_process(),
+            &|| node.restart("mounter", Signal::KILL),
+            &|| node.restart("csi-node", Signal::TERM),
+            &|| node.restart("mounter", Signal::TERM),
+        ];
+        for fault in faults {
+            fault();
+            for file in [&named, &nameless] {
+                assert!(read_all(file).unwrap() == bytes);
+                file.write_all_at(&bytes[..100], 0).and_then(|()| file.sync_all()).unwrap();
+            }
+            assert_eq!(tree::names(&path("pod")), ["named"]);
+        }
+
+        // A mounter that is asked to stop stores what it has, and a new plugin does not touch a lock.
+        named.write_all(b"tail").unwrap();
+        node.restart("mounter", Signal::TERM);
+        named.lock().unwrap();
+        node.restart("csi-node", Signal::TERM);
+        named.unlock().and(sys::close(named)).unwrap();
+        assert!(fs::read(path("pod/named")).unwrap() == [&bytes[..], b"tail"].concat());
+    });
+}
+
+#[test]
+fn a_lost_write_or_lock_is_never_silent() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let node = Node::with_pod(cluster);
+        let (mut dirty, locked) = (open(path("pod/dirty")), open(path("pod/locked")));
+        let (sibling, reader) = (open(path("pod/dirty")), File::open(path("pod/dirty")).unwrap());
+        locked.lock().unwrap();
+        ["a", "b", "c"].into_iter().for_each(|name| fs::create_dir_all(path("pod/listed").join(name)).unwrap());
+        let mut listing = rustix::fs::Dir::read_from(File::open(path("pod/listed")).unwrap()).unwrap();
+        assert_eq!(listing.by_ref().count(), 5);
+        fs::remove_dir(path("pod/listed/a")).unwrap();
+        let servers = ["main-data-0", "main-data-1"].map(|name| cluster.pid(name) as u32);
+        servers.into_iter().for_each(freeze);
+        dirty.write_all(&content(0, 100 * KIB)).unwrap();
+        node.kill_fuse_process();
+        servers.into_iter().for_each(|pid| signal(pid, Signal::CONT));
+        assert_eq!(
+            [errno(dirty.sync_all()), errno(sibling.sync_all()), errno(locked.write_at(b"unguarded", 0))],
+            [Errno::IO; 3]
+        );
+        assert_eq!(read_all(&reader).unwrap(), b"");
+        listing.seek(3).unwrap();
+        assert_eq!(errno(listing.next().unwrap()), Errno::IO, "the listing would skip an entry that stayed");
+        open(path("pod/locked")).try_lock().unwrap();
+    });
+}
+
+#[test]
+fn no_change_is_applied_twice_while_the_fuse_process_is_killed_again_and_again() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, rounds, mut acknowledged) = (Node::with_pod(cluster), AtomicUsize::new(0), Vec::new());
+        fs::write(path("pod/log"), "").unwrap();
+        let change = || {
+            let round = rounds.load(Relaxed);
+            let [first, second] = ["first", "second"].map(|name| path(&format!("pod/{name}-{round}")));
+            fs::create_dir(&first).unwrap();
+            fs::rename(&first, &second).unwrap();
+            fs::remove_dir(&second).unwrap();
+            drop(File::create_new(&first).unwrap());
+            fs::remove_file(&first).unwrap();
+            let mut log = File::options().append(true).open(path("pod/log")).unwrap();
+            match log.write_all(format!("{round}\n").as_bytes()).and(sys::close(log)) {
+                Ok(()) => acknowledged.push(round),
+                failed => assert_eq!(errno(failed), Errno::IO),
+            }
+            rounds.fetch_add(1, Relaxed);
+        };
+        meanwhile(change, || {
+            for _ in 0..15 {
+                let before = rounds.load(Relaxed);
+                wait_until("the changes to go on", || rounds.load(Relaxed) > before + 1);
+                node.kill_fuse_process();
+            }
+        });
+        let log = fs::read_to_string(path("pod/log")).unwrap();
+        let logged = Vec::from_iter(log.lines().map(|line| line.parse::<usize>().unwrap()));
+        assert!(logged.is_sorted_by(|one, next| one < next), "{logged:?}");
+        assert!(
+            acknowledged.len() > 15 && acknowledged.iter().all(|round| logged.contains(round)),
+            "{acknowledged:?} {logged:?}"
+        );
+        assert_eq!(tree::names(&path("pod")), ["log"]);
+        cluster.assert_clean();
+    });
+}

@@ -1,0 +1,117 @@
+//! Losing the metadata quorum does not lose the files.
+
+use std::os::unix::fs::PermissionsExt;
+
+use serde_json::Value;
+
+use crate::support::*;
+
+fn wipe_members(cluster: &Cluster) {
+    let names = Vec::from_iter(cluster.config().metadata_servers.into_iter().map(|member| member.name));
+    cluster.dev("kill", "planner");
+    for fault in ["kill", "wipe"] {
+        names.iter().for_each(|name| cluster.dev(fault, name));
+    }
+    cluster.dev("start", "planner");
+}
+
+fn lost_paths(cluster: &Cluster) -> Vec<String> {
+    let findings: Vec<Value> =
+        serde_json::from_slice(&cluster.run(&["fsck", "-o", "json"], b"").stdout).unwrap_or_default();
+    findings
+        .iter()
+        .filter_map(|finding| finding["path"].as_str().filter(|path| !path.is_empty()).map(str::to_owned))
+        .collect()
+}
+
+#[test]
+fn one_surviving_member_gives_back_all_that_it_had_and_clients_carry_on() {
+    let cluster = Cluster::start(Spec { metadata_servers: 3, ..Spec::mirror() });
+    let (leader, followers) = (cluster.leader(), cluster.status().with_role("follower"));
+    // Every change from here on needs the survivor's log.
+    cluster.dev("kill", &followers[0].name);
+    let (ledger, client, id) =
+        (Ledger::store(&cluster, "/file", 3, MIB), cluster.client(), cluster.status().file_system);
+    cluster.block_on(client.open_session()).unwrap();
+    cluster.put("/last", b"acknowledged");
+    cluster.dev("kill", &leader.name);
+
+    cluster.fails(exit::UNAVAILABLE, &["backup", "saved", cluster.impatient()]);
+    cluster.ok(&["backup", "saved", "--member", &followers[1].name]);
+    assert_eq!(cluster.path("saved").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    wipe_members(&cluster);
+    cluster.ok(&["restore", "saved"]);
+    cluster.ok(&["restore", "--accept"]);
+    assert_eq!(cluster.settle().file_system, id);
+    cluster.assert_holds("/last", b"acknowledged");
+    ledger.verify_with(&client);
+
+    cluster.dev("kill", &cluster.leader().name);
+    ledger.and(Ledger::store(&cluster, "/later", 2, MIB)).verify(&cluster);
+    cluster.assert_clean();
+}
+
+#[test]
+fn an_old_backup_finds_moved_data_names_what_is_gone_and_frees_nothing_until_accepted() {
+    let cluster = Cluster::start(Spec { spares: 1, ..Spec::mirror() });
+    let old = Ledger::store(&cluster, "/old", 3, MIB);
+    cluster.put("/deleted", &content(0, MIB));
+    cluster.ok(&["backup", "old"]);
+    cluster.ok(&["rm", "/deleted"]);
+    let newer = Ledger::store(&cluster, "/same-group", 1, 4 * MIB).and(Ledger::store_in_groups(&cluster, 1, 4 * MIB));
+    // Neither disk that the old backup knows is left.
+    for server in cluster.fullest() {
+        cluster.ok(&["repair", &server.name]);
+        cluster.settle_without(&[server]);
+    }
+    cluster.ok(&["backup", "new"]);
+    let last_inode = cluster.json::<Value>(&["stat", "/group-0-0"])["inode"].as_u64();
+
+    let restore_old = || {
+        wipe_members(&cluster);
+        cluster.ok(&["restore", "old"]);
+        wait_until("the moved slots to be found", || lost_paths(&cluster) == ["/deleted"]);
+        old.verify(&cluster);
+        cluster.wait_for_status("the planner to hold back", |status| status.note("MetadataRestored").is_some());
+    };
+    restore_old();
+    cluster.ok(&["rm", "/old-0", "/old-1", "/old-2", "/deleted"]);
+    cluster.put("/since", &content(1, MIB));
+    assert!(cluster.json::<Value>(&["stat", "/since"])["inode"].as_u64() > last_inode);
+
+    wipe_members(&cluster);
+    cluster.ok(&["restore", "new"]);
+    newer.verify(&cluster);
+
+    restore_old();
+    cluster.ok(&["rm", "/deleted"]);
+    cluster.ok(&["restore", "--accept"]);
+    cluster.wait_for_status("the newer data to be freed", |status| {
+        cluster.is_settled(status) && status.used_bytes() < 7 * MIB as u64
+    });
+    old.verify_without(&cluster, &cluster.fullest()[0].name);
+}
+
+#[test]
+fn a_restore_needs_a_whole_backup_and_empty_members() {
+    let cluster = Cluster::start(Spec::mirror());
+    let ledger = Ledger::store(&cluster, "/file", 2, MIB);
+    let good = cluster.expect(0, &["backup", "-"], b"").stdout;
+    cluster.expect(exit::IN_THE_WAY, &["restore", "-"], &good);
+    wipe_members(&cluster);
+    cluster.fails(exit::IN_THE_WAY, &["backup", "empty", "--member=shared-meta-0"]);
+    let mut flipped = good.clone();
+    flipped[good.len() / 2] ^= 1;
+    for (code, bad) in [
+        (exit::DAMAGED, &flipped[..]),
+        (exit::DAMAGED, &good[..good.len() - 12]),
+        (exit::USAGE, b"text"),
+        (exit::USAGE, b""),
+    ] {
+        cluster.expect(code, &["restore", "-"], bad);
+    }
+    cluster.expect(0, &["restore", "-"], &good);
+    cluster.ok(&["dev", "down"]);
+    cluster.ok(&["dev", "up"]);
+    ledger.verify(&cluster);
+}

@@ -1,0 +1,172 @@
+//! Each role and each volume credential reaches what is its own, and no more.
+
+use serde_json::Value;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
+use weft_client::{Client, ClientConfig, Code, Failure};
+use weft_core::access::{Fingerprint, Peer, RULES};
+use weft_core::pki::{self, Role, TlsMaterial};
+use weft_core::proto::data_client::DataClient;
+use weft_core::proto::meta_client::MetaClient;
+use weft_core::proto::operation::Kind;
+use weft_core::proto::*;
+
+use crate::support::*;
+
+fn channel(cluster: &Cluster, material: &TlsMaterial, address: &str, server: Role) -> Channel {
+    let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&material.ca)).domain_name(server.tls_name());
+    let tls = tls.identity(Identity::from_pem(&material.cert, &material.key));
+    let endpoint = Channel::from_shared(format!("https://{address}")).unwrap().tls_config(tls).unwrap();
+    cluster.block_on(endpoint.timeout(PATIENCE).connect()).unwrap()
+}
+
+#[track_caller]
+fn refusal<T: std::fmt::Debug>(result: Result<T, impl Into<Failure>>) -> Code {
+    result.map_err(Into::into).unwrap_err().code()
+}
+
+/// A client with a volume of its own, in which `/file` has stripes.
+struct Tenant<'a> {
+    cluster: &'a Cluster,
+    config: ClientConfig,
+    client: Client,
+}
+
+impl<'a> Tenant<'a> {
+    fn new(cluster: &'a Cluster, volume: &str) -> Self {
+        cluster.ok(&["volume", "create", volume]);
+        let config = cluster.credential(volume, &[volume]);
+        cluster.expect(0, &["put", "--config", volume, "-", "/file"], &content(0, 100 * KIB));
+        Self { cluster, client: cluster.block_on(Client::connect(&config)).unwrap(), config }
+    }
+
+    fn meta(&self) -> MetaClient<Channel> {
+        let address = &self.config.metadata_servers[0].address;
+        MetaClient::new(channel(self.cluster, &self.config.tls.read().unwrap(), address, Role::Meta))
+    }
+
+    fn data(&self, slot: &SlotAddress) -> DataClient<Channel> {
+        DataClient::new(channel(self.cluster, &self.config.tls.read().unwrap(), &slot.address, Role::Data))
+    }
+
+    fn map_request(&self) -> ReadMapRequest {
+        let inode = self.cluster.block_on(self.client.stat(b"/file")).unwrap().number;
+        ReadMapRequest { volume: self.config.volume.clone(), inode, length: u64::MAX / 4, ..Default::default() }
+    }
+
+    /// The first extent of `/file`, its segment, and a slot of that with a ticket.
+    fn stripe(&self) -> (Extent, Segment, SlotAddress) {
+        let map = self.cluster.block_on(self.meta().read_map(self.map_request())).unwrap().into_inner();
+        let Some(extent::Source::Stored(range)) = &map.extents[0].source else { panic!("{map:?}") };
+        (map.extents[0].clone(), range.segment.unwrap(), map.groups[0].slots[0].clone())
+    }
+
+    fn read_shard(&self, slot: &SlotAddress, segment: Segment) -> Result<Cells, tonic::Status> {
+        let SlotAddress { server, ticket, .. } = slot.clone();
+        let request =
+            ReadShardRequest { server, slot: slot.slot, segment: segment.index, first_cell: 0, cell_count: 1, ticket };
+        self.cluster.block_on(self.data(slot).read_shard(request)).map(tonic::Response::into_inner)
+    }
+}
+
+#[test]
+fn every_call_checks_its_caller_and_survives_an_empty_request() {
+    let cluster = Cluster::start(Spec::mirror());
+    let (ledger, status) = (Ledger::store(&cluster, "/file", 1, MIB), cluster.status());
+    let text = |name: String| String::from_utf8(cluster.read(&format!(".weft/state/tls/{name}"))).unwrap();
+    let ca = cluster.config().tls.read().unwrap().ca;
+    let own = |role: Role| TlsMaterial {
+        ca: ca.clone(),
+        cert: text(format!("{}.crt", role.word())),
+        key: text(format!("{}.key", role.word())),
+    };
+    let holder = (Peer::Holder(Fingerprint([0; 32])), pki::new_holder(&ca).unwrap().0);
+    for (peer, material) in Role::ALL.map(|role| (Peer::Role(role), own(role))).into_iter().chain([holder]) {
+        let [meta, data] = [("shared-meta-0", Role::Meta), ("main-data-0", Role::Data)]
+            .map(|(name, role)| channel(&cluster, &material, &status.server(name).address, role));
+        for rule in RULES {
+            let mut grpc =
+                tonic::client::Grpc::new(if rule.method.starts_with("Data/") { &data } else { &meta }.clone());
+            let answer = cluster.block_on(async {
+                grpc.ready().await.unwrap();
+                let (path, codec) = (
+                    format!("/weft.v1.{}", rule.method).parse().unwrap(),
+                    tonic_prost::ProstCodec::<Empty, Empty>::default(),
+                );
+                grpc.server_streaming(tonic::Request::new(Empty {}), path, codec).await.map(drop)
+            });
+            let is_barred = answer.as_ref().is_err_and(|status| status.message().contains("may not call"));
+            assert_eq!(is_barred, !rule.admits(peer), "{peer:?} calls {}: {answer:?}", rule.method);
+            let is_stranger = matches!(peer, Peer::Holder(_)) && rule.method != "Admin/Identify";
+            assert!(!is_stranger || answer.is_err(), "a holder that is not registered may call {}", rule.method);
+        }
+    }
+    assert_eq!(cluster.settle().ids(), status.ids());
+    assert!(status.servers.iter().all(|server| !cluster.log(&server.name).contains("panicked")));
+    ledger.verify(&cluster);
+}
+
+#[test]
+fn a_credential_reaches_its_own_volume_by_no_other_way() {
+    let cluster = Cluster::start(Spec::mirror());
+    let (one, other) = (Tenant::new(&cluster, "one"), Tenant::new(&cluster, "other"));
+    for command in [
+        &["ls", "--volume=other"][..],
+        &["status"],
+        &["volume", "list"],
+        &["volume", "credentials", "one"],
+        &["events"],
+    ] {
+        cluster.fails(exit::DENIED, &[command, &["--config=one"]].concat());
+    }
+    assert_eq!(refusal(cluster.block_on(one.meta().read_map(other.map_request()))), Code::Denied);
+
+    let ((_, own_segment, own_slot), (extent, segment, slot)) = (one.stripe(), other.stripe());
+    let inode = one.map_request().inode;
+    let adopt = [Kind::Write(Write { inode, extent: Some(extent), append: true }).into()];
+    assert!(cluster.block_on(one.client.mutate(&adopt)).is_err(), "a commit names another volume's segment");
+
+    other.read_shard(&slot, segment).unwrap();
+    for ticket in [Default::default(), own_slot.ticket.clone(), slot.ticket.clone()] {
+        assert_eq!(refusal(one.read_shard(&SlotAddress { ticket, ..slot.clone() }, segment)), Code::TicketRefused);
+    }
+    let (cells, geometry) = (one.read_shard(&own_slot, own_segment).ok(), Some(Geometry { data: 1, parity: 1 }));
+    let segment = Some(Segment { index: 99, length: 4096, shard_length: 4096, ..own_segment });
+    let SlotAddress { server, slot, ticket, .. } = own_slot.clone();
+    let with_read_ticket = WriteShardRequest { server, slot, segment, geometry, cells, ticket, ..Default::default() };
+    assert_eq!(refusal(cluster.block_on(one.data(&own_slot).write_shard(with_read_ticket))), Code::TicketRefused);
+
+    let options = SessionOptions { volume: "other".into(), ..Default::default() };
+    let id = cluster.block_on(other.meta().open_session(options)).unwrap().into_inner().id;
+    assert_eq!(refusal(cluster.block_on(one.meta().close_session(SessionReport { id, traffic: None }))), Code::Denied);
+    cluster.assert_clean();
+}
+
+#[test]
+fn credentials_are_listed_limited_and_revoked_and_tickets_renew_unseen() {
+    let cluster = Cluster::start(Spec { file_system_extra: &["security: {ticketLifetime: 2s}"], ..Spec::mirror() });
+    let tenant = Tenant::new(&cluster, "team");
+    let reader = cluster.credential("reader", &["team", "--read-only"]).s3.unwrap();
+    let listed = cluster.ok(&["volume", "credentials", "team", "--list", "-o", "json"]);
+    assert_eq!(serde_json::from_str::<Vec<Value>>(&listed).unwrap().len(), 2);
+    assert!(!listed.contains(&reader.secret_access_key));
+    assert_mentions(&cluster.fails(exit::DENIED, &["rm", "/file", "--config=reader"]), &["read-only"]);
+    assert_eq!(cluster.ok(&["ls", "--config=reader"]), "file\n");
+
+    let bytes = content(1, 80 * MIB);
+    cluster.expect(0, &["put", "--config=team", "-", "/large"], &bytes);
+    let (mut opened_early, (_, segment, slot)) =
+        (cluster.block_on(tenant.client.open(b"/large")).unwrap(), tenant.stripe());
+    let first = cluster.block_on(opened_early.next()).unwrap().unwrap();
+    wait_until("the ticket to expire", || tenant.read_shard(&slot, segment).is_err());
+    assert!([&first[..], &cluster.block_on(opened_early.read_to_end()).unwrap()].concat() == bytes);
+
+    cluster.ok(&["volume", "credentials", "team", "--revoke", &reader.access_key_id]);
+    assert_mentions(&cluster.fails(exit::DENIED, &["ls", "--config=reader"]), &["revoked"]);
+    cluster.fails(exit::NOT_FOUND, &["volume", "credentials", "team", "--revoke", &reader.access_key_id]);
+    cluster.ok(&["ls", "--config=team"]);
+
+    // A new volume of the same name is another tenant's.
+    cluster.ok(&["volume", "delete", "--force", "team"]);
+    cluster.ok(&["volume", "create", "team"]);
+    cluster.fails(exit::DENIED, &["ls", "--config=team"]);
+}
