@@ -4,6 +4,7 @@ CARGO ?= cargo
 CARGO_TARGET_DIR ?= target
 # The system tests mostly wait for servers, and each runs about ten processes.
 TEST_THREADS ?= 4
+SEEDS ?= 1-200
 
 # RocksDB is compiled once for every profile and checkout. A plain `cargo build` compiles its own.
 export ROCKSDB_LIB_DIR := $(shell scripts/rocksdb directory)
@@ -16,7 +17,7 @@ PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test test-fsx test-kubernetes lint generated crds bench bench-mount bench-planner release rocksdb mount-test-tools
+.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-mount bench-planner release rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -31,14 +32,24 @@ test: rocksdb $(if $(MOUNT_OBSTACLE),,mount-test-tools)
 		$(if $(MOUNT_OBSTACLE),--skip mount::)
 	$(if $(MOUNT_OBSTACLE),@echo "INCOMPLETE: the mount tests were NOT RUN: $(MOUNT_OBSTACLE)")
 
+# Faults that each seed chooses, under clients whose history must be linearizable.
+chaos: rocksdb
+	WEFT_CHAOS_SEEDS=$(SEEDS) $(CARGO) test --locked --workspace --test system -- --ignored --nocapture chaos::many_seeds
+
 # 100,000 operations of fsx, once undisturbed and once while servers are killed.
 test-fsx: rocksdb mount-test-tools
 	$(CARGO) test --locked --workspace --test system -- --ignored --show-output full_fsx
 
+# The operator against a current API server, with no nodes. It needs micromamba.
+test-control-plane: rocksdb
+	scripts/packages control-plane
+	$(CARGO) test --locked --workspace --test kubernetes --no-run
+	scripts/control-plane $(CARGO) test --frozen --workspace --test kubernetes -- --ignored --test-threads=1 control_plane::
+
 # Uses the cluster of KUBECONFIG, whose nodes must have the image WEFT_TEST_IMAGE. The `in_process` tests are left
 # out, as they need this machine to be on the cluster's pod network.
 test-kubernetes: rocksdb
-	$(CARGO) test --locked --workspace --test kubernetes -- --ignored --test-threads=1 --skip in_process::
+	$(CARGO) test --locked --workspace --test kubernetes -- --ignored --test-threads=1 --skip in_process:: --skip control_plane::
 
 lint: rocksdb
 	scripts/packages lint

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use serde_json::json;
 use tokio::task::spawn_blocking;
 use weft_client::{Admin, BackupError};
-use weft_core::proto::{Empty, action};
+use weft_core::proto::action;
 
 use super::watch::Watch;
 use crate::exit::Status;
@@ -22,13 +22,16 @@ pub struct BackupArguments {
 }
 
 #[derive(clap::Args)]
-#[group(required = true, multiple = false)]
 pub struct RestoreArguments {
     /// A backup, or - for standard input
+    #[arg(required_unless_present = "accept", conflicts_with_all = ["accept", "force"])]
     file: Option<PathBuf>,
     /// Resume repairs, and free all data that the restored metadata does not name
     #[arg(long)]
     accept: bool,
+    /// Accept although data servers are away. What they hold may be lost
+    #[arg(long, requires = "accept")]
+    force: bool,
 }
 
 /// Exit codes go by the cause.
@@ -65,7 +68,10 @@ pub async fn backup(admin: &Admin, BackupArguments { file, member }: BackupArgum
 
 pub async fn restore(admin: &Admin, watch: Watch, arguments: RestoreArguments, format: Format) -> Result<()> {
     let restored = match &arguments.file {
-        None => admin.act(action::Kind::AcceptRestore(Empty {})).await.map_err(BackupError::from),
+        None => admin
+            .act(action::Kind::AcceptRestore(action::AcceptRestore { force: arguments.force }))
+            .await
+            .map_err(BackupError::from),
         Some(file) if file == Path::new("-") => admin.restore(tokio::io::stdin()).await,
         Some(file) => admin.restore(tokio::fs::File::open(file).await.with_context(|| local_name(file))?).await,
     };

@@ -9,7 +9,7 @@ use crate::{
 
 const KINDS: &str = "filesystems.weftfs.io,storagepools.weftfs.io";
 
-struct ApiServer;
+pub struct ApiServer;
 
 impl Driver for ApiServer {
     fn home(&self) -> Namespace {

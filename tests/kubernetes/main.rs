@@ -4,6 +4,7 @@
 //! it so. They run one at a time.
 
 mod chart;
+mod control_plane;
 mod custom_resources;
 mod in_process;
 mod operator;

@@ -3,12 +3,14 @@
 mod alerts;
 mod balance;
 mod certificates;
+mod chaos;
 mod command_line;
 mod copies;
 mod corruption;
 mod dev;
 mod drills;
 mod durability;
+mod formats;
 mod levels;
 mod members;
 mod metadata;

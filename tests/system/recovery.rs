@@ -3,6 +3,8 @@
 use std::os::unix::fs::PermissionsExt;
 
 use serde_json::Value;
+use weft_client::Admin;
+use weft_core::proto::action::Kind;
 
 use crate::support::*;
 
@@ -114,4 +116,27 @@ fn a_restore_needs_a_whole_backup_and_empty_members() {
     cluster.ok(&["dev", "down"]);
     cluster.ok(&["dev", "up"]);
     ledger.verify(&cluster);
+}
+
+#[test]
+fn half_a_rebuild_is_finished_after_a_restore_and_an_absent_server_holds_up_the_acceptance() {
+    let cluster = Cluster::start(Spec { spares: 1, extra: &["rebuild: {rateLimit: 512Ki}"], ..Spec::mirror() });
+    let (ledger, spare) = (Ledger::store(&cluster, "/file", 8, MIB), cluster.status().with_role("spare").remove(0));
+    let [lost, witness] = [0, 1].map(|nth| cluster.status().with_role("active").remove(nth));
+    cluster.ok(&["backup", "saved"]);
+    cluster.dev("kill", &lost.name);
+    let admin = cluster.block_on(Admin::connect(&cluster.config())).unwrap();
+    cluster.block_on(admin.act(Kind::RequestReplacement(lost.number()))).unwrap();
+    cluster.wait_for_status("the first shard", |status| status.server(&spare.name).used_bytes >= MIB as u64);
+    wipe_members(&cluster);
+    cluster.ok(&["restore", "saved"]);
+    cluster.wait_for_status("the slot to be found, and its gaps", |status| {
+        status.pools[0].damaged_segments > 0 && !status.server(&lost.name).up
+    });
+
+    assert_mentions(&cluster.fails(exit::IN_THE_WAY, &["restore", "--accept"]), &[&lost.name, "--force"]);
+    cluster.ok(&["restore", "--accept", "--force"]);
+    cluster.dev("wipe", &lost.name);
+    cluster.settle_without(&[lost]);
+    ledger.verify_without(&cluster, &witness.name);
 }

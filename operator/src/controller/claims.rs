@@ -62,10 +62,16 @@ fn secret_name(volume: &str) -> String {
     format!("weft-{volume}")
 }
 
-fn is_to_delete(volume: &PersistentVolume) -> bool {
+/// Whether it is Weft's to delete once its claim has gone.
+pub fn goes_with_its_claim(volume: &PersistentVolume) -> bool {
+    let Some(spec) = &volume.spec else { return false };
     volume.annotations().get(PROVISIONED_BY).is_some_and(|it| it == csi::DRIVER)
-        && volume.status.as_ref().and_then(|status| status.phase.as_deref()) == Some("Released")
-        && volume.spec.as_ref().and_then(|spec| spec.persistent_volume_reclaim_policy.as_deref()) == Some("Delete")
+        && spec.claim_ref.is_some()
+        && spec.persistent_volume_reclaim_policy.as_deref() == Some("Delete")
+}
+
+fn is_to_delete(volume: &PersistentVolume) -> bool {
+    goes_with_its_claim(volume) && volume.status.as_ref().and_then(|it| it.phase.as_deref()) == Some("Released")
 }
 
 pub struct Claims<'a> {

@@ -1,8 +1,8 @@
 //! Holds the deletion of a file system with bound claims, or of a pool with data, and ends it once that is safe.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
-use k8s_openapi::api::core::v1::PersistentVolumeClaim;
+use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
 use kube::{
     Api, ResourceExt,
     api::{ApiResource, DynamicObject},
@@ -55,12 +55,14 @@ pub fn bound_claims(context: &Context, target: &Target, pool: Option<&str>) -> O
             volume.spec.as_ref().and_then(|it| it.csi.as_ref()?.volume_attributes.as_ref()?.get(csi::POOL_PARAMETER));
         pool.is_none_or(|pool| own.is_some_and(|own| own == pool))
     });
-    let claims = volumes.filter_map(|volume| claims::claim_of(storage, &volume));
-    let mut names =
-        Vec::from_iter(claims.map(|it| format!("{}/{}", it.namespace().unwrap_or_default(), it.name_any())));
+    // A volume outlasts its claim by a moment, and only the servers can delete it.
+    let user = |volume: Arc<PersistentVolume>| match claims::claim_of(storage, &volume) {
+        Some(claim) => Some(format!("claim {}/{}", claim.namespace().unwrap_or_default(), claim.name_any())),
+        None => claims::goes_with_its_claim(&volume).then(|| format!("PersistentVolume {}", volume.name_any())),
+    };
+    let mut names = Vec::from_iter(volumes.filter_map(user));
     names.sort();
-    (!names.is_empty())
-        .then(|| held(format!("Deletion waits until these claims are deleted: {}", list(names.into_iter()))))
+    (!names.is_empty()).then(|| held(format!("Deletion waits until these are deleted: {}", list(names.into_iter()))))
 }
 
 /// Why a pool cannot leave a file system that stays. The planner removes it from the cluster once it is empty.

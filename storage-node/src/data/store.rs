@@ -13,7 +13,7 @@ use weft_core::limits::{CELL_BYTES, MAX_LISTED_SLOTS};
 use weft_core::proto::{Cells, SweepRequest, Usage, holdings};
 use weft_core::stripe::Stripe;
 use weft_core::stripe::checksum::{CHECKSUM_BYTES, checksum_bytes};
-use weft_core::{Code, Failure};
+use weft_core::{Code, Failure, bitmap};
 
 use super::index::Index;
 use super::record::{HEADER_BYTES, Header};
@@ -222,7 +222,9 @@ impl Store {
             });
             let (group, position) =
                 header.map_or((0, 0), |it| (it.stripe.segment().group, it.stripe.position_of(it.shard)));
-            Ok(holdings::Entry { slot, group, position: position as u32, shards: shards.len() as u32 })
+            let mut entry = holdings::Entry { slot, group, position: position as u32, ..Default::default() };
+            bitmap::insert_all(&mut entry.segments, shards.iter().map(|(index, _)| *index));
+            Ok(entry)
         };
         ids.into_iter().take(MAX_LISTED_SLOTS).map(describe).collect()
     }

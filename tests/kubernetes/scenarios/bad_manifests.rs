@@ -15,7 +15,12 @@ fn refusal(file_system: &FileSystem, written: Result<(), String>, object: &str) 
 
 pub fn bad_manifests_are_refused_with_the_field_and_the_fix(driver: &'static dyn Driver) {
     let (_turn, file_system) = quickstart(driver);
-    let namespace = file_system.namespace;
+    assert_each_is_refused(&file_system);
+    file_system.await_settled(SOON);
+}
+
+pub fn assert_each_is_refused(file_system: &FileSystem) {
+    let FileSystem { driver, namespace } = *file_system;
     let before = namespace.metadata("statefulsets,pods", "uid");
     let even = json!({"metadataServers": {"replicas": 2, "storage": {"size": "1Gi"}}});
     let cases = [
@@ -28,15 +33,13 @@ pub fn bad_manifests_are_refused_with_the_field_and_the_fix(driver: &'static dyn
         (pool("dotted.name", json!({})), "metadata.name", "letters, digits and hyphens"),
         (object("FileSystem", "even", even), "spec.metadataServers.replicas", "1, 3 or 5"),
     ];
-    let cleanup = Undo(|| cases.iter().for_each(|(manifest, ..)| driver.delete(namespace, &name_of(manifest))));
+    let _cleanup = Undo(|| cases.iter().for_each(|(manifest, ..)| driver.delete(namespace, &name_of(manifest))));
     for (manifest, field, fix) in &cases {
         let name = name_of(manifest);
-        let message = refusal(&file_system, driver.apply(namespace, std::slice::from_ref(manifest)), &name);
+        let message = refusal(file_system, driver.apply(namespace, std::slice::from_ref(manifest)), &name);
         assert!(message.contains(field) && message.contains(fix), "{name}: {message}");
     }
     assert_eq!(namespace.metadata("statefulsets,pods", "uid"), before);
-    drop(cleanup);
-    file_system.await_settled(SOON);
 }
 
 pub fn an_invalid_edit_harms_nothing_that_runs(driver: &'static dyn Driver) {

@@ -2,7 +2,7 @@ use std::{collections::BTreeSet, thread, time::Duration};
 
 use serde_json::{Value, json};
 
-use crate::support::{Driver, Namespace, SOON, assert_restricted, eventually, quickstart, require};
+use crate::support::{Driver, FileSystem, Namespace, SOON, assert_restricted, eventually, quickstart, require};
 
 const CHILDREN: [&str; 6] = [
     "statefulset/main-data",
@@ -70,10 +70,14 @@ fn write_requests(namespace: Namespace) -> Vec<String> {
 }
 
 pub fn a_settled_cluster_sees_no_writes(driver: &'static dyn Driver) {
+    let (_turn, file_system) = quickstart(driver);
+    assert_writes_end(&file_system);
+}
+
+pub fn assert_writes_end(file_system: &FileSystem) {
     // Several passes of the operator, and two of its checks of the Secrets.
     const WINDOW: Duration = Duration::from_secs(12);
-    let (_turn, file_system) = quickstart(driver);
-    let namespace = file_system.namespace;
+    let FileSystem { driver, namespace } = *file_system;
     let snapshot = || -> BTreeSet<String> {
         let events = namespace.events().into_iter().map(|(name, line)| format!("{name} {line}"));
         let objects = driver.list(namespace).unwrap().into_iter().map(|object| object.to_string());

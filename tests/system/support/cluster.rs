@@ -40,7 +40,13 @@ impl Cluster {
     /// For a manifest that `spec` describes but did not make.
     #[track_caller]
     pub fn start_from(spec: Spec, manifest: impl AsRef<[u8]>) -> Self {
-        let cluster = Self { sandbox: Sandbox::new(), spec };
+        Self::start_in(Sandbox::new(), spec, manifest)
+    }
+
+    /// On the disks that the sandbox has.
+    #[track_caller]
+    pub fn start_in(sandbox: Sandbox, spec: Spec, manifest: impl AsRef<[u8]>) -> Self {
+        let cluster = Self { sandbox, spec };
         cluster.expect(0, &["dev", "up", "-f", "-"], manifest.as_ref());
         cluster
     }

@@ -49,10 +49,12 @@ impl Ledger {
     #[track_caller]
     pub fn store_lopsided(cluster: &Cluster, count: u64, length: usize) -> Self {
         let others = cluster.status().with_role("active").split_off(2);
-        (0..count).fold(Self::default(), |ledger, number| {
-            cluster.open_new_group(&others);
-            ledger.and(Self::store(cluster, &format!("/group-{number}"), 1, length))
-        })
+        cluster.dev_each("kill", &others);
+        cluster.wait_for_status("the others to be down", |status| others.iter().all(|it| !status.server(&it.name).up));
+        let ledger = Self::store_in_groups(cluster, count, length);
+        cluster.dev_each("start", &others);
+        cluster.settle();
+        ledger
     }
 
     pub fn and(mut self, later: Self) -> Self {

@@ -4,11 +4,11 @@ use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
 use futures::future::try_join_all;
-use weft_core::Result;
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::proto::command::{Kind, Stray, Strays};
 use weft_core::proto::holdings::Entry;
 use weft_core::proto::{DataServer, HoldingsRequest, Slot};
+use weft_core::{Failure, Result, bitmap};
 
 use super::{Context, note_failure};
 use crate::error;
@@ -21,28 +21,40 @@ const PAGE_LIMIT: Duration = Duration::from_secs(10);
 pub async fn hold(context: &Context) {
     let mut asked = BTreeSet::new();
     loop {
-        match note_failure("recovery", servers_to_ask(context).await) {
+        match note_failure("recovery", held_servers(context).await) {
             Some(None) => return,
-            Some(Some(servers)) if servers.iter().any(|server| !asked.contains(&server.id)) => {
-                let is_done = note_failure("recovery", find_strays(context).await).is_some();
-                asked = servers.iter().filter(|_| is_done).map(|server| server.id).collect();
+            Some(Some(mut servers)) => {
+                servers.retain(|server| context.leadership.presence.is_up(server));
+                if servers.iter().any(|server| !asked.contains(&server.id)) {
+                    let is_done = note_failure("recovery", find_strays(context, &servers).await).is_some();
+                    asked = servers.iter().filter(|_| is_done).map(|server| server.id).collect();
+                }
             }
-            _ => {}
+            None => {}
         }
         tokio::time::sleep(TICK).await;
     }
 }
 
+/// The last search before the hold ends. A server that takes no part may later lose the only copy of something.
+pub async fn conclude(context: &Context, force: bool) -> Result<()> {
+    let (mut servers, presence) = (held_servers(context).await?.unwrap_or_default(), &context.leadership.presence);
+    servers.retain(|server| if force { presence.is_up(server) } else { !server.displaced });
+    if let Some(absent) = servers.iter().find(|server| !presence.answers(server.id)) {
+        let name = &absent.name;
+        return Err(Failure::conflict(format!("{name} is away; wait for it, or add --force if it is gone for good")));
+    }
+    find_strays(context, &servers).await
+}
+
 /// `None` without a hold.
-async fn servers_to_ask(context: &Context) -> Result<Option<Vec<DataServer>>> {
+async fn held_servers(context: &Context) -> Result<Option<Vec<DataServer>>> {
     let read = context.node.read_local(|view| Ok((view.require(&keys::cluster())?, view.values(&keys::servers())?)));
-    let (cluster, mut servers) = read.await?;
-    servers.retain(|server| context.leadership.presence.is_up(server));
+    let (cluster, servers) = read.await?;
     Ok(cluster.is_restored().then_some(servers))
 }
 
-pub async fn find_strays(context: &Context) -> Result<()> {
-    let servers = servers_to_ask(context).await?.unwrap_or_default();
+async fn find_strays(context: &Context, servers: &[DataServer]) -> Result<()> {
     let held = try_join_all(servers.iter().map(|server| holdings(context, server))).await?.concat();
     for strays in context.node.read(move |view| judge(view, held)).await?.chunks(MAX_LISTED_SLOTS) {
         context.node.propose(Kind::SortStrays(Strays { strays: strays.into() })).await?;
@@ -65,19 +77,27 @@ async fn holdings(context: &Context, server: &DataServer) -> Result<Vec<(u64, En
     }
 }
 
-/// Of the slots that claim one place in a group, that with the most shards gets it. One on a server that is away
-/// counts as empty, and wins its place back when the server returns.
-fn judge(view: &impl View, mut held: Vec<(u64, Entry)>) -> error::Result<Vec<Stray>> {
-    let shards: HashMap<_, _> = held.iter().map(|(_, entry)| (entry.slot, entry.shards)).collect();
-    held.sort_by_key(|(_, entry)| std::cmp::Reverse(entry.shards));
+/// Of the slots that claim one place in a group, that with the most shards of live segments gets it. One on a server
+/// that is away counts as empty, and wins its place back when the server returns.
+fn judge(view: &impl View, held: Vec<(u64, Entry)>) -> error::Result<Vec<Stray>> {
+    let bitmaps: HashMap<_, _> = held.iter().map(|(_, entry)| (entry.slot, entry.segments.clone())).collect();
     let mut strays = Vec::new();
-    for (server, Entry { slot, group, position, shards: own }) in held {
-        if view.get(&keys::server_slots().with(server).with(slot))?.is_none() {
-            let present =
-                view.get(&keys::groups().with(group))?.and_then(|it| it.slots.get(position as usize).copied());
-            let replaces = present.filter(|it| own > shards.get(&it.id).copied().unwrap_or(0)).map_or(0, |it| it.id);
-            strays.push(Stray { slot: Some(Slot { id: slot, server, moved_ms: 0 }), group, position, replaces });
+    for (server, Entry { slot, group, position, segments }) in held {
+        if view.get(&keys::server_slots().with(server).with(slot))?.is_some() {
+            continue;
         }
+        let record = view.get(&keys::groups().with(group))?;
+        let live = record.as_ref().map(|record| query::segments(view, record)).transpose()?.unwrap_or_default();
+        let worth = |slot: u64| {
+            bitmaps.get(&slot).map_or(0, |held| live.iter().filter(|it| bitmap::contains(held, it.index)).count())
+        };
+        let present = record.and_then(|record| record.slots.get(position as usize).copied());
+        let replaces = present.filter(|present| worth(slot) > worth(present.id)).map_or(0, |present| present.id);
+        let (worth, slot) = (worth(slot), Some(Slot { id: slot, server, moved_ms: 0 }));
+        let segments = if replaces == 0 { Default::default() } else { segments };
+        strays.push((worth, Stray { slot, group, position, replaces, segments }));
     }
-    Ok(strays)
+    // Only the first that names a slot takes its place.
+    strays.sort_by_key(|(worth, _)| std::cmp::Reverse(*worth));
+    Ok(strays.into_iter().map(|(_, stray)| stray).collect())
 }

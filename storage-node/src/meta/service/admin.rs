@@ -102,8 +102,8 @@ impl Admin for Service {
                 let changing = tokio::spawn(async move { membership::change(&node, &leadership, change).await });
                 changing.await.map_err(Failure::from)??;
             }
-            Some(action::Kind::AcceptRestore(_)) => {
-                recovery::find_strays(&Context { node: node.clone(), leadership }).await?;
+            Some(action::Kind::AcceptRestore(accept)) => {
+                recovery::conclude(&Context { node: node.clone(), leadership }, accept.force).await?;
                 node.propose(Kind::Act(action)).await?;
             }
             Some(action::Kind::Replace(_)) => {

@@ -1,12 +1,13 @@
 //! Metadata that came from a backup, and so may be older than the data servers and the clients.
 
+use weft_core::bitmap;
 use weft_core::limits::MAX_GROUP_SEGMENTS;
 use weft_core::proto::cluster_record::Recovery;
 use weft_core::proto::command::{EndMove, Stray};
 use weft_core::proto::{GroupRecord, Number, VolumeRecord};
 
 use super::events::{normal, warning};
-use super::{Machine, View, keys};
+use super::{Machine, View, keys, query};
 use crate::error::Result;
 
 impl Machine<'_> {
@@ -38,6 +39,9 @@ impl Machine<'_> {
             self.end_move(&EndMove { group, slot, ..EndMove::default() })?;
         }
         self.txn.delete_all(&keys::all_planned_moves())?;
+        // Those names may have disks with data by now.
+        self.txn.delete_all(&keys::awaited())?;
+        self.txn.delete_all(&keys::recycles())?;
         for session in self.txn.all(&keys::sessions())? {
             self.close_session(session.number(0))?;
         }
@@ -58,8 +62,10 @@ impl Machine<'_> {
             self.close_slot(group.id, old);
             self.txn.put(&keys::server_slots().with(slot.server).with(slot.id), &Number { value: group.id });
             self.save_group(&group);
-            for damaged in self.txn.all(&keys::damage().with(group.id))? {
-                self.mark_shard(&group, damaged.number(0) as u32, stray.position, None)?;
+            // Its rebuild may have been under way.
+            for segment in query::segments(&self.txn, &group)? {
+                let verdict = (!bitmap::contains(&stray.segments, segment.index)).then_some(false);
+                self.mark_shard(&group, segment.index, stray.position, verdict)?;
             }
         }
         Ok(())

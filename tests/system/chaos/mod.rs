@@ -1,0 +1,123 @@
+//! Faults that a seed chooses, within what the level survives. The seed does not fix the timing.
+
+mod history;
+
+use std::path::Path;
+use std::time::Duration;
+
+use rand::prelude::*;
+
+use self::history::{HALVES, History, REGISTERS};
+use crate::support::*;
+
+const EPISODES: usize = 3;
+const LEVELS: [(&str, usize); 4] = [("raid1", 2), ("raid1", 3), ("raid5", 3), ("raid6", 4)];
+/// So that moves go on all the time.
+const RESTLESS: &[&str] = &["rebalance: {minLoad: 1, minSize: 64Ki, cooldown: 2s, threshold: 0}", "load: {window: 2s}"];
+
+/// Keeps the logs of a run that fails.
+struct Evidence<'a>(&'a Cluster, u64);
+
+impl Drop for Evidence<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let kept = Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("chaos-{}-{}", self.1, std::process::id()));
+            tree::copy(&self.0.path(".weft/logs"), &kept);
+            eprintln!(
+                "seed {0} failed: see {1}, and repeat it with `make chaos SEEDS={0}-{0}`",
+                self.1,
+                kept.display()
+            );
+        }
+    }
+}
+
+fn episode(cluster: &Cluster, history: &History, random: &mut StdRng) {
+    let advance = |random: &mut StdRng| {
+        let goal = history.len() + random.random_range(5..60);
+        wait_until("the clients to make progress", || history.len() >= goal);
+    };
+    let (status, mut faults) = (cluster.status(), Vec::new());
+    for server in status.with_role("active").choose_multiple(random, cluster.spec.parity()) {
+        faults.push((*["kill", "freeze", "wipe", "corrupt"].choose(random).unwrap(), server.name.clone()));
+    }
+    let member = if random.random_bool(0.7) { cluster.leader() } else { status.with_role("follower").remove(0) };
+    faults.push((*["kill", "freeze", "wipe"].choose(random).unwrap(), member.name));
+    faults.extend(random.random_bool(0.3).then(|| ("kill", "planner".into())));
+    faults.shuffle(random);
+    println!("{faults:?}");
+    for (fault, name) in &faults {
+        // A server without shards cannot be corrupted.
+        let output = cluster.run(&["dev", fault, name], b"");
+        assert!(output.status.success() || *fault == "corrupt", "{}", String::from_utf8_lossy(&output.stderr));
+        advance(random);
+    }
+    // The planner replaces what is left alone. It may have done so already, and then the remedy is refused.
+    for (fault, name) in faults.iter().filter(|(_, name)| name == "planner" || random.random_bool(0.6)) {
+        cluster.run(&["dev", if *fault == "freeze" { "thaw" } else { "start" }, name], b"");
+    }
+    wait_until("health, and a whole scrub", || {
+        is_whole(cluster) && cluster.run(&["scrub"], b"").status.success() && is_whole(cluster)
+    });
+}
+
+fn is_whole(cluster: &Cluster) -> bool {
+    let mut status = cluster.status();
+    status.jobs.retain(|job| job["kind"] != "rebalance");
+    cluster.is_settled(&status)
+}
+
+fn run(seed: u64) {
+    let mut random = StdRng::seed_from_u64(seed);
+    let (raid, width) = LEVELS[seed as usize % LEVELS.len()];
+    let spec =
+        Spec { width, spares: 1, metadata_servers: 3, failover: "4s", extra: RESTLESS, ..Spec::new(raid, width + 1) };
+    let mut cluster = Cluster::start(spec);
+    let (evidence, history) = (Evidence(&cluster, seed), History::default());
+    let at_rest = Ledger::store_in_groups(&cluster, 3, MIB);
+    let [one, two, three] = [(); 3].map(|()| {
+        let (client, mut random, cluster, history) =
+            (cluster.client(), StdRng::from_rng(&mut random), &cluster, &history);
+        move || {
+            let register = random.random_range(0..REGISTERS);
+            match random.random_bool(0.3) {
+                true => cluster.block_on(history.write(&client, register)),
+                false => cluster.block_on(history.read(&client, register, HALVES.choose(&mut random).unwrap())),
+            }
+            std::thread::sleep(Duration::from_millis(30));
+        }
+    });
+    let episodes = || (0..EPISODES).for_each(|_| episode(&cluster, &history, &mut random));
+    meanwhile(one, || meanwhile(two, || meanwhile(three, episodes)));
+
+    let client = cluster.client();
+    for register in 0..REGISTERS {
+        HALVES.into_iter().for_each(|half| cluster.block_on(history.read(&client, register, half)));
+    }
+    assert!(history.is_linearizable());
+    at_rest.verify(&cluster);
+    drop(evidence);
+    cluster.update(Spec { extra: &["rebalance: {mode: 'Off'}"], ..spec });
+    let _evidence = Evidence(&cluster, seed);
+    cluster.settle();
+    cluster.assert_clean();
+    println!("seed {seed}: {} operations", history.len());
+}
+
+#[test]
+fn a_short_run_on_mirrors() {
+    run(0);
+}
+
+#[test]
+fn a_short_run_on_parity() {
+    run(3);
+}
+
+#[test]
+#[ignore = "takes a minute a seed: make chaos"]
+fn many_seeds() {
+    let seeds = std::env::var("WEFT_CHAOS_SEEDS").expect("WEFT_CHAOS_SEEDS=FIRST-LAST");
+    let (first, last) = seeds.split_once('-').expect("FIRST-LAST");
+    (first.parse().unwrap()..=last.parse().unwrap()).for_each(run);
+}
