@@ -61,6 +61,13 @@ spec:
                 description: The StoragePool that new files go to. The default is the oldest pool of the file system.
                 maxLength: 253
                 type: string
+              deletionPolicy:
+                default: Retain
+                description: 'What becomes of the metadata servers'' claims when this object is deleted: Retain or Delete.'
+                enum:
+                - Retain
+                - Delete
+                type: string
               metadataServers:
                 description: The Raft group that holds names, attributes and the map of the data.
                 properties:
@@ -75,9 +82,54 @@ spec:
                         pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
                         x-kubernetes-int-or-string: true
                     type: object
+                  pod:
+                    description: Where the members' pods run, and what is added to them.
+                    properties:
+                      affinity:
+                        description: As in a pod's spec. It adds to the rules that keep the servers in different failure domains.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Further annotations.
+                        type: object
+                      imagePullSecrets:
+                        description: Secrets in this namespace for pulling the image.
+                        items:
+                          properties:
+                            name:
+                              description: The name of the Secret.
+                              maxLength: 253
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: Further labels. Weft's own cannot be changed.
+                        type: object
+                      nodeSelector:
+                        additionalProperties:
+                          type: string
+                        description: The labels that a node must have.
+                        type: object
+                      priorityClassName:
+                        description: The PriorityClass of the pods.
+                        maxLength: 253
+                        type: string
+                      tolerations:
+                        description: As in a pod's spec.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                    type: object
                   replicas:
                     default: 3
-                    description: 'The number of members: 1, 3 or 5, which survive the loss of 0, 1 or 2. It can grow, but not shrink.'
+                    description: 'The number of members: 1, 3 or 5, which survive the loss of 0, 1 or 2.'
                     format: int32
                     minimum: 0.0
                     type: integer
@@ -148,6 +200,153 @@ spec:
                 required:
                 - storage
                 type: object
+              paused:
+                default: false
+                description: Stops all that Weft does by itself to the file system and its pools, but for renewing certificates.
+                type: boolean
+              s3:
+                description: Runs an S3 gateway, if it is given.
+                properties:
+                  hosts:
+                    description: Further DNS names for the gateway's certificate, beside those of its Service.
+                    items:
+                      type: string
+                    type: array
+                  pod:
+                    description: Where the pods run, and what is added to them.
+                    properties:
+                      affinity:
+                        description: As in a pod's spec. It adds to the rules that keep the servers in different failure domains.
+                        type: object
+                        x-kubernetes-preserve-unknown-fields: true
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: Further annotations.
+                        type: object
+                      imagePullSecrets:
+                        description: Secrets in this namespace for pulling the image.
+                        items:
+                          properties:
+                            name:
+                              description: The name of the Secret.
+                              maxLength: 253
+                              type: string
+                          required:
+                          - name
+                          type: object
+                        type: array
+                      labels:
+                        additionalProperties:
+                          type: string
+                        description: Further labels. Weft's own cannot be changed.
+                        type: object
+                      nodeSelector:
+                        additionalProperties:
+                          type: string
+                        description: The labels that a node must have.
+                        type: object
+                      priorityClassName:
+                        description: The PriorityClass of the pods.
+                        maxLength: 253
+                        type: string
+                      tolerations:
+                        description: As in a pod's spec.
+                        items:
+                          type: object
+                          x-kubernetes-preserve-unknown-fields: true
+                        type: array
+                    type: object
+                  replicas:
+                    default: 2
+                    description: The number of gateway pods.
+                    format: int32
+                    minimum: 0.0
+                    type: integer
+                  resources:
+                    description: The compute resources of each pod. The default requests 50m of CPU and 128Mi of memory.
+                    properties:
+                      limits:
+                        description: The most that each server may use.
+                        properties:
+                          cpu:
+                            description: Processor cores, such as 500m or 2.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          ephemeral-storage:
+                            description: Space on the node's own disk, for logs and /tmp.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Memory, such as 1Gi.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                      requests:
+                        description: What the scheduler reserves for each server.
+                        properties:
+                          cpu:
+                            description: Processor cores, such as 500m or 2.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          ephemeral-storage:
+                            description: Space on the node's own disk, for logs and /tmp.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                          memory:
+                            description: Memory, such as 1Gi.
+                            maxLength: 32
+                            minimum: 0.0
+                            pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                            x-kubernetes-int-or-string: true
+                        type: object
+                    type: object
+                  uploadExpiry:
+                    default: 168h
+                    description: A multipart upload that has got no part for this long is removed.
+                    maxLength: 32
+                    maximum: 0.0
+                    minimum: 0.0
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
+                    x-kubernetes-int-or-string: true
+                type: object
+              security:
+                default:
+                  certificateLifetime: 2160h
+                  ticketLifetime: 2m
+                description: Certificates and tickets.
+                properties:
+                  caSecretName:
+                    description: A Secret in this namespace with a certificate authority in tls.crt and tls.key. Without one, the operator makes its own. It cannot change.
+                    maxLength: 253
+                    type: string
+                  certificateLifetime:
+                    default: 2160h
+                    description: How long the servers' certificates last. They are renewed when half of that is left.
+                    maxLength: 32
+                    maximum: 0.0
+                    minimum: 0.0
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
+                    x-kubernetes-int-or-string: true
+                  ticketLifetime:
+                    default: 2m
+                    description: How long a client may go on using data servers after the metadata leader last allowed it.
+                    maxLength: 32
+                    maximum: 0.0
+                    minimum: 0.0
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
+                    x-kubernetes-int-or-string: true
+                type: object
             required:
             - metadataServers
             type: object
@@ -155,9 +354,9 @@ spec:
             - fieldPath: .metadataServers.replicas
               message: a Raft group needs an odd number of members; set replicas to 1, 3 or 5
               rule: self.metadataServers.replicas in [1, 3, 5]
-            - fieldPath: .metadataServers.replicas
-              message: the metadata group cannot shrink; set replicas back to its previous value
-              rule: self.metadataServers.replicas >= oldSelf.metadataServers.replicas
+            - fieldPath: .security.caSecretName
+              message: servers and clients trust one authority for good; set caSecretName back to its previous value
+              rule: '(has(self.security.caSecretName) ? self.security.caSecretName : '''') == (has(oldSelf.security.caSecretName) ? oldSelf.security.caSecretName : '''')'
             - fieldPath: .metadataServers.storage.storageClassName
               message: the class of existing volumes cannot change; set storageClassName back to its previous value
               rule: '(has(self.metadataServers.storage.storageClassName) ? self.metadataServers.storage.storageClassName : '''') == (has(oldSelf.metadataServers.storage.storageClassName) ? oldSelf.metadataServers.storage.storageClassName : '''')'

@@ -57,6 +57,13 @@ spec:
                 default: false
                 description: Whether writes go on with no redundancy when too few servers are up for any. Otherwise they fail.
                 type: boolean
+              deletionPolicy:
+                default: Retain
+                description: 'What becomes of the servers'' claims when this object is deleted: Retain or Delete.'
+                enum:
+                - Retain
+                - Delete
+                type: string
               failover:
                 default:
                   timeout: 10m
@@ -89,6 +96,90 @@ spec:
                 format: int32
                 minimum: 0.0
                 type: integer
+              load:
+                default:
+                  byteWeight: 0.00001
+                  readWeight: 1.0
+                  window: 5m
+                  writeWeight: 2.0
+                description: What counts as load on a server.
+                properties:
+                  byteWeight:
+                    default: 0.00001
+                    description: What one byte a second adds, read or written.
+                    format: double
+                    minimum: 0.0
+                    type: number
+                  readWeight:
+                    default: 1.0
+                    description: What one read a second adds to a server's load.
+                    format: double
+                    minimum: 0.0
+                    type: number
+                  window:
+                    default: 5m
+                    description: Traffic of this age counts a twentieth as much as new traffic. After moves, the next plan waits this long.
+                    maxLength: 32
+                    maximum: 0.0
+                    minimum: 0.0
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
+                    x-kubernetes-int-or-string: true
+                  writeWeight:
+                    default: 2.0
+                    description: What one write a second adds.
+                    format: double
+                    minimum: 0.0
+                    type: number
+                type: object
+              paused:
+                default: false
+                description: 'Stops all that Weft does to the pool by itself: restarts, scaling, swaps, repairs, moves and scrubs.'
+                type: boolean
+              pod:
+                description: Where the servers' pods run, and what is added to them.
+                properties:
+                  affinity:
+                    description: As in a pod's spec. It adds to the rules that keep the servers in different failure domains.
+                    type: object
+                    x-kubernetes-preserve-unknown-fields: true
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Further annotations.
+                    type: object
+                  imagePullSecrets:
+                    description: Secrets in this namespace for pulling the image.
+                    items:
+                      properties:
+                        name:
+                          description: The name of the Secret.
+                          maxLength: 253
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    type: array
+                  labels:
+                    additionalProperties:
+                      type: string
+                    description: Further labels. Weft's own cannot be changed.
+                    type: object
+                  nodeSelector:
+                    additionalProperties:
+                      type: string
+                    description: The labels that a node must have.
+                    type: object
+                  priorityClassName:
+                    description: The PriorityClass of the pods.
+                    maxLength: 253
+                    type: string
+                  tolerations:
+                    description: As in a pod's spec.
+                    items:
+                      type: object
+                      x-kubernetes-preserve-unknown-fields: true
+                    type: array
+                type: object
               raid:
                 description: 'The level: raid1 keeps whole copies, raid5 survives one loss, and raid6 survives two. It cannot change.'
                 enum:
@@ -96,6 +187,68 @@ spec:
                 - raid5
                 - raid6
                 type: string
+              rebalance:
+                default:
+                  concurrency: 2
+                  cooldown: 1h
+                  minLoad: 200.0
+                  minSize: 256Mi
+                  mode: Auto
+                  rateLimit: 50Mi
+                  threshold: 0.1
+                description: When data moves from busy or full servers to others.
+                properties:
+                  concurrency:
+                    default: 2
+                    description: The most moves that run at once, from 1 to 64.
+                    format: int32
+                    maximum: 64.0
+                    minimum: 1.0
+                    type: integer
+                  cooldown:
+                    default: 1h
+                    description: How long a slot stays where it was moved to.
+                    maxLength: 32
+                    maximum: 0.0
+                    minimum: 0.0
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
+                    x-kubernetes-int-or-string: true
+                  minLoad:
+                    default: 200.0
+                    description: A server with less load than this is left alone.
+                    format: double
+                    minimum: 0.0
+                    type: number
+                  minSize:
+                    default: 256Mi
+                    description: A server that holds less than this gives none of it away for the sake of space.
+                    maxLength: 32
+                    minimum: 0.0
+                    pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                    x-kubernetes-int-or-string: true
+                  mode:
+                    default: Auto
+                    description: Auto moves data by itself, Manual only for `weft rebalance`, and Off never. Write "Off" in quotes.
+                    enum:
+                    - Auto
+                    - Manual
+                    - Off
+                    type: string
+                  rateLimit:
+                    default: 50Mi
+                    description: The bytes a second that moves may write. 0 turns the limit off.
+                    maxLength: 32
+                    minimum: 0.0
+                    pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$
+                    x-kubernetes-int-or-string: true
+                  threshold:
+                    default: 0.1
+                    description: 'By how much a move must raise the ratio of two servers'' loads, the smaller over the larger: from 0 to 1.'
+                    format: double
+                    maximum: 1.0
+                    minimum: 0.0
+                    type: number
+                type: object
               rebuild:
                 default:
                   concurrency: 4
@@ -187,7 +340,7 @@ spec:
                     x-kubernetes-int-or-string: true
                 type: object
               servers:
-                description: The number of active data servers, which `kubectl scale` changes. It can grow, but not shrink.
+                description: The number of active data servers, which `kubectl scale` changes. Servers are drained before they go.
                 format: int32
                 minimum: 0.0
                 type: integer
@@ -208,11 +361,18 @@ spec:
                 - size
                 type: object
               storageClass:
-                description: Reserved for ReadWriteMany claims. Weft has no CSI driver yet, so no StorageClass is created.
+                description: The StorageClass to create for claims in this pool.
                 properties:
                   name:
-                    description: The name for the class. It is accepted and has no effect, because Weft has no CSI driver yet.
+                    description: The name of the class. One that exists already is never taken over.
                     maxLength: 253
+                    type: string
+                  reclaimPolicy:
+                    description: 'What becomes of a volume when its claim is deleted: Delete, which is the default, or Retain.'
+                    enum:
+                    - Retain
+                    - Delete
+                    - null
                     type: string
                 required:
                 - name
@@ -271,12 +431,6 @@ spec:
             - fieldPath: .stripeWidth
               message: the stripe width of a pool cannot change; set stripeWidth back, and add another pool
               rule: '!has(self.stripeWidth) || !has(oldSelf.stripeWidth) || self.stripeWidth == oldSelf.stripeWidth'
-            - fieldPath: .servers
-              message: a pool cannot shrink; set servers back to its previous value
-              rule: self.servers >= oldSelf.servers
-            - fieldPath: .hotSpares
-              message: a pool cannot shrink; set hotSpares back to its previous value, or raise servers by as many
-              rule: self.hotSpares >= oldSelf.hotSpares || self.servers + self.hotSpares >= oldSelf.servers + oldSelf.hotSpares
             - fieldPath: .storage.storageClassName
               message: the class of existing volumes cannot change; set storageClassName back to its previous value
               rule: '(has(self.storage.storageClassName) ? self.storage.storageClassName : '''') == (has(oldSelf.storage.storageClassName) ? oldSelf.storage.storageClassName : '''')'
