@@ -47,7 +47,9 @@ fn every_field_is_documented_for_kubectl_explain() {
 fn every_field_of_a_spec_is_in_the_manual() {
     let manual = include_str!("../../../docs/kubernetes.md");
     for (path, field) in schemas().into_iter().flat_map(|schema| fields(&schema["properties"]["spec"], "")) {
-        let path = path.split(".requests").next().unwrap().split(".limits").next().unwrap();
+        // Kubernetes documents what is inside these.
+        let path = [".requests", ".limits"].iter().fold(&path[..], |path, inner| path.split(inner).next().unwrap());
+        let path = path.strip_suffix(".name").filter(|list| list.ends_with(".imagePullSecrets")).unwrap_or(path);
         let is_leaf = field.get("properties").is_none();
         // Pod settings are described once, for the three places that have them.
         let end = path.find(".pod.").map_or(path.len(), |start| start + ".pod".len());

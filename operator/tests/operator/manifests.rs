@@ -107,16 +107,17 @@ fn a_mistake_is_named_with_its_fix() {
 }
 
 #[test]
-fn a_default_width_stays_when_the_pool_grows() {
+fn a_default_width_stays_when_the_pool_scales() {
     let with = |servers| stream(&[file_system(json!({})), pool(json!({"servers": servers, "stripeWidth": null}))]);
     let mut running = with(3).unwrap();
-    for servers in [4, 8] {
+    for servers in [4, 8, 7] {
         let stored = with(servers).unwrap().succeeding(&running).unwrap().to_yaml().unwrap();
         running = parse(stored.as_bytes()).unwrap();
         assert_eq!((running.pools[0].spec.servers, running.pools[0].spec.width()), (servers, 3));
     }
     assert_eq!(with(8).unwrap().pools[0].spec.width(), 5);
-    assert_contains(with(7).unwrap().succeeding(&running).unwrap_err(), "StoragePool main: spec.servers");
+    let wide = with(8).unwrap().succeeding(&Manifests::default()).unwrap();
+    assert_contains(with(4).unwrap().succeeding(&wide).unwrap_err(), "a stripe cannot be wider than the pool");
 }
 
 proptest! {

@@ -85,8 +85,8 @@ fn volumes_are_separate_trees() {
     cluster.expect(exit::NO_SPACE, &["put", "--volume", "team", "-", "/large"], &content(0, 2 * MIB));
     assert_eq!([cluster.ok(&["ls"]), cluster.ok(&["ls", "--volume", "team"])], ["", "file\n"]);
     let expected = json!([
-        {"name": "default", "quotaBytes": null, "usedBytes": 0, "inodes": 1},
-        {"name": "team", "quotaBytes": MIB, "usedBytes": 64 * KIB, "inodes": 2},
+        {"name": "default", "quotaBytes": null, "usedBytes": 0, "inodes": 1, "pool": null, "claim": null},
+        {"name": "team", "quotaBytes": MIB, "usedBytes": 64 * KIB, "inodes": 2, "pool": null, "claim": null},
     ]);
     assert_eq!(cluster.json::<Value>(&["volume", "list"]), expected);
     assert_mentions(&cluster.ok(&["volume", "list"]), &["QUOTA", "none", "1.00 MiB"]);

@@ -34,7 +34,8 @@ impl<'a> Gateway<'a> {
     fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env_clear().current_dir(self.cluster.path("")).env("HOME", self.cluster.path(""));
-        command.env("PATH", std::env::var_os("PATH").unwrap()).env("AWS_EC2_METADATA_DISABLED", "true");
+        command.envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
+        command.env("AWS_EC2_METADATA_DISABLED", "true");
         command.envs(self.variables.iter().cloned());
         command
     }
