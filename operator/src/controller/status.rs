@@ -15,7 +15,7 @@ use crate::api::Kind;
 pub async fn write<K: Kind>(context: &Context, object: &Admitted<K>, status: &impl Serialize) -> Result<bool, Error> {
     let (previous, status) = (&object.stored.data["status"], serde_json::to_value(status)?);
     let current = conditions(&status);
-    if *previous == status {
+    if is_same(previous, &status) {
         return Ok(report::is_settled(&current));
     }
     // The write carries the cached resourceVersion, so a status that was derived from a stale one is refused.
@@ -29,6 +29,18 @@ pub async fn write<K: Kind>(context: &Context, object: &Admitted<K>, status: &im
         }
     }
     Ok(false)
+}
+
+/// The API server stores 1.0 as 1.
+fn is_same(one: &Value, other: &Value) -> bool {
+    match (one, other) {
+        (Value::Number(one), Value::Number(other)) if one.is_f64() || other.is_f64() => one.as_f64() == other.as_f64(),
+        (Value::Object(one), Value::Object(other)) => {
+            one.len() == other.len()
+                && one.iter().all(|(name, it)| other.get(name).is_some_and(|that| is_same(it, that)))
+        }
+        _ => one == other,
+    }
 }
 
 fn conditions(status: &Value) -> Vec<Condition> {
