@@ -372,7 +372,6 @@ spec:
                     enum:
                     - Retain
                     - Delete
-                    - null
                     type: string
                 required:
                 - name

@@ -95,6 +95,9 @@ fn use_kubernetes_conventions(schema: &mut Value) {
     let Some(keywords) = schema.as_object_mut() else { return };
     // OpenAPI v2 cannot describe a nullable field, so `kubectl explain` and validation would lose its subfields.
     keywords.remove("nullable");
+    if let Some(Value::Array(choices)) = keywords.get_mut("enum") {
+        choices.retain(|choice| !choice.is_null());
+    }
     if let Some(Value::String(format)) = keywords.get_mut("format")
         && format.starts_with("uint")
     {
