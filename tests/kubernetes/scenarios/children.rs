@@ -87,6 +87,9 @@ pub fn assert_writes_end(file_system: &FileSystem) {
     eventually(SOON, "no namespace is being deleted", || {
         require(namespace.list("namespaces").iter().all(|it| it["status"]["phase"] == "Active"), "one is")
     });
+    eventually(SOON, "no volume is being deleted", || {
+        require(namespace.list("pv").iter().all(|it| it["spec"]["csi"]["driver"] != weft_core::csi::DRIVER), "one is")
+    });
     let mut before = snapshot();
     eventually(SOON, "two snapshots in a row are the same", || {
         require(std::mem::replace(&mut before, snapshot()) == before, "writes go on")

@@ -30,6 +30,13 @@ pub fn a_claim_is_shared_expanded_retained_and_deleted(driver: &'static dyn Driv
     eventually(SOON, "the volume is released", || {
         require(namespace.find(&stored)?["status"]["phase"] == "Released", "it is not")
     });
+    // Before 1.24, a kubelet that still has a volume staged under one name does not stage it under another.
+    for [_, plugin, _] in NODES.metadata("pods", "uid").iter().filter(|[_, name, _]| name.contains("csi-node")) {
+        eventually(SOON, "the node has unmounted it", || {
+            let mounts = NODES.kubectl(&["exec", plugin, "--", "cat", "/proc/mounts"]);
+            require(!mounts.contains(&volume), mounts)
+        });
+    }
     namespace.kubectl(&["delete", &stored]);
     spec["claimRef"] = json!({"namespace": namespace.0, "name": "files"});
     namespace
