@@ -9,13 +9,14 @@ use std::sync::atomic::Ordering;
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
 use openraft::{LogState, RaftLogReader};
+use parking_lot::Mutex;
 use prost::Message;
 use rocksdb::{Direction, IteratorMode, ReadOptions, WriteBatch};
 use tokio::sync::mpsc;
 use weft_core::proto::{RaftEntry, RaftLogId, RaftVote};
 
+use super::tail::Tail;
 use super::{Types, convert, on_disk};
-
 use crate::error::Result;
 use crate::meta::database::Database;
 use crate::meta::state::{decode, encode};
@@ -55,13 +56,21 @@ pub fn read_entries(database: &Database, start: u64, end: u64, byte_limit: usize
 pub struct LogStore {
     database: Arc<Database>,
     unsynced: mpsc::Sender<IOFlushed<Types>>,
+    tail: Arc<Mutex<Tail>>,
 }
 
 impl LogStore {
     pub fn new(database: Arc<Database>) -> Self {
         let (unsynced, appends) = mpsc::channel(MAX_UNSYNCED_APPENDS);
         tokio::spawn(sync_appends(database.clone(), appends));
-        Self { database, unsynced }
+        Self { database, unsynced, tail: Arc::default() }
+    }
+
+    async fn read(&self, start: u64, end: u64, byte_limit: usize) -> io::Result<Vec<EntryOf<Types>>> {
+        if let Some(entries) = self.tail.lock().read(start, end) {
+            return Ok(entries);
+        }
+        on_disk(&self.database, move |database| read_entries(database, start, end, byte_limit)).await
     }
 
     async fn write_synced(
@@ -107,11 +116,11 @@ impl RaftLogReader<Types> for LogStore {
             Bound::Excluded(&index) => index,
             Bound::Unbounded => u64::MAX,
         };
-        on_disk(&self.database, move |database| read_entries(database, start, end, usize::MAX)).await
+        self.read(start, end, usize::MAX).await
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<EntryOf<Types>>> {
-        on_disk(&self.database, move |database| read_entries(database, start, end, REPLICATION_BATCH_BYTES)).await
+        self.read(start, end, REPLICATION_BATCH_BYTES).await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<VoteOf<Types>>> {
@@ -152,25 +161,33 @@ impl RaftLogStorage<Types> for LogStore {
         I::IntoIter: Send,
     {
         let entries: Vec<_> = entries.into_iter().collect();
-        on_disk(&self.database, |database| {
-            let mut batch = WriteBatch::default();
+        let tail = self.tail.clone();
+        on_disk(&self.database, move |database| {
+            let (mut batch, mut written) = (WriteBatch::default(), Vec::new());
             for entry in entries {
-                batch.put_cf(database.log()?, entry_key(entry.log_id.index), encode(&convert::entry_to_proto(entry)));
+                let stored = encode(&convert::entry_to_proto(entry.clone()));
+                batch.put_cf(database.log()?, entry_key(entry.log_id.index), &stored);
+                written.push((entry, stored.len()));
             }
             database.log_bytes.fetch_add(batch.size_in_bytes() as u64, Ordering::Relaxed);
-            Ok(database.db.write(batch)?)
+            database.db.write(batch)?;
+            let mut tail = tail.lock();
+            written.into_iter().for_each(|(entry, bytes)| tail.push(entry, bytes));
+            Ok(())
         })
         .await?;
         self.unsynced.send(callback).await.map_err(|_| io::Error::other("the log is closed"))
     }
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {
+        *self.tail.lock() = Tail::default();
         let start = entry_key(last.map_or(0, |last| last.index + 1));
         self.write_synced(|batch, log| batch.delete_range_cf(log, start, vec![ENTRY + 1])).await
     }
 
     /// The state machine shares the write-ahead log, so this sync also makes durable what the entries led to.
     async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
+        *self.tail.lock() = Tail::default();
         self.database.log_bytes.store(0, Ordering::Relaxed);
         self.write_synced(move |batch, log| {
             batch.put_cf(log, PURGED, encode(&convert::log_id_to_proto(last)));

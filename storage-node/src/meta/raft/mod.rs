@@ -7,6 +7,7 @@ mod machine;
 mod network;
 mod service;
 mod snapshot;
+mod tail;
 #[cfg(test)]
 mod tests;
 
