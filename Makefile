@@ -11,13 +11,13 @@ export ROCKSDB_LIB_DIR := $(shell scripts/rocksdb directory)
 export ROCKSDB_STATIC := 1
 export CARGO CARGO_TARGET_DIR
 
-SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control
-PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py)
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control benches/peers/with-peer
+PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py) benches/peers/compare benches/peers/workloads
 PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-mount bench-planner release rocksdb mount-test-tools
+.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-planner release rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -59,14 +59,20 @@ lint: rocksdb
 	scripts/test-tools python
 	$(PYTHON_TOOLS)/ruff check --no-cache --line-length=120 $(PYTHON_SCRIPTS)
 	$(PYTHON_TOOLS)/ruff format --no-cache --line-length=120 --check $(PYTHON_SCRIPTS)
-	$(PYTHON_TOOLS)/mypy --cache-dir=/dev/null --ignore-missing-imports $(PYTHON_SCRIPTS)
+	$(PYTHON_TOOLS)/mypy --scripts-are-modules --cache-dir=/dev/null --ignore-missing-imports $(PYTHON_SCRIPTS)
 
 # The CRDs, and the table in docs/metrics.md.
 generated crds: rocksdb
 	WEFT_UPDATE_GENERATED=1 $(CARGO) test --locked --workspace --lib --test operator generated
 
-bench: rocksdb
+bench: bench-cluster bench-peers
+
+bench-cluster: rocksdb
 	$(CARGO) bench --locked --bench cluster
+
+# Needs root, and installs CephFS, GlusterFS and MooseFS from Debian's packages.
+bench-peers: release
+	benches/peers/compare "$(CARGO_TARGET_DIR)/release/weft"
 
 bench-mount: rocksdb
 	$(CARGO) bench --locked --bench mount

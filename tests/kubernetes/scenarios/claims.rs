@@ -83,7 +83,8 @@ pub fn a_mount_outlives_every_pod_of_weft(driver: &'static dyn Driver) {
         )
     };
     let before = addresses();
-    file_system.namespace.kubectl(&["delete", "pods", "--all"]);
+    // Without force, an old kubelet can take longer to report that a pod has ended than a mount waits.
+    file_system.namespace.kubectl(&["delete", "pods", "--all", "--force", "--grace-period=0"]);
     application.advance();
     assert_ne!(addresses(), before);
     driver.start_operator();
