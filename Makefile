@@ -17,7 +17,7 @@ PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-planner release rocksdb mount-test-tools
+.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -82,6 +82,9 @@ bench-planner: rocksdb
 
 release: rocksdb
 	$(CARGO) build --locked --release
+
+dist: release
+	scripts/dist "$(CARGO_TARGET_DIR)/release/weft" "$(CARGO_TARGET_DIR)/dist"
 
 mount-test-tools:
 	scripts/packages mount-test
