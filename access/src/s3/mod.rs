@@ -18,8 +18,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
-use http::{Method, Request};
-use hyper::body::Incoming;
+use http::{HeaderValue, Method, Request, header};
+use hyper::body::{Body, Incoming};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use s3s::config::{S3Config, StaticConfigProvider};
@@ -35,6 +35,8 @@ use self::bucket::Bucket;
 
 /// How long requests that are under way get at a shutdown.
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(8);
+/// How long the rest of a refused request is read and discarded.
+const LINGER: Duration = Duration::from_secs(10);
 const LONGEST_SWEEP_PAUSE: Duration = Duration::from_secs(3600);
 /// Enough for the list of 10,000 parts with their checksums.
 const MAX_XML_BYTES: usize = 4 << 20;
@@ -135,14 +137,27 @@ pub async fn run(config: &ClientConfig, options: Options, shutdown: impl Future<
 async fn answer(service: S3Service, request: Request<Incoming>) -> Result<s3s::HttpResponse, s3s::HttpError> {
     let known = [Method::GET, Method::HEAD, Method::PUT, Method::POST, Method::DELETE];
     let (method, started) = (known.into_iter().find(|known| known == request.method()), Instant::now());
-    let response = service.call(request.map(s3s::Body::from)).await?;
+    let has_body = !request.body().is_end_stream();
+    let mut response = service.call(request.map(s3s::Body::from)).await?;
+    if has_body && !response.status().is_success() {
+        // Some of the body may be unread, so the connection can carry no other request.
+        response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+    }
     let method = method.as_ref().map_or("other", Method::as_str);
     S3_REQUESTS.add([method, response.status().as_str()], 1);
     S3_REQUEST_DURATION.observe([method], started);
     Ok(response)
 }
 
-async fn serve_connection(connection: Accepted, service: S3Service, stopping: CancellationToken) {
+async fn serve_connection(mut connection: Accepted, service: S3Service, stopping: CancellationToken) {
+    serve_requests(&mut connection, service, &stopping).await;
+    // Closing with unread bytes resets the connection, and a client that is still sending would not see its error.
+    let mut sink = tokio::io::sink();
+    let discard = tokio::time::timeout(LINGER, tokio::io::copy(&mut connection, &mut sink));
+    stopping.run_until_cancelled(discard).await;
+}
+
+async fn serve_requests(connection: &mut Accepted, service: S3Service, stopping: &CancellationToken) {
     let service = hyper::service::service_fn(move |request| answer(service.clone(), request));
     let serving = hyper::server::conn::http1::Builder::new()
         .timer(TokioTimer::new())

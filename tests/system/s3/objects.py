@@ -130,6 +130,9 @@ class Listings(Case):
 
 
 class Rights(Case):
+    def test_a_client_that_is_still_sending_sees_its_refusal(self):
+        self.assertEqual(fetch(f"{os.environ['ENDPOINT']}/{BUCKET}/large", "PUT", bytes(16 << 20))[0], 403)
+
     def test_a_key_has_the_rights_of_its_credential(self):
         self.put("rights", b"mine")
         reader, other = client("READER"), client("OTHER")
