@@ -67,6 +67,7 @@ pub const RULES: &[Rule] = &[
     only("Data/ListHoldings", META),
     only("Data/ListHotSlots", ADMIN),
     only("Raft/Append", META),
+    only("Raft/AppendEach", META),
     only("Raft/Vote", META),
     only("Raft/InstallSnapshot", META),
     only("Raft/HandOver", META),

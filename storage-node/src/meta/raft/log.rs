@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::alias::{EntryOf, LogIdOf, VoteOf};
@@ -12,10 +12,10 @@ use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
 use prost::Message;
 use rocksdb::{Direction, IteratorMode, ReadOptions, WriteBatch};
-use tokio::sync::mpsc;
 use weft_core::proto::{RaftEntry, RaftLogId, RaftVote};
 
 use super::tail::Tail;
+use super::writer::LogWriter;
 use super::{Types, convert, on_disk};
 use crate::error::Result;
 use crate::meta::database::Database;
@@ -26,7 +26,6 @@ const VOTE: &[u8] = b"v";
 const PURGED: &[u8] = b"p";
 /// With one more entry of the largest size, this still fits a message.
 const REPLICATION_BATCH_BYTES: usize = 2 << 20;
-const MAX_UNSYNCED_APPENDS: usize = 1024;
 
 fn entry_key(index: u64) -> Vec<u8> {
     [&[ENTRY][..], &index.to_be_bytes()].concat()
@@ -55,21 +54,22 @@ pub fn read_entries(database: &Database, start: u64, end: u64, byte_limit: usize
 #[derive(Clone)]
 pub struct LogStore {
     database: Arc<Database>,
-    unsynced: mpsc::Sender<IOFlushed<Types>>,
+    writer: LogWriter,
     tail: Arc<Mutex<Tail>>,
+    /// The index up to which the log is known to be committed.
+    pub committed: Arc<AtomicU64>,
 }
 
 impl LogStore {
-    pub fn new(database: Arc<Database>) -> Self {
-        let (unsynced, appends) = mpsc::channel(MAX_UNSYNCED_APPENDS);
-        tokio::spawn(sync_appends(database.clone(), appends));
-        Self { database, unsynced, tail: Arc::default() }
+    pub fn new(database: Arc<Database>) -> io::Result<Self> {
+        Ok(Self { writer: LogWriter::start(&database)?, database, tail: Arc::default(), committed: Arc::default() })
     }
 
     async fn read(&self, start: u64, end: u64, byte_limit: usize) -> io::Result<Vec<EntryOf<Types>>> {
         if let Some(entries) = self.tail.lock().read(start, end) {
             return Ok(entries);
         }
+        self.writer.catch_up().await?;
         on_disk(&self.database, move |database| read_entries(database, start, end, byte_limit)).await
     }
 
@@ -77,6 +77,7 @@ impl LogStore {
         &self,
         fill: impl FnOnce(&mut WriteBatch, &rocksdb::ColumnFamily) + Send + 'static,
     ) -> io::Result<()> {
+        self.writer.catch_up().await?;
         on_disk(&self.database, |database| {
             let mut batch = WriteBatch::default();
             fill(&mut batch, database.log()?);
@@ -84,20 +85,6 @@ impl LogStore {
             database.sync()
         })
         .await
-    }
-}
-
-/// One sync serves all the appends that came while the last one ran.
-async fn sync_appends(database: Arc<Database>, mut appends: mpsc::Receiver<IOFlushed<Types>>) {
-    let (mut waiting, mut failure) = (Vec::new(), None);
-    while appends.recv_many(&mut waiting, MAX_UNSYNCED_APPENDS).await > 0 {
-        // A sync that succeeds after one failed proves nothing.
-        if failure.is_none() {
-            failure = on_disk(&database, |database| database.sync()).await.err();
-        }
-        for append in waiting.drain(..) {
-            append.io_completed(failure.as_ref().map_or(Ok(()), |error| Err(io::Error::other(error.to_string()))));
-        }
     }
 }
 
@@ -133,6 +120,7 @@ impl RaftLogStorage<Types> for LogStore {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+        self.writer.catch_up().await?;
         on_disk(&self.database, |database| {
             let purged = get::<RaftLogId>(database, PURGED)?;
             let end = entry_key(u64::MAX);
@@ -160,23 +148,19 @@ impl RaftLogStorage<Types> for LogStore {
         I: IntoIterator<Item = EntryOf<Types>> + Send,
         I::IntoIter: Send,
     {
-        let entries: Vec<_> = entries.into_iter().collect();
-        let tail = self.tail.clone();
-        on_disk(&self.database, move |database| {
-            let (mut batch, mut written) = (WriteBatch::default(), Vec::new());
-            for entry in entries {
-                let stored = encode(&convert::entry_to_proto(entry.clone()));
-                batch.put_cf(database.log()?, entry_key(entry.log_id.index), &stored);
-                written.push((entry, stored.len()));
-            }
-            database.log_bytes.fetch_add(batch.size_in_bytes() as u64, Ordering::Relaxed);
-            database.db.write(batch)?;
-            let mut tail = tail.lock();
-            written.into_iter().for_each(|(entry, bytes)| tail.push(entry, bytes));
-            Ok(())
-        })
-        .await?;
-        self.unsynced.send(callback).await.map_err(|_| io::Error::other("the log is closed"))
+        let store = |entry: EntryOf<Types>| {
+            let (key, stored) = (entry_key(entry.log_id.index), encode(&convert::entry_to_proto(entry.clone())));
+            self.tail.lock().push(entry, stored.len());
+            (key, stored)
+        };
+        let stored = entries.into_iter().map(store).collect();
+        self.writer.append(stored, callback).await
+    }
+
+    /// Is not stored: a member learns it again from the leader.
+    async fn save_committed(&mut self, committed: Option<LogIdOf<Types>>) -> io::Result<()> {
+        self.committed.store(committed.map_or(0, |committed| committed.index), Ordering::Relaxed);
+        Ok(())
     }
 
     async fn truncate_after(&mut self, last: Option<LogIdOf<Types>>) -> io::Result<()> {

@@ -5,11 +5,13 @@ mod convert;
 mod log;
 mod machine;
 mod network;
+mod pacing;
 mod service;
 mod snapshot;
 mod tail;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -47,14 +49,16 @@ pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>) -> Resul
         ..Config::default()
     };
     let config = Arc::new(config.validate().map_err(|error| Error::Raft(error.to_string()))?);
-    let (log, machine) = (log::LogStore::new(database.clone()), machine::StateMachine::new(database));
-    Raft::new(id, config, network::Factory(peers), log, machine).await.map_err(|error| Error::Raft(error.to_string()))
+    let log = log::LogStore::new(database.clone()).map_err(|error| Error::Raft(error.to_string()))?;
+    let (network, machine) =
+        (network::Factory { peers, committed: log.committed.clone() }, machine::StateMachine::new(database));
+    Raft::new(id, config, network, log, machine).await.map_err(|error| Error::Raft(error.to_string()))
 }
 
 /// openraft cuts the log by the number of entries. This also cuts it by their size. Returns when Raft has stopped.
 pub async fn bound_log(raft: &Raft, database: &Database) -> Error {
     loop {
-        tokio::time::sleep(Duration::from_millis(250)).await;
+        tokio::time::sleep(Duration::from_millis(500)).await;
         if database.log_bytes.load(Ordering::Relaxed) > MAX_LOG_BYTES {
             // The purge goes as far as the snapshot of the round before.
             if let Err(error) = raft.trigger().purge_log(u64::MAX - 1).await.and(raft.trigger().snapshot().await) {

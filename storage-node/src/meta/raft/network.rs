@@ -2,19 +2,24 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use futures::Stream;
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
 use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
-use openraft::network::{Backoff, RPCOption};
+use openraft::network::{Backoff, RPCOption, stream_append_sequential};
 use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, TransferLeaderRequest, TransferLeaderResponse,
-    VoteRequest, VoteResponse,
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult, TransferLeaderRequest,
+    TransferLeaderResponse, VoteRequest, VoteResponse,
 };
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
 use tonic::transport::Channel;
 use weft_core::config::Endpoint;
 use weft_core::net::Dialer;
@@ -22,9 +27,10 @@ use weft_core::pki::Role;
 use weft_core::proto::append_reply::Result as Appended;
 use weft_core::proto::raft_client::RaftClient;
 use weft_core::proto::snapshot_chunk::Pair;
-use weft_core::proto::{self, AppendRequest, Member, SnapshotChunk};
+use weft_core::proto::{self, AppendReply, AppendRequest, Member, SnapshotChunk};
 use weft_core::{Failure, Result};
 
+use super::pacing::pace;
 use super::snapshot::SnapshotData;
 use super::{Types, convert};
 
@@ -60,19 +66,29 @@ impl Peers {
     }
 }
 
-pub struct Factory(pub Arc<Peers>);
+pub struct Factory {
+    pub peers: Arc<Peers>,
+    pub committed: Arc<AtomicU64>,
+}
 
 impl RaftNetworkFactory<Types> for Factory {
     type Network = Connection;
 
     async fn new_client(&mut self, target: u64, member: &Member) -> Connection {
-        Connection { target, client: self.0.channel(member).map(RaftClient::new) }
+        Connection {
+            target,
+            client: self.peers.channel(member).map(RaftClient::new),
+            committed: self.committed.clone(),
+            appends: None,
+        }
     }
 }
 
 pub struct Connection {
     target: u64,
     client: Result<RaftClient<Channel>>,
+    appends: Option<(mpsc::Sender<AppendRequest>, Streaming<AppendReply>)>,
+    committed: Arc<AtomicU64>,
 }
 
 fn unreachable(failure: impl Into<Failure>) -> Unreachable<Types> {
@@ -89,6 +105,24 @@ async fn answer<T>(
 impl Connection {
     fn client(&self) -> Result<RaftClient<Channel>, Unreachable<Types>> {
         self.client.clone().map_err(unreachable)
+    }
+
+    /// The stream is kept only after a whole exchange, so that no reply is ever taken for another request's.
+    async fn append(&mut self, request: AppendRequest) -> Result<AppendReply> {
+        let ended = || Failure::unavailable("the member ended the stream");
+        let (requests, mut replies) = match self.appends.take() {
+            Some((requests, replies)) => {
+                requests.send(request).await.map(|()| (requests, replies)).map_err(|_| ended())?
+            }
+            None => {
+                let (requests, outgoing) = mpsc::channel(1);
+                requests.send(request).await.map_err(|_| ended())?;
+                (requests, self.client.clone()?.append_each(ReceiverStream::new(outgoing)).await?.into_inner())
+            }
+        };
+        let reply = replies.message().await?.ok_or_else(ended)?;
+        self.appends = Some((requests, replies));
+        Ok(reply)
     }
 
     async fn ask_vote(
@@ -123,13 +157,26 @@ impl RaftNetworkV2<Types> for Connection {
             entries: request.entries.into_iter().map(convert::entry_to_proto).collect(),
             committed: request.leader_commit.map(convert::log_id_to_proto),
         };
-        let reply = answer(self.client()?.append(request)).await?;
+        let reply = tokio::time::timeout(CALL_TIMEOUT, self.append(request)).await;
+        let reply = reply.map_err(|error| Unreachable::new(&error))?.map_err(unreachable)?;
         Ok(match reply.result.ok_or_else(|| unreachable(Failure::invalid("an empty reply")))? {
             Appended::Success(_) => AppendEntriesResponse::Success,
             Appended::Partial(partial) => AppendEntriesResponse::PartialSuccess(partial.matched.map(convert::log_id)),
             Appended::Conflict(_) => AppendEntriesResponse::Conflict,
             Appended::HigherVote(vote) => AppendEntriesResponse::HigherVote(convert::vote(Some(vote))),
         })
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        option: RPCOption,
+    ) -> BoxFuture<'s, Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let paced = pace(requests, self.committed.clone());
+        stream_append_sequential(self, paced, option)
     }
 
     async fn vote(

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use openraft::Snapshot;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest};
 use tokio::sync::mpsc;
@@ -17,6 +19,7 @@ use super::{Raft, convert};
 use crate::error::{Result, blocking};
 use crate::meta::database::Database;
 
+#[derive(Clone)]
 pub struct RaftService {
     pub id: u64,
     pub raft: Raft,
@@ -31,12 +34,8 @@ impl RaftService {
     fn check_addressee(&self, target: u64) -> Result<()> {
         if target == self.id { Ok(()) } else { Err(Code::WrongServer.into()) }
     }
-}
 
-#[tonic::async_trait]
-impl raft_server::Raft for RaftService {
-    async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendReply>, Status> {
-        let request = request.into_inner();
+    async fn take_entries(&self, request: AppendRequest) -> Result<AppendReply, Status> {
         self.check_addressee(request.target)?;
         let request = AppendEntriesRequest {
             vote: convert::vote(request.vote),
@@ -52,7 +51,28 @@ impl raft_server::Raft for RaftService {
             AppendEntriesResponse::Conflict => Appended::Conflict(true),
             AppendEntriesResponse::HigherVote(vote) => Appended::HigherVote(convert::vote_to_proto(&vote)),
         };
-        Ok(Response::new(AppendReply { result: Some(result) }))
+        Ok(AppendReply { result: Some(result) })
+    }
+}
+
+#[tonic::async_trait]
+impl raft_server::Raft for RaftService {
+    async fn append(&self, request: Request<AppendRequest>) -> Result<Response<AppendReply>, Status> {
+        self.take_entries(request.into_inner()).await.map(Response::new)
+    }
+
+    type AppendEachStream = BoxStream<'static, Result<AppendReply, Status>>;
+
+    async fn append_each(
+        &self,
+        request: Request<Streaming<AppendRequest>>,
+    ) -> Result<Response<Self::AppendEachStream>, Status> {
+        let service = Arc::new(self.clone());
+        let answer = move |request| {
+            let service = service.clone();
+            async move { service.take_entries(request).await }
+        };
+        Ok(Response::new(request.into_inner().and_then(answer).boxed()))
     }
 
     async fn vote(&self, request: Request<VoteRequest>) -> Result<Response<VoteReply>, Status> {

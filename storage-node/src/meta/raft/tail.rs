@@ -1,4 +1,4 @@
-//! The newest entries of the log. Replication and applying read them at once, and so need not wait for a disk thread.
+//! The newest entries of the log. Replication and applying read them at once, while they are still being written.
 
 use std::collections::VecDeque;
 

@@ -22,7 +22,7 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for Builder {
     async fn build(&self) -> Result<(TempDir, LogStore, StateMachine), StorageError<Types>> {
         let directory = TempDir::new().unwrap();
         let database = Database::open(directory.path()).unwrap();
-        Ok((directory, LogStore::new(database.clone()), StateMachine::new(database)))
+        Ok((directory, LogStore::new(database.clone()).unwrap(), StateMachine::new(database)))
     }
 }
 
