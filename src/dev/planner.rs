@@ -8,7 +8,7 @@ use serde_json::json;
 use weft_client::Admin;
 use weft_core::net::{Dialer, Keyring};
 use weft_core::pki::Role;
-use weft_core::proto::{Recycle, ServerRole};
+use weft_core::proto::{Health, Recycle, ServerRole};
 use weft_operator::plan::{Environment, Host};
 use weft_operator::steward::{self, Outcome};
 
@@ -28,6 +28,9 @@ pub const NOTES: &str = "notes";
 const ROUND_EVERY: Duration = Duration::from_millis(500);
 /// While a file system is founded or a server is replaced, somebody is waiting.
 const BRISK_ROUND_EVERY: Duration = Duration::from_millis(100);
+/// Once a healthy file system has had no event for a while.
+const RESTING_ROUND_EVERY: Duration = Duration::from_secs(2);
+const REST_AFTER: Duration = Duration::from_secs(10);
 
 pub async fn connect(cluster: &Cluster) -> Result<Admin> {
     let keyring = Keyring::follow(&tls_files(&cluster.layout, Role::Admin)).await?;
@@ -37,9 +40,16 @@ pub async fn connect(cluster: &Cluster) -> Result<Admin> {
 pub async fn run(layout: &Layout) -> Result<()> {
     tracing::info!("planner started");
     let (mut planner, mut reported) = (Planner::load(layout).await?, Vec::new());
+    let mut last_change = (None, Instant::now());
     loop {
         let (pause, remarks) = match planner.round().await {
             Ok(outcome) => {
+                let calm =
+                    outcome.status.as_ref().filter(|it| it.health() == Health::Healthy && outcome.notes.is_empty());
+                let last_event = calm.map(|status| status.last_event);
+                if last_event.is_none() || last_event != last_change.0 {
+                    last_change = (last_event, Instant::now());
+                }
                 let pause = match &outcome {
                     Outcome { acted: true, .. } => Duration::ZERO,
                     Outcome { file_system: None, .. } => BRISK_ROUND_EVERY,
@@ -49,6 +59,7 @@ pub async fn run(layout: &Layout) -> Result<()> {
                     {
                         BRISK_ROUND_EVERY
                     }
+                    _ if last_change.1.elapsed() > REST_AFTER => RESTING_ROUND_EVERY,
                     _ => ROUND_EVERY,
                 };
                 (pause, remarks(&outcome))

@@ -3,13 +3,14 @@
 use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
 use std::io::ErrorKind;
+use std::num::NonZeroU64;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use rustix::fs::FallocateFlags;
+use rustix::fs::{Advice, FallocateFlags};
 use weft_core::proto::Cells;
 use weft_core::{Code, Failure, bitmap};
 
@@ -20,6 +21,8 @@ use crate::disk;
 use crate::error::{Error, Result};
 
 const BLOCK_BYTES: u64 = 4096;
+const STREAMED_BYTES: usize = 256 << 10;
+const LARGEST_PAGE_BYTES: u64 = 2 << 20;
 
 /// What the slots of a server share.
 pub struct Shelf {
@@ -140,6 +143,11 @@ impl Slot {
         let mut synced = self.synced.lock();
         if synced.end < location.end() {
             self.sync(&mut synced, &file)?;
+        }
+        // A stream that goes through the page cache costs new pages without end, and pushes out what is being read.
+        if cells.data.len() >= STREAMED_BYTES {
+            let start = location.offset / LARGEST_PAGE_BYTES * LARGEST_PAGE_BYTES;
+            let _ = rustix::fs::fadvise(&file, start, NonZeroU64::new(location.end() - start), Advice::DontNeed);
         }
         if let Some(old) = superseded {
             self.punch(&file, old.offset, old.end())?;
