@@ -93,6 +93,11 @@ impl Client {
         Self { shared: Arc::new(shared) }
     }
 
+    /// How long a call waits for servers that are away.
+    pub fn patience(&self) -> Duration {
+        self.shared.patience
+    }
+
     pub(crate) fn volume(&self) -> String {
         self.shared.volume.clone()
     }

@@ -67,8 +67,12 @@ impl Client {
 
     /// A page of entries whose names sort after `after`. Start with an empty name.
     pub async fn read_directory(&self, inode: u64, after: &[u8]) -> Result<DirectoryPage> {
-        let request =
-            ReadDirectoryRequest { volume: self.volume(), inode, after: Bytes::copy_from_slice(after), session: 0 };
+        let request = ReadDirectoryRequest {
+            volume: self.volume(),
+            inode,
+            after: Bytes::copy_from_slice(after),
+            ..Default::default()
+        };
         self.ask(request, |mut meta, request| async move { meta.read_directory(request).await }).await
     }
 

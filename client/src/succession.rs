@@ -2,10 +2,13 @@
 
 use std::sync::Arc;
 
-use weft_core::proto::{Mutation, SessionReport};
+use weft_core::proto::{Mutation, Operation, SessionReport, SurrenderRequest};
 use weft_core::{Code, Result};
 
 use crate::Client;
+
+/// Above every sequence number that a client uses itself.
+const FIRST_REPLAYED: u64 = 1 << 62;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MutationId {
@@ -49,6 +52,24 @@ impl Client {
             }
             Err(_) => Ok(Fate::NotApplied),
         }
+    }
+
+    /// Commits a change that a session deferred, unless that has happened or somebody has changed its file since.
+    /// Says whether it did. Changes must come in order, and their session remembers no fate after this.
+    pub async fn replay(&self, session: u64, position: u64, operations: Vec<Operation>) -> Result<bool> {
+        let sequence = FIRST_REPLAYED + position;
+        let (volume, oldest_pending) = (self.volume(), sequence);
+        let mutation = Mutation { session, sequence, oldest_pending, volume, operations, claim: false, deferred: true };
+        match self.ask(mutation, |mut meta, mutation| async move { meta.mutate(mutation).await }).await {
+            Err(failure) if failure.is_transient() => Err(failure),
+            reply => Ok(reply.is_ok()),
+        }
+    }
+
+    /// Gives up the claims of a session whose process is gone, once all that it deferred has been replayed.
+    pub async fn abandon_claims(&self, session: u64) -> Result<()> {
+        let request = SurrenderRequest { session, abandoned: true, ..SurrenderRequest::default() };
+        self.ask(request, |mut meta, request| async move { meta.surrender(request).await }).await.map(drop)
     }
 
     /// Ends a session whose process is gone, so that nobody waits for its leases and locks.

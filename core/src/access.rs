@@ -84,6 +84,7 @@ pub const RULES: &[Rule] = &[
     shared("Meta/KeepAlive", FILES),
     shared("Meta/CloseSession", FILES),
     shared("Meta/Watch", FILES),
+    shared("Meta/Surrender", FILES),
     shared("Meta/TestLock", FILES),
     shared("Meta/AwaitLock", FILES),
     shared("Admin/Identify", &Role::ALL),

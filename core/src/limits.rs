@@ -21,6 +21,7 @@ pub const MAX_XATTR_TOTAL_BYTES: usize = 256 << 10;
 pub const MAX_MUTATION_BYTES: usize = 1 << 20;
 /// How far a session's sequence numbers may run ahead of its oldest pending one.
 pub const MAX_PENDING_MUTATIONS: u64 = 1024;
+pub const MAX_RESERVED_INODES: u32 = 1024;
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 
 /// How long a client may go on using its cache without hearing from the leader, and so the longest that it can

@@ -83,7 +83,7 @@ impl GroupLayout {
 
 impl From<operation::Kind> for Operation {
     fn from(kind: operation::Kind) -> Self {
-        Self { kind: Some(kind) }
+        Self { kind: Some(kind), time_ns: 0 }
     }
 }
 

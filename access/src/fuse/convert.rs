@@ -94,9 +94,15 @@ pub fn stat(inode: &Inode) -> stat64 {
 }
 
 /// Inode numbers are never reused, so they serve as node ids and need no generation.
-pub fn entry(inode: Inode) -> Entry {
-    let (attr, uncached) = (stat(&inode), Duration::ZERO);
-    Entry { inode: inode.number, generation: 0, attr, attr_flags: 0, attr_timeout: uncached, entry_timeout: uncached }
+pub fn entry(inode: &Inode, loan: Duration) -> Entry {
+    Entry {
+        inode: inode.number,
+        generation: 0,
+        attr: stat(inode),
+        attr_flags: 0,
+        attr_timeout: loan,
+        entry_timeout: loan,
+    }
 }
 
 pub fn attribute_change(inode: u64, wanted: &stat64, valid: SetattrValid) -> SetAttributes {

@@ -10,10 +10,12 @@ use std::time::{Duration, Instant};
 use fuse_backend_rs::abi::fuse_abi::{FsOptions, NotifyOpcode, Opcode};
 use fuse_backend_rs::api::server::Server;
 use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
+use memmap2::MmapMut;
 use rustix::fs::OFlags;
 use tokio::sync::watch;
 use weft_core::metrics::MOUNT_REQUEST_DURATION;
 
+use super::admission::Admission;
 use super::current::Interrupts;
 use super::nodes::inode_of;
 use super::state::WeftFs;
@@ -23,9 +25,8 @@ const BUFFER_BYTES: usize = MAX_WRITE_BYTES + 8192;
 const NODE_OFFSET: usize = 16;
 const REQUEST_HEADER_BYTES: usize = 40;
 const READ_SIZE_OFFSET: usize = REQUEST_HEADER_BYTES + 16;
-/// Past either of these, further requests wait in the kernel, and so do interrupts.
+/// Past this, further requests wait in the kernel, and so do interrupts.
 const MAX_THREADS: usize = 1024;
-const MAX_BYTES_IN_SERVICE: usize = 16 << 20;
 const MAX_IDLE_THREADS: usize = 12;
 const PROTOCOL: (u32, u32) = (7, 39);
 /// FUSE_DIRECT_IO_ALLOW_MMAP, from Linux 6.6 on.
@@ -34,6 +35,8 @@ const DIRECT_IO_ALLOW_MMAP: u64 = 1 << 36;
 const NOTIFY_RESEND: i32 = 7;
 /// How long the requests under way get before the connection is left to a successor.
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(3);
+/// A page that is being read stays locked, and that read may be waiting for the client that recalled it.
+const INVALIDATION_PATIENCE: Duration = Duration::from_secs(1);
 const ORPHANED_AFTER: Duration = Duration::from_millis(200);
 
 pub struct Device {
@@ -47,8 +50,7 @@ pub struct Device {
     lacks_resend: AtomicBool,
     threads: AtomicUsize,
     idle: AtomicUsize,
-    /// What the requests that are being served carry, or ask to read.
-    bytes_in_service: AtomicUsize,
+    admission: Admission,
     /// Set when the device has been unmounted, with the error if it failed instead.
     end: watch::Sender<Option<Result<(), String>>>,
 }
@@ -63,7 +65,7 @@ fn operation_name(opcode: u32) -> &'static str {
         Opcode::Write => "write",
         Opcode::Flush | Opcode::Fsync => "sync",
         Opcode::Lookup | Opcode::Getattr => "stat",
-        Opcode::Readdir => "list",
+        Opcode::Readdir | Opcode::Readdirplus => "list",
         Opcode::Open | Opcode::Opendir => "open",
         Opcode::Create | Opcode::Mknod | Opcode::Mkdir | Opcode::Symlink | Opcode::Link => "create",
         Opcode::Unlink | Opcode::Rmdir => "remove",
@@ -86,7 +88,7 @@ impl Device {
             lacks_resend: AtomicBool::new(false),
             threads: AtomicUsize::new(0),
             idle: AtomicUsize::new(0),
-            bytes_in_service: AtomicUsize::new(0),
+            admission: Admission::default(),
             end: watch::Sender::new(None),
         });
         // Before the first read, or this process's own requests would come twice.
@@ -96,8 +98,23 @@ impl Device {
             tracing::info!(%error, "the kernel does not send again what an earlier process left unanswered");
             device.lacks_resend.store(true, Ordering::SeqCst);
         }
+        device.follow_recalls();
         device.add_thread()?;
         Ok(device)
+    }
+
+    /// Has the kernel drop its pages of a file before another client may change that.
+    fn follow_recalls(self: &Arc<Self>) {
+        let device = Arc::downgrade(self);
+        self.filesystem.volume.on_recall(Box::new(move |recalls| {
+            let mapped = device.upgrade().map(|device| (device.filesystem.mappings.among(recalls), device));
+            Box::pin(async move {
+                if let Some((inodes, device)) = mapped.filter(|(inodes, _)| !inodes.is_empty()) {
+                    let dropped = tokio::spawn(async move { device.invalidate(inodes).await });
+                    let _ = tokio::time::timeout(INVALIDATION_PATIENCE, dropped).await;
+                }
+            })
+        }));
     }
 
     pub fn filesystem(&self) -> &WeftFs {
@@ -130,10 +147,12 @@ impl Device {
     }
 
     fn add_thread(self: &Arc<Self>) -> io::Result<()> {
+        // Mapped, so that only the pages in use take memory.
+        let (request, reply) = (MmapMut::map_anon(BUFFER_BYTES)?, MmapMut::map_anon(BUFFER_BYTES)?);
         self.threads.fetch_add(1, Ordering::SeqCst);
         self.idle.fetch_add(1, Ordering::SeqCst);
         let device = self.clone();
-        let spawned = std::thread::Builder::new().name("fuse".into()).spawn(move || device.work());
+        let spawned = std::thread::Builder::new().name("fuse".into()).spawn(move || device.work(request, reply));
         spawned.map(drop).inspect_err(|_| self.remove_thread())
     }
 
@@ -142,10 +161,9 @@ impl Device {
         self.idle.fetch_sub(1, Ordering::SeqCst);
     }
 
-    fn work(self: Arc<Self>) {
+    fn work(self: Arc<Self>, mut request: MmapMut, mut reply: MmapMut) {
         // Locks that a dropped request gives up are released on the runtime.
         let _runtime = self.filesystem.runtime.enter();
-        let (mut request, mut reply) = (vec![0; BUFFER_BYTES], vec![0; BUFFER_BYTES]);
         loop {
             let length = match (&self.file).read(&mut request) {
                 Ok(length) if length >= REQUEST_HEADER_BYTES => length,
@@ -163,39 +181,50 @@ impl Device {
             if self.retiring.load(Ordering::SeqCst) && !self.lacks_resend.load(Ordering::SeqCst) {
                 return;
             }
-            let is_read = u32::from_ne_bytes(word(&request, 4)) == Opcode::Read as u32;
-            let bytes = if is_read { u32::from_ne_bytes(word(&request, READ_SIZE_OFFSET)) as usize } else { length };
-            let in_service = self.bytes_in_service.fetch_add(bytes, Ordering::SeqCst);
-            // A thread must be listening, or an unlock or an interrupt could not reach those that wait.
-            if self.idle.fetch_sub(1, Ordering::SeqCst) == 1
-                && in_service < MAX_BYTES_IN_SERVICE
-                && self.threads.load(Ordering::SeqCst) < MAX_THREADS
-                && let Err(error) = self.add_thread()
-            {
-                tracing::warn!(%error, "cannot start another thread");
-            }
-            if let Err(error) = self.handle(&mut request[..length], &mut reply) {
+            self.idle.fetch_sub(1, Ordering::SeqCst);
+            if let Err(error) = self.handle(&mut request, length, &mut reply) {
                 // The usual cause is a reply to a request whose process was killed.
                 tracing::debug!(%error, "a request was not answered");
             }
-            self.bytes_in_service.fetch_sub(bytes, Ordering::SeqCst);
             if self.idle.fetch_add(1, Ordering::SeqCst) >= MAX_IDLE_THREADS {
                 return self.remove_thread();
             }
         }
     }
 
-    fn handle(&self, request: &mut [u8], reply: &mut [u8]) -> io::Result<()> {
+    /// A thread must be listening, or an unlock or an interrupt could not reach those that wait.
+    fn keep_listening(self: &Arc<Self>) {
+        if self.idle.load(Ordering::SeqCst) == 0
+            && self.threads.load(Ordering::SeqCst) < MAX_THREADS
+            && let Err(error) = self.add_thread()
+        {
+            tracing::warn!(%error, "cannot start another thread");
+        }
+    }
+
+    fn handle(self: &Arc<Self>, buffer: &mut MmapMut, length: usize, reply: &mut [u8]) -> io::Result<()> {
+        let request = &buffer[..length];
         let (opcode, unique) = (u32::from_ne_bytes(word(request, 4)), u64::from_ne_bytes(word(request, 8)));
         let body = &request[REQUEST_HEADER_BYTES..];
         if opcode == Opcode::Init as u32 {
             return self.send(0, unique, &self.negotiate(body));
         }
         if opcode == Opcode::Interrupt as u32 {
+            self.keep_listening();
             return self.interrupt(unique, u64::from_ne_bytes(word(body, 0)));
         }
         let node = u64::from_ne_bytes(word(request, NODE_OFFSET));
         let _current = self.interrupts.enter(unique, opcode, node);
+        let bytes = match Opcode::from(opcode) {
+            Opcode::Read => u32::from_ne_bytes(word(request, READ_SIZE_OFFSET)) as usize,
+            Opcode::Write => length,
+            _ => 0,
+        };
+        let _room = match self.admission.admit(&self.filesystem, buffer, (length, bytes), || self.keep_listening()) {
+            Ok(room) => room,
+            Err(error) => return self.send(-error.raw_os_error().unwrap_or(libc::EIO), unique, &[]),
+        };
+        let request = &mut buffer[..length];
         if opcode != Opcode::Forget as u32 {
             request[NODE_OFFSET..][..8].copy_from_slice(&inode_of(node).to_ne_bytes());
         }
@@ -228,6 +257,8 @@ impl Device {
             | FsOptions::FLOCK_LOCKS
             | FsOptions::BIG_WRITES
             | FsOptions::AUTO_INVAL_DATA
+            | FsOptions::DO_READDIRPLUS
+            | FsOptions::READDIRPLUS_AUTO
             | FsOptions::PARALLEL_DIROPS
             | FsOptions::MAX_PAGES
             | FsOptions::INIT_EXT;

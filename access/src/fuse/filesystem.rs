@@ -39,9 +39,28 @@ impl WeftFs {
     }
 
     /// For an inode in the directory that the request names.
-    fn entry(&self, inode: Inode) -> Entry {
+    fn entry(&self, inode: Inode, name: &CStr) -> Entry {
         let node = if inode.is_directory() { self.nodes.found(inode.number, current::node()) } else { inode.number };
-        Entry { inode: node, ..convert::entry(inode) }
+        let loan = self.loan(&inode, Some((inode_of(current::node()), name.to_bytes())));
+        Entry { inode: node, ..convert::entry(&inode, loan) }
+    }
+
+    fn read_directory(
+        &self,
+        inode: u64,
+        handle: u64,
+        offset: u64,
+        mut add: impl FnMut(DirEntry) -> io::Result<usize>,
+    ) -> io::Result<()> {
+        let cursor = self.cursors.lock().entry(handle).or_default().clone();
+        let mut cursor = cursor.lock();
+        self.run(cursor.seek(&self.volume, inode, handle, offset))?;
+        for entry in cursor.entries(inode, offset) {
+            if add(entry)? == 0 {
+                break;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -50,7 +69,7 @@ impl FileSystem for WeftFs {
     type Handle = u64;
 
     fn lookup(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<Entry> {
-        self.run(self.volume.lookup(parent, name.to_bytes())).map(|inode| self.entry(inode))
+        self.run(self.volume.lookup(parent, name.to_bytes())).map(|inode| self.entry(inode, name))
     }
 
     fn forget(&self, _: &Context, node: u64, count: u64) {
@@ -58,7 +77,8 @@ impl FileSystem for WeftFs {
     }
 
     fn getattr(&self, _: &Context, inode: u64, _: Option<u64>) -> io::Result<(stat64, Duration)> {
-        Ok((convert::stat(&self.run(self.volume.stat(inode))?), Duration::ZERO))
+        let inode = self.run(self.volume.stat(inode))?;
+        Ok((convert::stat(&inode), self.loan(&inode, None)))
     }
 
     fn setattr(
@@ -80,21 +100,29 @@ impl FileSystem for WeftFs {
     fn symlink(&self, caller: &Context, target: &CStr, parent: u64, name: &CStr) -> io::Result<Entry> {
         let symlink_target = target.to_bytes().to_vec().into();
         let create = Create { symlink_target, ..creation(caller, parent, name, FileKind::Symlink, 0o777) };
-        self.change(Kind::Create(create)).map(convert::entry)
+        self.change(Kind::Create(create)).map(|inode| self.entry(inode, name))
     }
 
     fn mknod(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, device: u32, _: u32) -> io::Result<Entry> {
         let create = Create { device: device.into(), ..creation(caller, parent, name, convert::kind_of(mode), mode) };
-        self.change(Kind::Create(create)).map(convert::entry)
+        self.change(Kind::Create(create)).map(|inode| self.entry(inode, name))
     }
 
     fn mkdir(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, _: u32) -> io::Result<Entry> {
         self.change(Kind::Create(creation(caller, parent, name, FileKind::Directory, mode)))
-            .map(|inode| self.entry(inode))
+            .map(|inode| self.entry(inode, name))
     }
 
     fn unlink(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
-        self.change(Kind::Remove(Remove { place: place(parent, name), directory: false })).map(drop)
+        self.run(async {
+            match self.unlink_soon(&Place::new(parent, name.to_bytes())).await {
+                Some(_) => Ok(()),
+                None => self
+                    .change_once(Kind::Remove(Remove { place: place(parent, name), directory: false }))
+                    .await
+                    .map(drop),
+            }
+        })
     }
 
     fn rmdir(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
@@ -112,11 +140,18 @@ impl FileSystem for WeftFs {
         let other = if exchange { Some(self.run(self.volume.lookup(inode_of(to), new.to_bytes()))?) } else { None };
         self.nodes.moved(self.change(Kind::Rename(rename))?.number, current::node(), to);
         other.inspect(|other| self.nodes.moved(other.number, to, current::node()));
+        self.runtime.block_on(async {
+            self.volume.move_loans(from, inode_of(to)).await;
+            if exchange {
+                self.volume.move_loans(inode_of(to), from).await;
+            }
+        });
         Ok(())
     }
 
     fn link(&self, _: &Context, inode: u64, parent: u64, name: &CStr) -> io::Result<Entry> {
-        self.change(Kind::Link(Link { inode, place: place(parent, name), ..Link::default() })).map(convert::entry)
+        self.change(Kind::Link(Link { inode, place: place(parent, name), ..Link::default() }))
+            .map(|inode| self.entry(inode, name))
     }
 
     fn open(&self, _: &Context, inode: u64, flags: u32, _: u32) -> io::Result<(Option<u64>, OpenOptions, Option<u32>)> {
@@ -134,7 +169,7 @@ impl FileSystem for WeftFs {
         let create = creation(caller, parent, name, FileKind::Regular, request.mode);
         let inode = self.run(self.create_file(create, request.flags as i32))?;
         let (handle, options) = self.run(self.open_file(inode.number, request.flags))?;
-        Ok((convert::entry(inode), handle, options, None))
+        Ok((self.entry(inode, name), handle, options, None))
     }
 
     fn read(
@@ -151,7 +186,7 @@ impl FileSystem for WeftFs {
         let file = self.files.get(handle)?;
         // Only the page cache reads on nobody's behalf.
         if owner.is_none() {
-            self.run(self.note_mapping(inode))?;
+            self.run(self.mappings.prepare(&self.volume, inode))?;
         }
         let pieces = self.run(file.handle.read(offset, size))?;
         pieces.iter().map(|piece| output.write_all(piece).map(|()| piece.len())).sum()
@@ -255,20 +290,28 @@ impl FileSystem for WeftFs {
         offset: u64,
         add: &mut dyn FnMut(DirEntry) -> io::Result<usize>,
     ) -> io::Result<()> {
-        let cursor = self.cursors.lock().entry(handle).or_default().clone();
-        let mut cursor = cursor.lock();
-        self.run(cursor.seek(&self.volume, inode, handle, offset))?;
-        for entry in cursor.entries(inode, offset) {
-            if add(entry)? == 0 {
-                break;
-            }
-        }
-        Ok(())
+        self.read_directory(inode, handle, offset, add)
     }
 
-    /// Every change to a directory is durable when it returns.
-    fn fsyncdir(&self, _: &Context, _: u64, _: bool, _: u64) -> io::Result<()> {
-        Ok(())
+    fn readdirplus(
+        &self,
+        _: &Context,
+        inode: u64,
+        handle: u64,
+        _: u32,
+        offset: u64,
+        add: &mut dyn FnMut(DirEntry, Entry) -> io::Result<usize>,
+    ) -> io::Result<()> {
+        self.read_directory(inode, handle, offset, |listed| {
+            // Directories are left to a lookup, which counts their ids. Node id zero tells the kernel nothing.
+            let file = self.volume.peek(inode, listed.name).filter(|it| it.number == listed.ino && !it.is_directory());
+            let entry = file.map(|file| convert::entry(&file, self.loan(&file, Some((inode, listed.name)))));
+            add(listed, entry.filter(|entry| !entry.entry_timeout.is_zero()).unwrap_or_default())
+        })
+    }
+
+    fn fsyncdir(&self, _: &Context, inode: u64, _: bool, _: u64) -> io::Result<()> {
+        self.run(self.volume.sync_directory(inode))
     }
 
     fn releasedir(&self, _: &Context, _: u64, _: u32, handle: u64) -> io::Result<()> {

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use weft_client::{Fate, MutationId};
 
 const WORDS: usize = 4;
+pub const PIECE_BYTES: usize = 16;
 const RECORD_BYTES: usize = WORDS * 8;
 
 /// What a handle would lose with its process.
@@ -45,6 +46,12 @@ pub enum Record {
         unique: u64,
         fate: Fate,
     },
+    /// The nth piece of a deferred change, which has this position in the backlog.
+    Piece {
+        position: u64,
+        nth: u16,
+        bytes: [u8; PIECE_BYTES],
+    },
 }
 
 impl Record {
@@ -59,6 +66,10 @@ impl Record {
             Self::Request { unique, fate: Fate::Sent(id) } => [4, unique, id.session, id.sequence],
             Self::Request { unique, fate: Fate::Applied(inode) } => [5, unique, inode, 0],
             Self::Broken(number) => [6, number, 0, 0],
+            Self::Piece { position, nth, bytes } => {
+                let bytes = u128::from_le_bytes(bytes);
+                [7, position << 16 | u64::from(nth), bytes as u64, (bytes >> 64) as u64]
+            }
         }
     }
 
@@ -78,6 +89,11 @@ impl Record {
             }
             [5, unique, inode, _] => Self::Request { unique, fate: Fate::Applied(inode) },
             [6, number, ..] => Self::Broken(number),
+            [7, place, low, high] => Self::Piece {
+                position: place >> 16,
+                nth: place as u16,
+                bytes: (u128::from(high) << 64 | u128::from(low)).to_le_bytes(),
+            },
             _ => return Err(io::Error::other("the journal is not one that this version of Weft can read")),
         })
     }

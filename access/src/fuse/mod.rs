@@ -1,16 +1,19 @@
 //! A volume as a FUSE mount.
 //!
-//! The kernel is told to cache nothing but mapped pages, and asks this process each time. Taking an entry or a page
-//! back from the kernel needs locks that a blocked call may hold, so a recall that waited for it could deadlock
-//! two mounts against each other.
+//! The kernel caches mapped pages, and names and attributes for a moment. For all else it asks this process. Taking
+//! something back from the kernel needs locks that a blocked call may hold, so no recall waits for that without a
+//! limit: two mounts could deadlock.
 
+mod admission;
 mod convert;
 mod current;
+mod deferral;
 mod device;
 mod directory;
 mod filesystem;
 mod handles;
 mod journal;
+mod mappings;
 mod nodes;
 mod state;
 mod succession;
@@ -90,9 +93,10 @@ impl Mount {
                 .map_err(MountError::Journal)?,
             None => Default::default(),
         };
+        let estate = succession::finish_changes(&client, &journal, left).await?;
         let volume = Volume::open(client).await?;
         let filesystem = WeftFs::new(volume.clone(), journal.clone());
-        filesystem.inherit(left).await?;
+        filesystem.inherit(estate).await?;
         let filesystem = Arc::new(filesystem);
         let device = Device::serve(device, filesystem.clone()).inspect_err(|_| journal.set_in_service(false))?;
         Ok(Self { device, volume, session: None })
@@ -135,10 +139,11 @@ impl Mount {
 async fn hand_over(device: &Device) -> Result<(), MountError> {
     let filesystem = device.filesystem();
     device.retire().await;
+    let drained = filesystem.volume.drain().await;
     filesystem.journal.set_in_service(false);
     let files = filesystem.files.all();
     let flushed =
         futures::future::join_all(files.iter().filter(|file| file.writable).map(|file| file.handle.flush())).await;
     filesystem.update_journal();
-    Ok(flushed.into_iter().collect::<Result<(), _>>()?)
+    Ok(flushed.into_iter().chain([drained]).collect::<Result<(), _>>()?)
 }

@@ -41,6 +41,10 @@ impl DirectoryNodes {
         node
     }
 
+    pub fn has_aliases(&self, inode: u64) -> bool {
+        self.0.lock().get(&inode).is_some_and(|aliases| aliases.len() > 1)
+    }
+
     /// For a rename through this mount, which the kernel follows by itself.
     pub fn moved(&self, inode: u64, from: u64, to: u64) {
         if let Some(aliases) = self.0.lock().get_mut(&inode)

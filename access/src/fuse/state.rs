@@ -1,6 +1,6 @@
 //! What a mount keeps between requests, and the steps that several kinds of request share.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -10,7 +10,7 @@ use fuse_backend_rs::abi::fuse_abi::OpenOptions;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use weft_client::Fate;
-use weft_client::cached::Volume;
+use weft_client::cached::{LOAN_TIME, Volume};
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, FileKind, Inode, Lock, SetAttributes};
 use weft_core::{Code, Result};
@@ -20,6 +20,7 @@ use super::current::{self, interrupted};
 use super::directory::Cursor;
 use super::handles::{Handles, Opened};
 use super::journal::{Journal, Record, Slot, Stakes};
+use super::mappings::Mappings;
 use super::nodes::DirectoryNodes;
 
 /// Few programs expect EINTR from a file, so only a call that is stuck gets it.
@@ -43,8 +44,7 @@ pub struct WeftFs {
     /// Whether the kernel lets files bypass its page cache and still be mapped.
     direct_io: AtomicBool,
     lock_waiters: AtomicUsize,
-    /// Files that the kernel has pages of, each with its version when they were last known to be current.
-    mapped: Mutex<HashMap<u64, u64>>,
+    pub mappings: Mappings,
 }
 
 impl WeftFs {
@@ -61,7 +61,7 @@ impl WeftFs {
             fates: Mutex::default(),
             direct_io: AtomicBool::new(true),
             lock_waiters: AtomicUsize::new(0),
-            mapped: Mutex::default(),
+            mappings: Mappings::default(),
         }
     }
 
@@ -119,6 +119,13 @@ impl WeftFs {
     /// open(2) with O_CREAT, after the kernel found no such name.
     pub async fn create_file(&self, create: Create, flags: i32) -> Result<Inode> {
         let place = create.place.clone().unwrap_or_default();
+        // Programs use O_EXCL as a lock, and only a descriptor for writing has a close that can report a failure.
+        if flags & libc::O_EXCL == 0
+            && flags & libc::O_ACCMODE != libc::O_RDONLY
+            && let Some(file) = self.create_soon(&create).await
+        {
+            return Ok(file);
+        }
         loop {
             match self.change_once(Kind::Create(create.clone())).await {
                 Err(failure) if failure.code() == Code::Exists && flags & libc::O_EXCL == 0 => {}
@@ -154,38 +161,18 @@ impl WeftFs {
         Ok(())
     }
 
-    /// Called before the kernel fills pages from the file.
-    pub async fn note_mapping(&self, inode: u64) -> Result<()> {
-        if !self.mapped.lock().contains_key(&inode) {
-            let version = self.volume.stat(inode).await?.version;
-            self.mapped.lock().entry(inode).or_insert(version);
-        }
-        Ok(())
-    }
-
-    /// For a file that the kernel may have pages of, from a version that is not known.
-    pub fn doubt_mapping(&self, inode: u64) {
-        self.mapped.lock().insert(inode, 0);
-    }
-
-    /// The files that have changed since the kernel filled pages from them.
     pub async fn changed_mappings(&self) -> Vec<u64> {
-        let inodes: Vec<_> = {
-            // The kernel drops the pages of a closed file when it is next opened.
-            let mut mapped = self.mapped.lock();
-            let open: HashSet<_> = self.files.all().iter().map(|file| file.handle.inode()).collect();
-            mapped.retain(|inode, _| open.contains(inode));
-            mapped.keys().copied().collect()
+        self.mappings.changed(&self.volume, || self.files.all().iter().map(|file| file.handle.inode()).collect()).await
+    }
+
+    /// How long the kernel may keep an inode's attributes, and its name if one is given.
+    pub fn loan(&self, inode: &Inode, name: Option<(u64, &[u8])>) -> Duration {
+        // The kernel would not learn that a write dropped these bits, or of a change through a directory's other id.
+        let changes_unseen = match inode.is_directory() {
+            true => self.nodes.has_aliases(inode.number),
+            false => inode.mode & (libc::S_ISUID | libc::S_ISGID) != 0,
         };
-        let mut changed = Vec::new();
-        for number in inodes {
-            if let Ok(inode) = self.volume.committed(number).await
-                && self.mapped.lock().insert(number, inode.version) != Some(inode.version)
-            {
-                changed.push(number);
-            }
-        }
-        changed
+        if !changes_unseen && self.volume.lend(inode, name) { LOAN_TIME } else { Duration::ZERO }
     }
 
     pub fn written_inodes(&self) -> Vec<u64> {

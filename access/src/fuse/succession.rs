@@ -4,15 +4,17 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use weft_client::cached::FileHandle;
-use weft_client::{Fate, Witness};
+use tokio::time::{Instant, sleep_until};
+use weft_client::cached::{FileHandle, LOAN_SPAN};
+use weft_client::{Client, Fate, Witness};
 use weft_core::proto::Inode;
 use weft_core::proto::operation::Kind;
 use weft_core::{Code, Failure, Result};
 
 use super::current;
+use super::deferral::Deferred;
 use super::handles::Opened;
-use super::journal::{Record, Slot, Stakes};
+use super::journal::{Journal, Record, Slot, Stakes};
 use super::state::WeftFs;
 
 const RESUMED_AT_ONCE: usize = 64;
@@ -38,15 +40,58 @@ fn break_handles(left: &mut [(Record, Slot)]) {
     }
 }
 
+/// What an earlier process left.
+pub struct Estate {
+    left: Vec<(Record, Slot)>,
+    /// Deferred changes that were either committed already, or are lost.
+    refused: Vec<Deferred>,
+    taken_over: Instant,
+}
+
+/// Finds out what became of the changes that were sent, and commits those that were deferred. This comes first,
+/// since the old session's claims would hold up a new one's reads.
+pub async fn finish_changes(client: &Client, journal: &Journal, mut left: Vec<(Record, Slot)>) -> Result<Estate> {
+    let (taken_over, mut refused) = (Instant::now(), Vec::new());
+    let settle = async |record: &mut Record, slot: &Slot| {
+        if let Record::Request { unique, fate: Fate::Sent(id) } = *record {
+            *record = Record::Request { unique, fate: client.settle(id).await? };
+            slot.write(*record);
+        }
+        Ok::<_, Failure>(())
+    };
+    let settled = stream::iter(Vec::from_iter(left.iter_mut().map(|(record, slot)| settle(record, slot))));
+    settled.buffer_unordered(RESUMED_AT_ONCE).try_collect::<()>().await?;
+
+    for (position, change) in Deferred::gather(left.iter().map(|(record, _)| *record)) {
+        let is_applied = client.replay(change.session, position, change.operations.clone()).await?;
+        let (record, slot) =
+            (Record::Request { unique: change.unique, fate: Fate::Applied(change.inode) }, journal.slot());
+        slot.write(record);
+        left.push((record, slot));
+        refused.extend((!is_applied).then_some(change));
+    }
+    for (record, slot) in &mut left {
+        match *record {
+            // The new backlog uses the same positions.
+            Record::Piece { .. } => slot.write(Record::Vacant),
+            Record::Session(id) => client.abandon_claims(id).await?,
+            _ => {}
+        }
+    }
+    Ok(Estate { left, refused, taken_over })
+}
+
 impl WeftFs {
     /// Takes up what the journal holds. A kill at any point leaves it fit for the next try.
-    pub async fn inherit(&self, mut left: Vec<(Record, Slot)>) -> Result<()> {
+    pub async fn inherit(&self, Estate { mut left, refused, taken_over }: Estate) -> Result<()> {
         break_handles(&mut left);
-        let resumed = stream::iter(Vec::from_iter(left.iter().map(|(record, slot)| self.resume(*record, slot))));
+        let resumed = stream::iter(Vec::from_iter(left.iter().map(|(record, _)| self.resume(*record))));
         let resumed: Vec<_> = resumed.buffered(RESUMED_AT_ONCE).try_collect().await?;
-        // Only now, since the old session held the files without names, and remembered the fates.
+        // Only now, since the old session held the files without names.
         for (record, _) in &left {
             if let Record::Session(id) = record {
+                // Its leases cover what the kernel was lent.
+                sleep_until(taken_over + LOAN_SPAN).await;
                 self.volume.client().end_session(*id).await?;
             }
         }
@@ -55,25 +100,41 @@ impl WeftFs {
             match (record, handle) {
                 (Record::Handle { number, inode, writable, .. }, Some(handle)) => {
                     self.files.insert(Opened::new(number, handle, writable, slot));
-                    self.doubt_mapping(inode);
+                    self.mappings.doubt(inode);
                 }
                 (Record::Handle { number, .. } | Record::Broken(number), _) => self.files.insert_broken(number, slot),
                 (Record::Request { unique, fate }, _) => drop(self.fates.lock().insert(unique, (fate, slot))),
                 (Record::Terms { direct_io }, _) => self.set_direct_io(direct_io),
-                (Record::Session(_) | Record::Vacant, _) => {}
+                (Record::Session(_) | Record::Piece { .. } | Record::Vacant, _) => {}
             }
+        }
+        for change in refused {
+            self.report_if_lost(change).await?;
         }
         self.update_journal();
         Ok(())
     }
 
-    async fn resume(&self, record: Record, slot: &Slot) -> Result<(Record, Option<FileHandle>)> {
+    async fn report_if_lost(&self, change: Deferred) -> Result<()> {
+        let has_name = match self.volume.committed(change.inode).await {
+            Err(failure) if failure.code() == Code::Stale => false,
+            file => file?.links > 0,
+        };
+        let lost = match change.operations.last().and_then(|operation| operation.kind.as_ref()) {
+            Some(Kind::Create(create)) if !has_name => create.place.as_ref(),
+            Some(Kind::Remove(remove)) if has_name => remove.place.as_ref(),
+            _ => None,
+        };
+        if let Some(place) = lost {
+            tracing::warn!(directory = place.parent, "a deferred creation or unlink was lost");
+            self.volume.spoil(place.parent);
+            self.fates.lock().remove(&change.unique);
+        }
+        Ok(())
+    }
+
+    async fn resume(&self, record: Record) -> Result<(Record, Option<FileHandle>)> {
         match record {
-            Record::Request { unique, fate: Fate::Sent(id) } => {
-                let settled = Record::Request { unique, fate: self.volume.client().settle(id).await? };
-                slot.write(settled);
-                Ok((settled, None))
-            }
             Record::Handle { inode, .. } => match self.volume.open_handle(inode).await {
                 Err(failure) if failure.code() == Code::Stale => Ok((record, None)),
                 handle => Ok((record, Some(handle?))),

@@ -139,8 +139,12 @@ impl Bucket {
         let present = self.find(key).await?;
         conditions.check_write(present.as_ref())?;
         Ok(Some(
-            Kind::Expect(Expect { place: Some(place.clone()), version: present.map_or(0, |it| it.inode.version) })
-                .into(),
+            Kind::Expect(Expect {
+                place: Some(place.clone()),
+                version: present.map_or(0, |it| it.inode.version),
+                unheld: false,
+            })
+            .into(),
         ))
     }
 
@@ -195,7 +199,8 @@ impl Bucket {
             }
             let Inode { number, parent, version, .. } = present.inode;
             let description = Description { stamp: (&present.inode).into(), ..description.clone() };
-            let unchanged = Kind::Expect(Expect { place: Some(Place::new(parent, key.name().as_bytes())), version });
+            let unchanged =
+                Kind::Expect(Expect { place: Some(Place::new(parent, key.name().as_bytes())), version, unheld: false });
             let guard = conditions.is_any().then(|| unchanged.into());
             match self.client.mutate(&Vec::from_iter(guard.into_iter().chain([description.store_on(number)]))).await {
                 Err(failure) if is_race(&failure) => {}
@@ -247,7 +252,8 @@ impl Bucket {
             return Ok(false);
         }
         let name = split(path).1.as_bytes();
-        let unchanged = Kind::Expect(Expect { place: Some(Place::new(inode.parent, name)), version: inode.version });
+        let unchanged =
+            Kind::Expect(Expect { place: Some(Place::new(inode.parent, name)), version: inode.version, unheld: false });
         Ok(self.client.mutate(&[unchanged.into(), removal(inode.parent, name, true)]).await.is_ok())
     }
 }

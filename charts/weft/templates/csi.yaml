@@ -112,7 +112,12 @@ spec:
           volumeMounts:
             - name: socket
               mountPath: {{ $shared | quote }}
+            - name: tmp
+              mountPath: /tmp
       volumes:
+        # Writes that wait for stalled servers are set aside here.
+        - name: tmp
+          emptyDir: {}
         - name: socket
           hostPath:
             path: {{ $shared | quote }}

@@ -30,6 +30,9 @@ pub struct OpenFile {
 impl OpenFile {
     /// Has the session keep the inode alive. Most files are closed again before they need it.
     pub async fn hold(&self) -> Result<()> {
+        if self.volume.inner.metadata.lock().is_deferred(self.inode) {
+            self.volume.drain().await?;
+        }
         let mut held = self.held.lock().await;
         if !held.as_ref().is_some_and(Held::is_in_force) {
             *held = Some(self.volume.client().mutate_and_hold(Kind::Hold(self.inode)).await?);

@@ -71,6 +71,7 @@ impl FileHandle {
         }
         // The next holder must find what was written under the lock.
         let _ = file.flush().await;
+        file.volume.drain().await?;
         file.hold().await?;
         let turn = file.lock_turn.lock().await;
         let session = file.volume.confirmed_session().await?;
@@ -118,6 +119,7 @@ impl FileHandle {
         let release = tokio::spawn(async move {
             let _turn = file.lock_turn.lock().await;
             let _ = file.flush().await;
+            file.volume.inner.backlog.drained().await;
             let Some(session) = file.locks.lock().session.clone() else { return Ok(()) };
             // Chosen again, since the kernel may have given a closed handle's owner to a new one that has locked.
             let owners = owners(&file.locks.lock());

@@ -3,6 +3,8 @@
 //! The leader recalls a lease before anybody else changes its inode, so whatever is served from the cache is
 //! current. File data is cached by its place in a segment, which never changes and needs no lease.
 
+mod backlog;
+mod changes;
 mod file;
 mod leases;
 mod locks;
@@ -14,20 +16,24 @@ mod write;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
+pub use backlog::Scribe;
 use bytes::Bytes;
 pub use file::FileHandle;
-pub use metadata::{Listed, Listing};
+pub use leases::RecallHook;
+pub use metadata::{LOAN_SPAN, LOAN_TIME, Listed, Listing};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use weft_core::Result;
+use weft_core::proto::Recalls;
 
+use self::backlog::Backlog;
+use self::changes::Change;
 use self::file::OpenFile;
 use self::leases::Standing;
 use self::metadata::MetadataCache;
-use self::names::Change;
 use self::ranges::RangeCache;
 use self::read::MapPage;
 use crate::Client;
@@ -47,6 +53,8 @@ struct Inner {
     doomed: Mutex<Vec<u64>>,
     /// Changes whose callers gave up waiting, and which may still apply.
     abandoned: Mutex<Vec<Change>>,
+    backlog: Backlog,
+    recall_hook: OnceLock<RecallHook>,
     closing: AtomicBool,
     upkeep: Mutex<Option<AbortHandle>>,
 }
@@ -71,6 +79,8 @@ impl Volume {
             files: Mutex::default(),
             doomed: Mutex::default(),
             abandoned: Mutex::default(),
+            backlog: Backlog::default(),
+            recall_hook: OnceLock::new(),
             closing: AtomicBool::new(false),
             upkeep: Mutex::default(),
             client,
@@ -88,12 +98,18 @@ impl Volume {
     pub async fn close(&self) -> Result<()> {
         self.inner.closing.store(true, Ordering::SeqCst);
         let flushed = futures::future::join_all(self.open_files().iter().map(OpenFile::flush)).await;
+        let drained = self.drain().await;
         if let Some(upkeep) = self.inner.upkeep.lock().take() {
             upkeep.abort();
         }
         self.inner.metadata.lock().doubt();
+        self.outlast_loans(&Recalls { everything: true, ..Recalls::default() }).await;
         self.inner.client.close().await;
-        flushed.into_iter().collect()
+        flushed.into_iter().chain([drained]).collect()
+    }
+
+    fn is_closing(&self) -> bool {
+        self.inner.closing.load(Ordering::SeqCst)
     }
 
     /// For what goes around the cache, and so must change nothing.

@@ -12,7 +12,7 @@ use prost::Message;
 use tokio::time::Instant;
 use weft_core::limits::{CELL_BYTES, MAX_SEGMENT_BYTES};
 use weft_core::proto::extent::Source;
-use weft_core::proto::{Extent, FileMap, ReadMapRequest};
+use weft_core::proto::{Extent, FileMap, Inode, ReadMapRequest};
 use weft_core::{Code, Result};
 
 use super::Volume;
@@ -183,6 +183,7 @@ impl Volume {
     }
 
     async fn fetch_map(&self, inode: u64, offset: u64) -> Result<Arc<MapPage>> {
+        self.drain().await?;
         let asked = self.inner.metadata.lock().now();
         let request = ReadMapRequest {
             volume: self.client().volume(),
@@ -199,6 +200,15 @@ impl Volume {
             self.inner.maps.lock().insert(file.version, offset..page.map.end, page.clone(), bytes);
         }
         Ok(page)
+    }
+
+    /// Keeps the map of a file that is known to be exactly this inline extent.
+    pub(super) fn keep_tiny_file(&self, file: &Inode, extent: &Extent) {
+        let map =
+            FileMap { inode: Some(file.clone()), extents: vec![extent.clone()], end: file.size, ..FileMap::default() };
+        let bytes = size_of::<MapPage>() + size_of::<Extent>() + extent.length as usize;
+        let page = MapPage { map, size: file.size, version: file.version, fetched: Instant::now() };
+        self.inner.maps.lock().insert(file.version, 0..file.size, Arc::new(page), bytes);
     }
 
     /// The leading bytes of an extent that are at hand, and the rest of it.

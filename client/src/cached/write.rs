@@ -11,13 +11,14 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::AbortHandle;
 use weft_core::limits::{MAX_FILE_BYTES, MAX_SEGMENT_BYTES};
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Extent, Operation, Write};
+use weft_core::proto::{Extent, Inode, Operation, Write};
 use weft_core::{Code, Failure, Result};
 
 use super::file::{FileHandle, OpenFile};
 use crate::session::Session;
 
 const COMMIT_AFTER: Duration = Duration::from_secs(1);
+const LARGE_WRITE_BYTES: u32 = 512 << 10;
 const MAX_PIECES: usize = 1024;
 /// What a tiny write takes from the memory budget, for its bookkeeping.
 const MIN_WRITE_COST: u32 = 64;
@@ -47,6 +48,7 @@ pub struct Writes {
     newest: Option<Committed>,
     pub failures: u64,
     last_failure: Option<Failure>,
+    never_created: Option<Failure>,
 }
 
 fn operations(inode: u64, pieces: &[Piece], stored: &Extent) -> Vec<Operation> {
@@ -103,7 +105,10 @@ impl OpenFile {
             async move {
                 // After a failure, later bytes would leave a hole in place of the lost ones.
                 after(previous).await?;
-                self.volume.commit(Some(session), &operations).await
+                match self.volume.commit_with_backlog(session, self.inode, &operations).await {
+                    Some(result) => result.map(|()| Inode::default()),
+                    None => self.volume.commit(Some(session), &operations).await,
+                }
             }
         };
         let pool = async { Ok(self.volume.committed(self.inode).await?.pool) };
@@ -123,6 +128,14 @@ impl OpenFile {
             writes.failures += 1;
             writes.last_failure = Some(failure.clone());
         }
+    }
+
+    /// For a file whose deferred creation was refused.
+    pub fn fail_for_good(&self, failure: &Failure) {
+        self.writes.lock().never_created = Some(match failure.code() {
+            Code::NoSpace | Code::Denied => failure.clone(),
+            _ => Failure::internal(format!("the file could not be created: {failure}")),
+        });
     }
 }
 
@@ -147,7 +160,7 @@ impl FileHandle {
         self.report_failure(true)?;
 
         let mut writes = self.file.writes.lock();
-        if self.file.volume.inner.closing.load(Ordering::SeqCst) {
+        if self.file.volume.is_closing() {
             return Err(Failure::unavailable("the volume is being closed"));
         }
         let has_room = |batch: &Batch| {
@@ -164,6 +177,10 @@ impl FileHandle {
             None => Batch { session, bytes: Vec::new(), pieces: Vec::new(), budget, timer: self.start_timer() },
         };
         let start = batch.bytes.len();
+        // A stream of large writes will fill the segment, and growing towards that would copy it twice.
+        if length >= LARGE_WRITE_BYTES && writes.under_way > 0 {
+            batch.bytes.reserve_exact(MAX_SEGMENT_BYTES as usize - start);
+        }
         batch.bytes.resize(start + length as usize, 0);
         let copied = source.read_exact(&mut batch.bytes[start..]).map_err(Failure::internal);
         match batch.pieces.last_mut() {
@@ -218,7 +235,10 @@ impl FileHandle {
     }
 
     async fn commit_writes(&self, settles: bool) -> Result<()> {
-        let flushed = self.file.flush().await;
+        let mut flushed = self.file.flush().await;
+        if settles || self.file.volume.inner.metadata.lock().is_deferred(self.file.inode) {
+            flushed = flushed.and(self.file.volume.drain().await);
+        }
         self.report_failure(settles).and(flushed)?;
         self.check_locks().await
     }
@@ -226,6 +246,7 @@ impl FileHandle {
     fn report_failure(&self, settles: bool) -> Result<()> {
         let writes = self.file.writes.lock();
         let seen = self.failures_seen.fetch_max(if settles { writes.failures } else { 0 }, Ordering::Relaxed);
-        writes.last_failure.clone().filter(|_| seen < writes.failures).map_or(Ok(()), Err)
+        let untold = writes.last_failure.as_ref().filter(|_| seen < writes.failures);
+        writes.never_created.as_ref().or(untold).cloned().map_or(Ok(()), Err)
     }
 }

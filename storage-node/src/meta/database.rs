@@ -42,6 +42,9 @@ impl Database {
         let claim = disk::claim_directory(directory)?;
         let known = DiskIdentity::load(directory, KIND)?;
         let mut options = disk::rocks_options(16 << 20, 32 << 20);
+        // Most keys that a change writes are new, and each is looked for first.
+        options.set_memtable_prefix_bloom_ratio(0.02);
+        options.set_memtable_whole_key_filtering(true);
         // A member that forgot its votes must not come back under its old id.
         options.create_if_missing(known.is_none());
         let families = [(STATE, options.clone()), (LOG, disk::rocks_options(16 << 20, 4 << 20))];
@@ -164,8 +167,16 @@ self_cell::self_cell!(
 );
 
 impl Frozen {
-    fn pairs<'a>(&'a self, start: &[u8], end: &[u8]) -> impl Iterator<Item = Result<Pair>> + use<'a> {
-        let mut options = ReadOptions::default();
+    pub fn read_with(&self, key: &[u8], options: ReadOptions) -> Result<Option<Vec<u8>>> {
+        Ok(self.borrow_dependent().get_opt(key, options)?)
+    }
+
+    pub fn pairs<'a>(
+        &'a self,
+        start: &[u8],
+        end: &[u8],
+        mut options: ReadOptions,
+    ) -> impl Iterator<Item = Result<Pair>> + use<'a> {
         options.set_iterate_upper_bound(end);
         let pairs = self.borrow_dependent().iterator_opt(IteratorMode::From(start, Direction::Forward), options);
         pairs.map(|pair| Ok(pair.map(|(key, value)| (key.into(), value.into()))?))
@@ -199,6 +210,6 @@ impl Source for Frozen {
     }
 
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        self.pairs(start, end).take(limit).collect()
+        self.pairs(start, end, ReadOptions::default()).take(limit).collect()
     }
 }

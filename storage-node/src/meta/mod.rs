@@ -5,6 +5,7 @@ mod database;
 mod leader;
 mod metrics;
 mod node;
+mod probe;
 mod raft;
 mod service;
 mod state;

@@ -12,6 +12,7 @@ use weft_core::{Code, Failure, Result};
 
 use super::database::{Database, Frozen};
 use super::leader::Leadership;
+use super::probe::Probe;
 use super::raft::{ELECTION_TIMEOUT_MAX_MS, Peers, Raft, Types};
 use super::state::{View, keys};
 use crate::error::{self, blocking};
@@ -94,8 +95,29 @@ impl Node {
         &self,
         read: impl FnOnce(&Frozen) -> error::Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.map_err(not_leader)?;
+        self.confirm_lead().await?;
         self.read_local(read).await
+    }
+
+    /// Local reads after this see every change that was acknowledged before it.
+    pub async fn confirm_lead(&self) -> Result<()> {
+        self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.map(drop).map_err(not_leader)
+    }
+
+    /// Like `read_local`, but first tries in memory, which saves waking two threads. So `read` may run twice.
+    pub async fn probe<T: Send + 'static>(
+        &self,
+        read: impl Fn(&Probe) -> error::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        {
+            let view = self.database.freeze();
+            let probe = Probe::in_memory(&view);
+            let result = read(&probe);
+            if !probe.gave_up() {
+                return Ok(result?);
+            }
+        }
+        self.read_local(move |view| read(&Probe::blocking(view))).await
     }
 
     /// A read of committed state that may be out of date.

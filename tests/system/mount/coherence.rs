@@ -3,9 +3,11 @@
 use std::fs::{self, File, Permissions};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::Path;
 use std::process::Command;
 use std::sync::Barrier;
 use std::thread;
+use std::time::Duration;
 
 use super::harness::*;
 
@@ -43,6 +45,55 @@ fn cached_names_and_attributes_follow_other_clients() {
         cluster.ok(&["mv", "/link", "/file"]);
         other.assert_holds("file", "first");
         assert!(!other.path("link").exists() && !one.path("link").exists());
+    });
+}
+
+#[test]
+fn a_mapping_sees_what_was_synced_elsewhere_at_once() {
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        one.write("file", [0]);
+        let (writer, reader) = (open(one.path("file")), File::open(other.path("file")).unwrap());
+        sys::with_mapping(&reader, |first_byte| {
+            // This fills the page again between each recall and its commit.
+            meanwhile(
+                || thread::sleep(Duration::from_micros(first_byte().into())),
+                || {
+                    for round in 1..=50 {
+                        writer.write_all_at(&[round], 0).and_then(|()| writer.sync_data()).unwrap();
+                        assert_eq!(first_byte(), round);
+                    }
+                },
+            );
+        });
+    });
+}
+
+#[test]
+fn what_the_kernel_was_lent_is_not_used_after_a_change_elsewhere() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let one = Mounted::new(cluster, &[]);
+        let changes: [&dyn Fn(&Path); 4] = [
+            &|top| fs::set_permissions(top.join("to/file"), Permissions::from_mode(0o600)).unwrap(),
+            &|top| fs::remove_file(top.join("to/file")).unwrap(),
+            &|top| fs::rename(top.join("to"), top.join("away")).unwrap(),
+            &|top| fs::write(top.join("to/file"), "longer than before").unwrap(),
+        ];
+        for (round, change) in changes.into_iter().enumerate() {
+            // A mount that has held up a change lends no more, so each needs a new one.
+            let (other, top) = (Mounted::new(cluster, &[]), round.to_string());
+            ["from", "to"].into_iter().for_each(|name| fs::create_dir_all(other.path(&top).join(name)).unwrap());
+            other.write(&format!("{top}/from/file"), "short");
+            fs::rename(other.path(&top).join("from/file"), other.path(&top).join("to/file")).unwrap();
+            let look = || other.path(&top).join("to/file").metadata().ok().map(|it| (it.mode(), it.len()));
+            let before = look();
+            meanwhile(
+                || _ = look(),
+                || {
+                    change(&one.path(&top));
+                    assert_ne!(look(), before, "round {round}");
+                },
+            );
+        }
     });
 }
 

@@ -4,6 +4,7 @@ mod caching;
 mod coherence;
 mod conformance;
 mod csi;
+mod deferral;
 mod harness;
 mod lifecycle;
 mod lock_command;

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::thread;
@@ -56,6 +57,37 @@ fn a_waiting_call_can_be_interrupted_or_outlast_the_outage() {
             servers.iter().for_each(|server| cluster.dev("thaw", server));
             assert_eq!(exit_code(&mut patient), Some(0));
             assert!(cluster.read("copy") == bytes);
+        }
+    });
+}
+
+#[test]
+fn a_call_can_be_interrupted_behind_more_stalled_writes_than_memory_holds() {
+    const WRITERS: usize = 48;
+    on_cluster(Spec::mirror(), |cluster| {
+        let (mount, bytes) = (Mounted::new(cluster, &["--timeout", "3600"]), content(0, 2 * MIB));
+        cluster.put("/cold", &bytes);
+        cluster.write("source", &bytes);
+        let copy = |prefix: &[&str], from: &Path, to: &Path| {
+            let mut command = Command::new("env");
+            command.args(prefix).args(["dd", "bs=1M", "status=none"]);
+            command.arg(format!("if={}", from.display())).arg(format!("of={}", to.display())).spawn().unwrap()
+        };
+        let (source, servers) = (cluster.path("source"), ["main-data-0", "main-data-1"]);
+        servers.iter().for_each(|server| cluster.dev("freeze", server));
+        let mut writers = Vec::from_iter((0..WRITERS).map(|nth| copy(&[], &source, &mount.path(nth.to_string()))));
+        wait_until("writes to be set aside", || {
+            let files = fs::read_dir(format!("/proc/{}/fd", mount.pid())).unwrap().flatten();
+            files.flat_map(|file| file.path().read_link()).any(|it| it.to_string_lossy().ends_with("(deleted)"))
+        });
+        for (from, to) in [(&mount.path("cold"), &cluster.path("copy")), (&source, &mount.path("hasty"))] {
+            assert_eq!(exit_code(&mut copy(&["timeout", "--signal=INT", "1"], from, to)), Some(124));
+        }
+
+        servers.iter().for_each(|server| cluster.dev("thaw", server));
+        for (nth, writer) in writers.iter_mut().enumerate() {
+            assert_eq!(exit_code(writer), Some(0));
+            mount.assert_holds(&nth.to_string(), &bytes);
         }
     });
 }

@@ -11,7 +11,7 @@ use weft_core::{Code, Result, now_ms};
 use super::repack::{Destination, Owned};
 use super::{Context, Leadership, defragmenter, note_failure, placement};
 use crate::error;
-use crate::meta::database::Frozen;
+use crate::meta::probe::Probe;
 use crate::meta::state::{View, keys, query, takes_reservations};
 use crate::meta::survey::margin;
 
@@ -73,7 +73,7 @@ pub async fn run(context: &Context) {
 
 /// Sealing is what frees segments that were written and never committed.
 async fn seal_idle_groups(context: &Context) -> Result<()> {
-    let due = context.node.read_local(|view| {
+    let due = context.node.probe(|view| {
         let mut due = Vec::new();
         for row in view.all(&keys::open_groups())? {
             let group = view.require(&keys::groups().with(row.number(0)))?;
@@ -90,8 +90,8 @@ async fn seal_idle_groups(context: &Context) -> Result<()> {
 }
 
 async fn reap(context: &Context) -> Result<()> {
-    let has_work = |view: &Frozen| Ok(view.first(&keys::trash())?.is_some() || query::volume_to_reap(view)?.is_some());
-    while context.node.read_local(has_work).await? {
+    let has_work = |view: &Probe| Ok(view.first(&keys::trash())?.is_some() || query::volume_to_reap(view)?.is_some());
+    while context.node.probe(has_work).await? {
         context.node.propose(Kind::Reap(Empty {})).await?;
     }
     Ok(())
@@ -99,7 +99,7 @@ async fn reap(context: &Context) -> Result<()> {
 
 /// Says whether it packed anything.
 async fn pack_inline(context: &Context) -> Result<bool> {
-    let work = context.node.read_local(|view| {
+    let work = context.node.probe(|view| {
         let cluster = view.require(&keys::cluster())?;
         let mut work: BTreeMap<(u64, String), Vec<Owned>> = BTreeMap::new();
         if cluster.inline_bytes < PACK_INLINE_FROM_BYTES || cluster.default_pool.is_empty() {

@@ -12,6 +12,7 @@ mod mutation;
 mod pacer;
 pub mod placement;
 mod presence;
+pub mod reading;
 pub mod recovery;
 mod repack;
 mod repair;
@@ -73,6 +74,10 @@ pub struct Leadership {
 impl Leadership {
     pub fn room(&self) -> Room {
         *self.room.lock()
+    }
+
+    fn has_room(&self) -> bool {
+        self.room() == Room::Plenty
     }
 
     pub fn renew_session(&self, id: u64) {
@@ -168,9 +173,13 @@ async fn take_office(node: &Node, term: u64) -> Result<Leadership> {
     }
     let ticket_key = node.read_local(|view| view.require(&keys::ticket_key())).await?;
     let unreachable = node.read_local(|view| view.all(&keys::unreachable())).await?;
-    let sessions = node.read_local(|view| view.all(&keys::sessions())).await?;
+    let caching = node.read_local(|view| {
+        let volume_of = |name: &str| Ok::<_, Error>(view.get(&keys::volumes().named(name))?.unwrap_or_default().id);
+        let sessions = view.all(&keys::sessions())?.into_iter().filter(|row| row.value.caching);
+        sessions.map(|row| Ok((row.number(0), volume_of(&row.value.volume)?))).collect::<error::Result<Vec<_>>>()
+    });
     Ok(Leadership {
-        leases: Leases::new(term, sessions.iter().filter(|row| row.value.caching).map(|row| row.number(0))),
+        leases: Leases::new(term, caching.await?.into_iter()),
         locks_changed: Default::default(),
         server_given_up: Default::default(),
         tickets: TicketKey::new(&ticket_key.value),

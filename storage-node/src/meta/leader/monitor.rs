@@ -61,7 +61,11 @@ struct Monitor<'a> {
 impl Monitor<'_> {
     async fn round(&mut self) -> Result<()> {
         let Context { node, leadership } = self.context;
-        let read = node.read(|view| Ok((view.values(&keys::servers())?, view.all(&keys::unreachable())?)));
+        // Heartbeats show that the quorum is there, without a call for the purpose.
+        if node.metrics().last_quorum_acked.is_none_or(|acked| openraft::Instant::elapsed(&*acked) > TICK) {
+            node.confirm_lead().await?;
+        }
+        let read = node.probe(|view| Ok((view.values(&keys::servers())?, view.all(&keys::unreachable())?)));
         let (servers, unreachable) = read.await?;
         let unreachable: BTreeSet<_> = unreachable.iter().map(|row| row.number(0)).collect();
         if std::mem::replace(&mut self.last_round, Instant::now()).elapsed() > DEAF_AFTER {
@@ -78,7 +82,7 @@ impl Monitor<'_> {
 
     async fn expire_sessions(&self) -> Result<()> {
         let Context { node, leadership } = self.context;
-        let open = node.read_local(|view| view.all(&keys::sessions())).await?;
+        let open = node.probe(|view| view.all(&keys::sessions())).await?;
         let expired: Vec<_> = {
             let (mut heard, now) = (leadership.sessions.lock(), Instant::now());
             *heard =
@@ -134,8 +138,9 @@ impl Monitor<'_> {
     async fn record_availability(&self, servers: &[DataServer]) -> Result<()> {
         let Context { node, leadership } = self.context.clone();
         let (up, count) = (leadership.up_among(servers), servers.len());
-        let changes = node.read_local(move |view| {
-            let survey = (up.len() < count).then(|| leadership.survey(view, &up)).transpose()?;
+        let changes = node.probe(move |view| {
+            let survey = || view.insist_on_blocking().and_then(|()| leadership.survey(view, &up));
+            let survey = (up.len() < count).then(survey).transpose()?;
             let mut changes = Vec::new();
             for record in view.values(&keys::pools())? {
                 let pool = record.config.unwrap_or_default().name;
@@ -154,7 +159,7 @@ impl Monitor<'_> {
     /// Only the leader logs events, so that each is one line in the file system's logs.
     async fn log_events(&mut self) -> Result<()> {
         let from = (self.logged_event + 1).to_be_bytes();
-        for row in self.context.node.read_local(move |view| view.scan(&keys::events(), &from, 256)).await? {
+        for row in self.context.node.probe(move |view| view.scan(&keys::events(), &from, 256)).await? {
             let Event { sequence, reason, pool, server, message, warning, .. } = row.value;
             self.logged_event = sequence;
             match warning {

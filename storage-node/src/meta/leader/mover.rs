@@ -20,7 +20,7 @@ const TICK: Duration = Duration::from_millis(500);
 
 pub async fn run(context: &Context) {
     loop {
-        let work = context.node.read_local(|view| {
+        let work = context.node.probe(|view| {
             let pools = view.values(&keys::pools())?.into_iter().filter_map(|pool| pool.config);
             pools
                 .map(|pool| Ok((view.values(&keys::planned_moves(&pool.name))?, pool)))

@@ -17,7 +17,7 @@ const GROUPS_SEARCHED_AT_ONCE: usize = 256;
 
 pub async fn run(context: &Context) {
     loop {
-        let pools = context.node.read_local(|view| view.values(&keys::pools())).await;
+        let pools = context.node.probe(|view| view.values(&keys::pools())).await;
         let steps = join_all(note_failure("scrub", pools).into_iter().flatten().map(|pool| step(context, pool))).await;
         if !steps.into_iter().any(|step| note_failure("scrub", step) == Some(true)) {
             tokio::time::sleep(TICK).await;

@@ -28,7 +28,7 @@ pub async fn run(context: &Context) {
 /// Says whether more is waiting.
 async fn round(context: &Context) -> Result<bool> {
     let leadership = context.leadership.clone();
-    let work = context.node.read_local(move |view| {
+    let work = context.node.probe(move |view| {
         let servers = view.values(&keys::servers())?.into_iter().filter(|server| leadership.presence.is_up(server));
         servers.map(|server| Ok((orders(view, server.id)?, server))).collect::<error::Result<Vec<_>>>()
     });

@@ -9,10 +9,10 @@ use weft_core::limits::MAX_MUTATION_BYTES;
 use weft_core::proto::command::{Kind, RecordShards};
 use weft_core::proto::meta_server::Meta;
 use weft_core::proto::{
-    AwaitLockRequest, DirectoryPage, Empty, FileMap, Inode, InodeRequest, Leased, LockList, LockProgress, LookupReply,
+    AwaitLockRequest, DirectoryPage, Empty, FileMap, InodeRequest, Leased, LockList, LockProgress, LookupReply,
     LookupRequest, Mutation, MutationReply, ReadDirectoryRequest, ReadMapRequest, Recalls, Reservation, ReserveRequest,
-    SessionId, SessionOptions, SessionRecord, SessionReport, ShardName, TestLockRequest, VolumeUsage, WatchRequest,
-    Xattrs,
+    SessionId, SessionOptions, SessionRecord, SessionReport, ShardName, SurrenderRequest, TestLockRequest, VolumeUsage,
+    WatchRequest, Xattrs,
 };
 use weft_core::ticket::Operation::{Read, Write};
 use weft_core::{Code, Failure};
@@ -21,8 +21,10 @@ use super::{Answer, Service, answer, usage};
 use crate::error::{Error, Result};
 use crate::meta::caller::Caller;
 use crate::meta::database::Frozen;
+use crate::meta::leader::Context;
 use crate::meta::leader::placement::{self, Purpose};
-use crate::meta::leader::{Context, Leadership};
+use crate::meta::leader::reading::{Lessor, Visitor};
+use crate::meta::probe::Probe;
 use crate::meta::state::{View, conflict, keys, query};
 
 /// How long a call that waits for news is held open.
@@ -31,7 +33,7 @@ const HOLD: Duration = Duration::from_secs(1);
 /// The servers that a client may ask a reservation to keep off.
 const MAX_SERVERS_AVOIDED: usize = 8192;
 
-fn session(view: &Frozen, caller: Caller, id: u64) -> Result<SessionRecord> {
+fn session(view: &impl View, caller: Caller, id: u64) -> Result<SessionRecord> {
     Ok(caller.session(view, id)?.ok_or(Code::SessionExpired)?)
 }
 
@@ -43,26 +45,20 @@ fn open<T>(request: Request<T>) -> weft_core::Result<(Caller, T)> {
     Ok((Caller::of(&request)?, request.into_inner()))
 }
 
+fn reader(caller: Caller, volume: &str, session: u64) -> Visitor {
+    Visitor { caller, volume: volume.into(), need: Read, session, wants_claims: false, deferred: false }
+}
+
 impl Service {
-    /// A linearizable read that can lease the inodes it finds to `session`.
+    /// A linearizable read that can lease the inodes it finds.
     async fn read_and_lease<T: Send + 'static>(
         &self,
-        caller: Caller,
-        session: u64,
-        volume: String,
-        read: impl FnOnce(&Frozen, &Leadership, &dyn Fn(Option<Inode>) -> Leased) -> Result<T> + Send + 'static,
+        visitor: Visitor,
+        read: impl Fn(&Probe, &Lessor) -> Result<T> + Send + Sync + 'static,
     ) -> Answer<T> {
-        let leadership = self.node.leadership()?;
-        let moment = leadership.leases.now();
-        let read = self.node.read(move |view| {
-            let volume = caller.volume(view, &volume, Read)?.id;
-            if session != 0 {
-                caller.session(view, session)?;
-            }
-            let grant = |inode: &Inode| leadership.leases.grant(session, volume, inode.number, moment);
-            read(view, &leadership, &|inode| Leased { lease: inode.as_ref().map_or(0, grant), inode })
-        });
-        answer(read.await)
+        let context = Context { node: self.node.clone(), leadership: self.node.leadership()? };
+        self.node.confirm_lead().await?;
+        answer(context.visit(visitor, read).await)
     }
 }
 
@@ -98,7 +94,8 @@ impl Meta for Service {
     async fn watch(&self, request: Request<WatchRequest>) -> Answer<Recalls> {
         let ((caller, request), leadership) = (open(request)?, self.node.leadership()?);
         // The read proves that nobody else led when the client asked, which is when its leases start.
-        if !self.node.read(move |view| session(view, caller, request.session)).await?.caching {
+        self.node.confirm_lead().await?;
+        if !self.node.probe(move |view| session(view, caller, request.session)).await?.caching {
             return answer(Err(Failure::invalid("the session was not opened for caching")));
         }
         let recalls = leadership.leases.watch(request, Instant::now() + HOLD).await;
@@ -106,6 +103,13 @@ impl Meta for Service {
             return answer(Err(Code::NotLeader.into()));
         }
         answer(Ok(recalls))
+    }
+
+    async fn surrender(&self, request: Request<SurrenderRequest>) -> Answer<Empty> {
+        let ((caller, request), leadership) = (open(request)?, self.node.leadership()?);
+        self.node.probe(move |view| caller.session(view, request.session)).await?;
+        leadership.leases.surrender(request);
+        answer(Ok(Empty {}))
     }
 
     async fn mutate(&self, request: Request<Mutation>) -> Answer<MutationReply> {
@@ -121,14 +125,14 @@ impl Meta for Service {
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answer<LookupReply> {
         let (caller, request) = open(request)?;
-        let read = self.read_and_lease(caller, request.session, request.volume.clone(), move |view, _, lease| {
+        let read = self.read_and_lease(reader(caller, &request.volume, request.session), move |view, lessor| {
             let caching = request.session != 0;
             let found = match query::lookup(view, &request) {
                 Err(Error::Failure(failure)) if caching && failure.code() == Code::NotFound => None,
-                found => Some(lease(Some(found?))),
+                found => Some(lessor.lease(Some(found?))),
             };
-            let key = keys::inodes(query::volume(view, &request.volume)?.id).with(request.start);
-            let start = if caching && !request.path.is_empty() { Some(lease(view.get(&key)?)) } else { None };
+            let key = keys::inodes(lessor.volume).with(request.start);
+            let start = if caching && !request.path.is_empty() { Some(lessor.lease(view.get(&key)?)) } else { None };
             Ok(LookupReply { found, start })
         });
         read.await
@@ -136,11 +140,13 @@ impl Meta for Service {
 
     async fn read_directory(&self, request: Request<ReadDirectoryRequest>) -> Answer<DirectoryPage> {
         let (caller, request) = open(request)?;
-        let read = self.read_and_lease(caller, request.session, request.volume.clone(), move |view, _, lease| {
+        let visitor = Visitor { wants_claims: request.claim, ..reader(caller, &request.volume, request.session) };
+        let read = self.read_and_lease(visitor, move |view, lessor| {
             let mut page = query::read_directory(view, &request)?;
-            page.directory = page.directory.map(|directory| lease(directory.inode));
+            page.directory = page.directory.map(|directory| lessor.lease(directory.inode));
             for entry in &mut page.entries {
-                Leased { inode: entry.inode, lease: entry.lease } = lease(entry.inode.take());
+                Leased { inode: entry.inode, lease: entry.lease, claimed: entry.claimed } =
+                    lessor.lease(entry.inode.take());
             }
             Ok(page)
         });
@@ -149,15 +155,15 @@ impl Meta for Service {
 
     async fn read_map(&self, request: Request<ReadMapRequest>) -> Answer<FileMap> {
         let ((caller, request), ticket_seconds) = (open(request)?, self.node.ticket_seconds);
-        let read =
-            self.read_and_lease(caller, request.session, request.volume.clone(), move |view, leadership, lease| {
-                let mut map = query::read_map(view, &request, |server| leadership.presence.is_up(server))?;
-                for group in &mut map.groups {
-                    caller.add_tickets(&leadership.tickets, group, Read, ticket_seconds);
-                }
-                let Leased { inode, lease } = lease(map.inode);
-                Ok(FileMap { inode, lease, ..map })
-            });
+        let read = self.read_and_lease(reader(caller, &request.volume, request.session), move |view, lessor| {
+            let leadership = lessor.leadership;
+            let mut map = query::read_map(view, &request, |server| leadership.presence.is_up(server))?;
+            for group in &mut map.groups {
+                caller.add_tickets(&leadership.tickets, group, Read, ticket_seconds);
+            }
+            let Leased { inode, lease, .. } = lessor.lease(map.inode);
+            Ok(FileMap { inode, lease, ..map })
+        });
         read.await
     }
 

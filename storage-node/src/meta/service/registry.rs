@@ -78,7 +78,7 @@ impl Registry for Service {
         let (server, usage, has_joined) =
             (beat.server, beat.usage, !beat.file_system.is_empty() && beat.has_ticket_key);
         let judged = leadership.clone();
-        let (reply, record) = self.node.read_local(move |view| judge(view, &judged.presence, &beat)).await?;
+        let (reply, record) = self.node.probe(move |view| judge(view, &judged.presence, &beat)).await?;
         if let Some(record) = record {
             leadership.presence.expect(server);
             self.node.propose(record).await?;

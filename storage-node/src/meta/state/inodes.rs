@@ -1,8 +1,10 @@
 //! An inode's life: birth, attributes, and deletion.
 
-use weft_core::limits::{MAX_NAME_BYTES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES};
+use weft_core::limits::{MAX_NAME_BYTES, MAX_RESERVED_INODES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES};
 use weft_core::proto::command::Room;
-use weft_core::proto::{Empty, FileKind, Inode, SetAttributes, SetXattr, Timestamp, VolumeRecord, Xattr};
+use weft_core::proto::{
+    Empty, FileKind, Inode, SessionRecord, SetAttributes, SetXattr, Timestamp, VolumeRecord, Xattr,
+};
 use weft_core::{Code, Failure};
 
 use super::{Machine, View, keys, query};
@@ -12,6 +14,16 @@ pub const MODE_BITS: u32 = 0o7777;
 /// A larger file is freed in later commands, so that no one command takes long.
 const EXTENTS_FREED_AT_ONCE: usize = 64;
 const EXTENTS_REAPED_AT_ONCE: usize = 1024;
+
+/// Returns the first of the numbers.
+pub fn reserve_inodes(volume: &mut VolumeRecord, count: u32) -> Result<u64> {
+    if count > MAX_RESERVED_INODES {
+        return Err(Failure::invalid(format!("at most {MAX_RESERVED_INODES} inodes can be reserved at once")).into());
+    }
+    let first = volume.last_inode + 1;
+    volume.last_inode += u64::from(count);
+    Ok(first)
+}
 
 impl Machine<'_> {
     pub(super) fn now(&self) -> Option<Timestamp> {
@@ -28,16 +40,31 @@ impl Machine<'_> {
 
     pub(super) fn new_inode(&self, volume: &mut VolumeRecord, kind: FileKind) -> Inode {
         volume.last_inode += 1;
+        self.numbered_inode(volume, kind, volume.last_inode)
+    }
+
+    pub(super) fn reserved_inode(
+        &mut self,
+        volume: &mut VolumeRecord,
+        session: u64,
+        kind: FileKind,
+        number: u64,
+    ) -> Result<Inode> {
+        let record = self.txn.require(&keys::sessions().with(session))?;
+        if !(record.last_created + 1..=volume.last_inode).contains(&number)
+            || self.txn.get(&keys::inodes(volume.id).with(number))?.is_some()
+            || self.txn.get(&keys::trash().with(volume.id).with(number))?.is_some()
+        {
+            return Err(Failure::conflict(format!("inode {number} is not reserved, or is in use")).into());
+        }
+        self.txn.put(&keys::sessions().with(session), &SessionRecord { last_created: number, ..record });
+        Ok(self.numbered_inode(volume, kind, number))
+    }
+
+    fn numbered_inode(&self, volume: &mut VolumeRecord, kind: FileKind, number: u64) -> Inode {
         volume.inodes += 1;
         let now = self.now();
-        Inode {
-            number: volume.last_inode,
-            kind: kind.into(),
-            accessed: now,
-            modified: now,
-            created: now,
-            ..Inode::default()
-        }
+        Inode { number, kind: kind.into(), accessed: now, modified: now, created: now, ..Inode::default() }
     }
 
     /// Stores a change that users can see.

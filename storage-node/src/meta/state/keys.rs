@@ -102,3 +102,9 @@ pub const DELETED_VOLUME_PREFIX: &str = "/";
 pub fn deleted_volumes() -> Key<VolumeRecord> {
     volumes().named(DELETED_VOLUME_PREFIX)
 }
+
+/// The inode that a key of the table `inodes` names.
+pub fn inode_number(key: &[u8]) -> Option<u64> {
+    let (&table, number) = key.get(size_of::<u64>()..)?.split_first()?;
+    (table == b'i').then_some(u64::from_be_bytes(number.try_into().ok()?))
+}

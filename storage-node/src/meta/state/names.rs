@@ -47,7 +47,10 @@ impl Machine<'_> {
             symlink_target: target.clone(),
             device: create.device,
             pool: if create.pool.is_empty() { parent.pool } else { self.known_pool(&create.pool)? },
-            ..self.new_inode(volume, kind)
+            ..match create.number {
+                0 => self.new_inode(volume, kind),
+                reserved => self.reserved_inode(volume, session, kind, reserved)?,
+            }
         };
         if nameless {
             self.save(volume, &mut inode);
@@ -101,13 +104,19 @@ impl Machine<'_> {
         Ok(inode)
     }
 
-    pub(super) fn expect(&self, volume: &VolumeRecord, expect: &Expect) -> Result<Inode> {
+    pub(super) fn expect(&self, volume: &VolumeRecord, session: u64, expect: &Expect) -> Result<Inode> {
         let place = given(&expect.place)?;
         let found = self.occupant(volume, place)?.unwrap_or_default();
         if found.version != expect.version {
             let state = |version| if version == 0 { "absent".into() } else { format!("at version {version}") };
             let (name, is, expected) = (path::display(&place.name), state(found.version), state(expect.version));
             return Err(Failure::conflict(format!("{name} is {is}, not {expected}")).into());
+        }
+        if expect.unheld {
+            let holders = self.txn.scan(&keys::holders(volume.id).with(found.number), &[], 2)?;
+            if holders.iter().any(|holder| holder.number(0) != session) {
+                return Err(Failure::new(Code::Locked, "another client has the file open").into());
+            }
         }
         Ok(found)
     }

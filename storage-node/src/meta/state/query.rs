@@ -141,11 +141,11 @@ pub fn read_directory(view: &impl View, request: &ReadDirectoryRequest) -> Resul
     let mut page = DirectoryPage {
         entries: Vec::new(),
         more: rows.len() > PAGE_ENTRIES,
-        directory: Some(Leased { inode: Some(directory), lease: 0 }),
+        directory: Some(Leased { inode: Some(directory), ..Leased::default() }),
     };
     for row in rows.into_iter().take(PAGE_ENTRIES) {
         let inode = view.require(&keys::inodes(volume).with(row.value.value))?;
-        page.entries.push(DirectoryEntry { name: row.rest.into(), inode: Some(inode), lease: 0 });
+        page.entries.push(DirectoryEntry { name: row.rest.into(), inode: Some(inode), ..DirectoryEntry::default() });
     }
     Ok(page)
 }

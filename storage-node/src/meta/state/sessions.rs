@@ -8,6 +8,7 @@ use weft_core::proto::{
 };
 use weft_core::{Code, Failure};
 
+use super::inodes::reserve_inodes;
 use super::volumes::check_quota;
 use super::{Machine, Txn, View, into_reply, keys, query};
 use crate::error::Result;
@@ -34,7 +35,7 @@ pub fn mutate_once(txn: &mut Txn, command: &Command, mutation: &Mutation) -> Res
     if oldest_pending > session.oldest_pending {
         let stored_end = session.oldest_pending.saturating_add(MAX_PENDING_MUTATIONS);
         (session.oldest_pending..oldest_pending.min(stored_end)).for_each(|seen| txn.delete(&reply_key(seen)));
-        txn.put(&session_key, &SessionRecord { oldest_pending, ..session });
+        txn.put(&session_key, &SessionRecord { oldest_pending, ..txn.require(&session_key)? });
     }
     Ok(reply)
 }
@@ -48,7 +49,10 @@ impl Machine<'_> {
         self.cluster.sessions += 1;
         self.count_session(&credential, 1)?;
         let id = self.next_id();
-        self.txn.put(&keys::sessions().with(id), &SessionRecord { oldest_pending: 0, caching, volume, credential });
+        self.txn.put(
+            &keys::sessions().with(id),
+            &SessionRecord { caching, volume, credential, ..SessionRecord::default() },
+        );
         Ok(Reply { number: id, ..Reply::default() })
     }
 
@@ -75,7 +79,9 @@ impl Machine<'_> {
         let (volume, session) = (&mut record, mutation.session);
         let (last_inode, allocated) = (volume.last_inode, volume.allocated_bytes);
         let (mut previous, mut queued) = (Inode::default(), false);
+        let (committed_at, mut reserved_inode) = (self.time_ns, 0);
         for operation in &mutation.operations {
+            self.time_ns = if operation.time_ns == 0 { committed_at } else { operation.time_ns.min(committed_at) };
             let resolve = |number| if number == PREVIOUS_INODE { previous.number } else { number };
             previous = match operation.kind.as_ref().ok_or_else(|| Failure::invalid("unknown operation"))? {
                 Kind::Create(create) => self.create(volume, session, create)?,
@@ -86,7 +92,7 @@ impl Machine<'_> {
                 Kind::Concatenate(join) => self.concatenate(volume, resolve(join.inode), resolve(join.source), join)?,
                 Kind::SetAttributes(change) => self.set_attributes(volume, resolve(change.inode), change)?,
                 Kind::SetXattr(change) => self.set_xattr(volume, resolve(change.inode), change)?,
-                Kind::Expect(expect) => self.expect(volume, expect)?,
+                Kind::Expect(expect) => self.expect(volume, session, expect)?,
                 Kind::Allocate(allocate) => self.allocate(volume, resolve(allocate.inode), allocate)?,
                 Kind::SetLock(set) => {
                     let inode = query::inode(&self.txn, volume.id, resolve(set.inode))?;
@@ -100,8 +106,13 @@ impl Machine<'_> {
                 }
                 Kind::Hold(inode) => self.hold(volume, session, resolve(*inode))?,
                 Kind::Release(inode) => self.release(volume, session, resolve(*inode))?,
+                Kind::ReserveInodes(count) => {
+                    reserved_inode = reserve_inodes(volume, *count)?;
+                    previous
+                }
             };
         }
+        self.time_ns = committed_at;
         if volume.allocated_bytes > allocated {
             check_quota(volume, 0)?;
         }
@@ -113,6 +124,7 @@ impl Machine<'_> {
         Ok(Reply {
             inode: Some(previous),
             queued,
+            reserved_inode,
             number: self.cluster.last_id,
             changed: self.changed.iter().copied().collect(),
             ..Reply::default()

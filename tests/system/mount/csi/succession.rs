@@ -71,6 +71,24 @@ fn a_lost_write_or_lock_is_never_silent() {
 }
 
 #[test]
+fn a_successor_commits_what_was_deferred() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, leader) = (Node::with_pod(cluster), cluster.pid("shared-meta-0") as u32);
+        let names = || fillers().chain(["gone".into(), "reused".into()]);
+        make_claimed(&path("pod/directory"), names());
+        freeze(leader);
+        names().for_each(|name| fs::remove_file(path("pod/directory").join(name)).unwrap());
+        let mut file = open(path("pod/directory/reused"));
+        node.kill_fuse_process();
+        signal(leader, Signal::CONT);
+        file.write_all(b"new").and(sys::close(file)).unwrap();
+        assert_eq!(tree::names(&path("pod/directory")), ["reused"]);
+        assert_eq!(fs::read(path("pod/directory/reused")).unwrap(), b"new");
+        cluster.assert_clean();
+    });
+}
+
+#[test]
 fn no_change_is_applied_twice_while_the_fuse_process_is_killed_again_and_again() {
     on_cluster(Spec::mirror(), |cluster| {
         let (node, rounds, mut acknowledged) = (Node::with_pod(cluster), AtomicUsize::new(0), Vec::new());
@@ -83,6 +101,8 @@ fn no_change_is_applied_twice_while_the_fuse_process_is_killed_again_and_again()
             fs::remove_dir(&second).unwrap();
             drop(File::create_new(&first).unwrap());
             fs::remove_file(&first).unwrap();
+            drop(File::create(&second).unwrap());
+            fs::remove_file(&second).unwrap();
             let mut log = File::options().append(true).open(path("pod/log")).unwrap();
             match log.write_all(format!("{round}\n").as_bytes()).and(sys::close(log)) {
                 Ok(()) => acknowledged.push(round),

@@ -11,6 +11,7 @@ use std::process::{Child, Command};
 
 pub use isolation::{isolated, isolated_for, scratch};
 pub use mounted::{Mounted, is_mounted};
+use rustix::fs::{CWD, FileType, Mode, mknodat};
 pub use rustix::io::Errno;
 pub use rustix::process::Signal;
 use rustix::process::{Pid, kill_process};
@@ -63,6 +64,20 @@ pub fn errno<T>(result: Result<T, impl Into<std::io::Error>>) -> Errno {
 #[track_caller]
 pub fn open(path: impl AsRef<Path>) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+/// Makes a directory of empty files, all of which its mount then has claims on. None of them is ever open.
+pub fn make_claimed(directory: &Path, names: impl IntoIterator<Item = impl AsRef<Path>>) {
+    std::fs::create_dir(directory).unwrap();
+    for name in names {
+        mknodat(CWD, directory.join(name), FileType::RegularFile, Mode::from_raw_mode(0o644), 0).unwrap();
+    }
+}
+
+/// As many names as one commit of deferred changes takes. While the leader is frozen, any change after their
+/// unlinks stays in its mount.
+pub fn fillers() -> impl Iterator<Item = String> {
+    (0..128).map(|number| format!("filler-{number}"))
 }
 
 /// Reads to the end without asking for the size, so that a stale size cannot hide behind a fresh `stat`.

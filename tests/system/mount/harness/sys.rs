@@ -60,6 +60,19 @@ pub fn swap_through_mapping(file: &File, length: usize, offset: usize, bytes: &[
     }
 }
 
+/// Gives `test` a way to read the first byte of a file through one lasting mapping.
+pub fn with_mapping(file: &File, test: impl FnOnce(&(dyn Fn() -> u8 + Sync))) {
+    assert!(file.metadata().unwrap().len() > 0);
+    // SAFETY: the byte lies within the file, and is read as one that may change, while it is mapped.
+    unsafe {
+        let address = libc::mmap(std::ptr::null_mut(), 1, libc::PROT_READ, libc::MAP_SHARED, file.as_raw_fd(), 0);
+        assert_ne!(address, libc::MAP_FAILED, "mmap: {}", Error::last_os_error());
+        let number = address.expose_provenance();
+        test(&|| std::ptr::with_exposed_provenance::<u8>(number).read_volatile());
+        checked(libc::munmap(address, 1)).unwrap();
+    }
+}
+
 /// Stops an ext4 file system at once. All that was not synced is lost, as in a power cut.
 pub fn cut_power(mount_point: &Path) {
     const SHUTDOWN: libc::Ioctl = 0x8004_587d;

@@ -99,6 +99,7 @@ impl Bench {
             oldest_pending: self.sequence,
             volume: DEFAULT_VOLUME.into(),
             operations: operations.into_iter().map(Into::into).collect(),
+            ..Mutation::default()
         }
     }
 

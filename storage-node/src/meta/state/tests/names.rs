@@ -27,8 +27,12 @@ impl Bench {
     }
 
     fn list(&self, inode: u64, after: &[u8]) -> weft_core::proto::DirectoryPage {
-        let request =
-            ReadDirectoryRequest { volume: DEFAULT_VOLUME.into(), inode, after: after.to_vec().into(), session: 0 };
+        let request = ReadDirectoryRequest {
+            volume: DEFAULT_VOLUME.into(),
+            inode,
+            after: after.to_vec().into(),
+            ..Default::default()
+        };
         query::read_directory(self, &request).unwrap()
     }
 
@@ -188,4 +192,23 @@ fn attributes_are_kept_exactly_and_go_with_the_file() {
     assert_eq!(bench.values(&keys::xattrs(VOLUME)).unwrap()[0].value[..], [0, 1]);
     bench.mutate([unlink("f")]).unwrap();
     assert_eq!(bench.values(&keys::xattrs(VOLUME)).unwrap(), []);
+}
+
+#[test]
+fn a_file_can_take_a_reserved_number_once_and_no_other() {
+    let mut bench = Bench::new();
+    let reservation = bench.next_mutation([operation::Kind::ReserveInodes(2)]);
+    let first = bench.apply(Kind::Mutate(reservation)).unwrap().reserved_inode;
+    let mut create = |name: &str, number| {
+        let create = operation::Kind::Create(Create { place: in_root(name), number, ..Create::default() });
+        bench.mutate([create]).map(|inode| inode.number)
+    };
+    assert_eq!(create("ahead", first + 2), Err(Code::Conflict));
+    assert_eq!([create("fresh", 0), create("reserved", first + 1)], [Ok(first + 2), Ok(first + 1)]);
+    assert_eq!([create("again", first + 1), create("root", ROOT_INODE)], [Err(Code::Conflict); 2]);
+    let replay = operation::Kind::Create(Create { place: in_root("back"), number: first + 1, ..Create::default() });
+    bench.mutate([unlink("reserved")]).unwrap();
+    assert_eq!(bench.mutate([replay]), Err(Code::Conflict));
+    assert_eq!(bench.mutate([operation::Kind::ReserveInodes(u32::MAX)]), Err(Code::Invalid));
+    bench.assert_consistent();
 }

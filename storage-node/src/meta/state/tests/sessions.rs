@@ -90,7 +90,8 @@ fn a_mutation_that_would_change_an_inode_that_was_not_recalled_can_be_sent_again
 #[test]
 fn an_expectation_notices_a_file_that_was_replaced_by_its_like() {
     let mut bench = Bench::new();
-    let expect = |version| operation::Kind::Expect(weft_core::proto::Expect { place: in_root("f"), version });
+    let expect =
+        |version| operation::Kind::Expect(weft_core::proto::Expect { place: in_root("f"), version, unheld: false });
     let replace = || create(in_root("f"), FileKind::Regular, IfExists::Replace);
     let first = bench.mutate([expect(0), replace()]).unwrap();
     assert_eq!(bench.mutate([expect(0), replace()]), Err(Code::Conflict));

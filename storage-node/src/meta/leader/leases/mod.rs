@@ -1,5 +1,7 @@
 //! Who may be caching what. A change waits until every other holder has dropped the inode, or its lease has run
-//! out. Reads never wait: while an inode is changing they are answered without a lease.
+//! out. Reads wait only for claims: while an inode is changing they are answered without a lease.
+
+mod claims;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -9,6 +11,9 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 use weft_core::limits::LEASE_TIME;
 use weft_core::proto::{Recalls, WatchRequest};
+
+use self::claims::Claims;
+pub use self::claims::Reach;
 
 /// Past this, a session is told to drop everything. It is well above what a client keeps.
 const MAX_LEASES: usize = 1 << 18;
@@ -70,6 +75,15 @@ struct Table {
     clock: u64,
     /// When a mutation last ended on some inode of each bucket.
     changed_at: Vec<u64>,
+    claims: Claims,
+}
+
+impl Table {
+    fn remove(&mut self, session: u64) {
+        self.drop_claims(session);
+        self.claims.forget(session);
+        self.holders.remove(&session);
+    }
 }
 
 pub struct Leases {
@@ -89,11 +103,19 @@ pub struct Change<'a> {
 }
 
 impl Leases {
-    /// The caching sessions that exist already may hold anything from the last leader.
-    pub fn new(term: u64, inherited: impl Iterator<Item = u64>) -> Self {
-        let mut holders: HashMap<_, _> = inherited.map(|id| (id, Holder::new(Instant::now() + LEASE_TIME))).collect();
-        holders.values_mut().for_each(Holder::recall_everything);
-        let table = Table { holders, changing: HashMap::new(), clock: 0, changed_at: vec![0; BUCKETS] };
+    /// The caching sessions that exist already, each with its volume, may hold anything from the last leader.
+    pub fn new(term: u64, inherited: impl Iterator<Item = (u64, u64)>) -> Self {
+        let mut table = Table {
+            holders: HashMap::new(),
+            changing: HashMap::new(),
+            clock: 0,
+            changed_at: vec![0; BUCKETS],
+            claims: Claims::default(),
+        };
+        for (session, volume) in inherited {
+            table.holders.entry(session).or_insert(Holder::new(Instant::now() + LEASE_TIME)).recall_everything();
+            table.inherit_claims(session, volume);
+        }
         Self { term, table: Mutex::new(table), acknowledged: Notify::new() }
     }
 
@@ -104,7 +126,9 @@ impl Leases {
     /// The term if `session` may cache what was read after `moment`, and zero if it may be out of date already.
     pub fn grant(&self, session: u64, volume: u64, inode: u64, moment: Moment) -> u64 {
         let (key, mut table) = ((volume, inode), self.table.lock());
-        let is_steady = !table.changing.contains_key(&key) && table.changed_at[bucket(key)] <= moment.0;
+        let is_steady = !table.changing.contains_key(&key)
+            && table.changed_at[bucket(key)] <= moment.0
+            && !table.is_claimed_against(session, key);
         let Some(holder) = table.holders.get_mut(&session) else { return 0 };
         if holder.everything.is_none() && holder.leases.len() >= MAX_LEASES {
             holder.recall_everything();
@@ -163,30 +187,41 @@ impl Leases {
         };
         self.acknowledged.notify_waiters();
         loop {
-            let recalls = match self.table.lock().holders.get(&request.session) {
-                Some(holder) => Recalls {
-                    term: self.term,
-                    sequence: holder.sequence,
-                    inodes: holder.recalled.keys().map(|(_, inode)| *inode).collect(),
-                    everything: !same_term || holder.everything.is_some(),
-                },
-                None => Recalls { everything: true, ..Recalls::default() },
-            };
-            if recalls.everything || !recalls.inodes.is_empty() || Instant::now() >= until {
+            let recalls = self.recalls(request.session, same_term);
+            let has_news = recalls.everything || !recalls.inodes.is_empty() || recalls.surrender > request.acknowledged;
+            if has_news || Instant::now() >= until {
                 return recalls;
             }
             let _ = timeout_at(until, news.notified()).await;
         }
     }
 
+    fn recalls(&self, session: u64, same_term: bool) -> Recalls {
+        let table = self.table.lock();
+        let Some(holder) = table.holders.get(&session) else {
+            return Recalls { everything: true, ..Recalls::default() };
+        };
+        Recalls {
+            term: self.term,
+            sequence: holder.sequence,
+            inodes: holder.recalled.keys().map(|(_, inode)| *inode).collect(),
+            everything: !same_term || holder.everything.is_some(),
+            surrender: table.claims.order_for(session),
+        }
+    }
+
     /// For a session that has stopped using its cache.
     pub fn forget(&self, session: u64) {
-        self.table.lock().holders.remove(&session);
+        self.table.lock().remove(session);
         self.acknowledged.notify_waiters();
     }
 
     pub fn forget_expired(&self, is_open: impl Fn(u64) -> bool) {
-        self.table.lock().holders.retain(|&session, holder| is_open(session) || holder.expires > Instant::now());
+        let mut table = self.table.lock();
+        let expired = table.holders.iter().filter(|(id, holder)| !is_open(**id) && holder.expires <= Instant::now());
+        for session in Vec::from_iter(expired.map(|(id, _)| *id)) {
+            table.remove(session);
+        }
     }
 }
 
@@ -210,13 +245,13 @@ mod tests {
 
     use super::*;
 
-    const TERM: u64 = 7;
+    pub const TERM: u64 = 7;
 
-    async fn poll(leases: &Leases, session: u64, term: u64, acknowledged: u64) -> Recalls {
+    pub async fn poll(leases: &Leases, session: u64, term: u64, acknowledged: u64) -> Recalls {
         leases.watch(WatchRequest { session, term, acknowledged }, Instant::now()).await
     }
 
-    async fn with_holder() -> Leases {
+    pub async fn with_holder() -> Leases {
         let leases = Leases::new(TERM, [].into_iter());
         poll(&leases, 1, 0, 0).await;
         assert_eq!(leases.grant(1, 1, 5, leases.now()), TERM);
@@ -249,7 +284,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_new_leader_holds_changes_until_old_caches_are_dropped() {
-        let leases = Leases::new(TERM, [1].into_iter());
+        let leases = Leases::new(TERM, [(1, 1)].into_iter());
         let mut change = Box::pin(leases.recall(2, 1, &[9]));
         // An acknowledgement meant for the last leader counts for nothing.
         let recalls = poll(&leases, 1, TERM - 1, 100).await;

@@ -1,5 +1,10 @@
 //! Cached inodes, names, listings and attributes. No I/O.
 
+mod loans;
+mod overlay;
+#[cfg(test)]
+mod tests;
+
 use std::num::NonZeroUsize;
 use std::sync::Arc;
 
@@ -8,12 +13,22 @@ use lru::LruCache;
 use tokio::time::Instant;
 use weft_core::proto::{FileKind, Inode, Leased, MutationReply, Recalls, Xattr};
 
+use self::loans::Loans;
+pub use self::loans::{LOAN_SPAN, LOAN_TIME};
+use self::overlay::Overlay;
+
 const INODES: usize = 1 << 16;
 const NAMES: usize = 1 << 17;
 const LISTING_PAGES: usize = 128;
 const XATTR_SETS: usize = 1024;
 const MAX_XATTR_SET_BYTES: usize = 8 << 10;
-const BUCKETS: u64 = 4096;
+const BUCKETS: usize = 4096;
+/// After this many lookups that missed, a directory is worth listing.
+const MISSES_BEFORE_LISTING: u32 = 8;
+
+fn bucket(inode: u64) -> usize {
+    (inode % BUCKETS as u64) as usize
+}
 
 pub struct Listed {
     pub name: Box<[u8]>,
@@ -34,6 +49,11 @@ struct Node {
     inode: Inode,
     /// Names one unbroken lease. A directory's names are filed under it, so they go when it does.
     tenure: u64,
+    /// When it was last claimed, by the cache's clock.
+    claimed_at: u64,
+    /// For a directory: lookups that went to the leader, and unlinks that could not be deferred.
+    misses: u32,
+    slow_unlinks: u32,
 }
 
 /// A moment before a request was sent. A reply is kept only if its inode has not been disturbed since.
@@ -47,8 +67,16 @@ pub struct MetadataCache {
     doubts: u64,
     clock: u64,
     disturbed_at: Vec<u64>,
+    /// Claims from before this are void.
+    surrendered_at: u64,
+    /// What the leader's clock said, and when that was heard.
+    leader_time: Option<(u64, Instant)>,
+    overlay: Overlay,
+    loans: Loans,
     nodes: LruCache<u64, Node>,
     names: LruCache<(u64, Box<[u8]>), Option<u64>>,
+    /// The tenures under which `names` has every name that exists.
+    complete: LruCache<u64, ()>,
     /// These two are by the inode's version, and so true forever.
     listings: LruCache<(u64, Box<[u8]>), Arc<Listing>>,
     xattrs: LruCache<u64, Arc<[Xattr]>>,
@@ -68,7 +96,12 @@ impl Default for MetadataCache {
             valid_until: None,
             doubts: 0,
             clock: 0,
-            disturbed_at: vec![0; BUCKETS as usize],
+            disturbed_at: vec![0; BUCKETS],
+            surrendered_at: 0,
+            leader_time: None,
+            overlay: Overlay::default(),
+            loans: Loans::default(),
+            complete: lru(INODES),
             nodes: lru(INODES),
             names: lru(NAMES),
             listings: lru(LISTING_PAGES),
@@ -82,25 +115,45 @@ impl MetadataCache {
         Moment(self.clock)
     }
 
-    fn node(&mut self, number: u64) -> Option<&Node> {
-        let trusted = self.doubts == 0 && self.valid_until.is_some_and(|until| Instant::now() < until);
-        self.nodes.get(&number).filter(|_| trusted)
+    fn is_trusted(&self) -> bool {
+        self.doubts == 0 && self.valid_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    fn node(&mut self, number: u64) -> Option<&mut Node> {
+        let trusted = self.is_trusted();
+        self.nodes.get_mut(&number).filter(|_| trusted)
     }
 
     pub fn inode(&mut self, number: u64) -> Option<Inode> {
-        Some(self.node(number)?.inode.clone())
+        if let Some(deferred) = self.overlay.file(number) {
+            return deferred.clone().filter(|_| self.is_trusted());
+        }
+        let inode = self.node(number)?.inode.clone();
+        Some(self.overlay.with_times(inode))
     }
 
     /// `Some(None)` if the name is known to be absent.
     pub fn child(&mut self, parent: u64, name: &[u8]) -> Option<Option<Inode>> {
         let tenure = self.node(parent)?.tenure;
-        match *self.names.get(&(tenure, name.into()))? {
+        let known = self.overlay.name(parent, name).or_else(|| self.names.get(&(tenure, name.into())).copied());
+        match known.or_else(|| self.complete.get(&tenure).map(|()| None))? {
             Some(number) => self.inode(number).map(Some),
             None => Some(None),
         }
     }
 
+    /// Counts a lookup that missed, and says whether to list the directory for the sake of the next ones.
+    pub fn note_miss(&mut self, directory: u64) -> bool {
+        self.node(directory).is_some_and(|node| {
+            node.misses = node.misses.saturating_add(1);
+            node.misses == MISSES_BEFORE_LISTING
+        })
+    }
+
     pub fn listing(&mut self, directory: u64, after: &[u8]) -> Option<Arc<Listing>> {
+        if self.overlay.touches(directory) {
+            return None;
+        }
         let version = self.node(directory)?.inode.version;
         self.listings.get(&(version, after.into())).cloned()
     }
@@ -111,28 +164,42 @@ impl MetadataCache {
 
     /// Keeps an inode if its lease holds, and returns the tenure under which to file its names.
     pub fn keep(&mut self, asked: Moment, inode: &Inode, lease: u64) -> Option<u64> {
-        if lease == 0 || lease != self.term || self.disturbed_at[(inode.number % BUCKETS) as usize] > asked.0 {
+        if lease == 0 || lease != self.term || self.disturbed_at[bucket(inode.number)] > asked.0 {
             return None;
         }
         self.clock += 1;
-        let known = self.nodes.peek(&inode.number);
-        // Replies can cross while an own mutation is under way.
-        if known.is_some_and(|node| node.inode.version > inode.version) {
-            return None;
-        }
-        let tenure = known.map_or(self.clock, |node| node.tenure);
         // The copy keeps the reply's buffer from staying in memory with it.
         let inode = Inode { symlink_target: Bytes::copy_from_slice(&inode.symlink_target), ..inode.clone() };
-        self.nodes.put(inode.number, Node { inode, tenure });
-        Some(tenure)
+        let new = || Node { inode: Inode::default(), tenure: self.clock, claimed_at: 0, misses: 0, slow_unlinks: 0 };
+        let node = self.nodes.get_or_insert_mut(inode.number, new);
+        // Replies can cross while an own mutation is under way.
+        (node.inode.version <= inode.version).then(|| {
+            node.inode = inode;
+            node.tenure
+        })
     }
 
     pub fn keep_leased(&mut self, asked: Moment, leased: &Leased) -> Option<u64> {
-        self.keep(asked, leased.inode.as_ref()?, leased.lease)
+        let inode = leased.inode.as_ref()?;
+        let tenure = self.keep(asked, inode, leased.lease)?;
+        if leased.claimed && self.surrendered_at <= asked.0 {
+            self.nodes.peek_mut(&inode.number)?.claimed_at = self.clock;
+        }
+        Some(tenure)
     }
 
     pub fn keep_name(&mut self, tenure: u64, name: &[u8], inode: Option<u64>) {
-        self.names.put((tenure, name.into()), inode);
+        // What comes back is the same name's old entry, or the one that had to make room.
+        if let Some(((other, evicted), Some(_))) = self.names.push((tenure, name.into()), inode)
+            && (other, &evicted[..]) != (tenure, name)
+        {
+            self.complete.pop(&other);
+        }
+    }
+
+    /// For before all of a directory's names are kept. The mark goes if any of them does.
+    pub fn keep_complete(&mut self, tenure: u64) {
+        self.complete.put(tenure, ());
     }
 
     pub fn keep_listing(&mut self, version: u64, after: &[u8], listing: Arc<Listing>) {
@@ -146,7 +213,8 @@ impl MetadataCache {
     }
 
     /// Takes in the result of an own mutation.
-    pub fn absorb(&mut self, asked: Moment, reply: &MutationReply, names: &[Touched]) {
+    pub fn absorb(&mut self, asked: Moment, reply: &MutationReply, names: &[Touched], empty_directory: Option<u64>) {
+        self.leader_time = Some((reply.time_ns, Instant::now()));
         let kept: Vec<_> = reply.changed.iter().map(|leased| self.keep_leased(asked, leased)).collect();
         for (leased, tenure) in reply.changed.iter().zip(kept) {
             let number = leased.inode.as_ref().map_or(0, |inode| inode.number);
@@ -155,10 +223,13 @@ impl MetadataCache {
                 continue;
             };
             self.disturb(number);
+            if empty_directory == Some(number) {
+                self.keep_complete(tenure);
+            }
             for &(_, name, now) in names.iter().filter(|(directory, ..)| *directory == number) {
                 match now {
                     Some(inode) => self.keep_name(tenure, name, inode),
-                    None => drop(self.names.pop(&(tenure, name.into()))),
+                    None => drop((self.names.pop(&(tenure, name.into())), self.complete.pop(&tenure))),
                 }
             }
         }
@@ -166,6 +237,10 @@ impl MetadataCache {
     }
 
     pub fn obey(&mut self, recalls: &Recalls, valid_until: Instant) {
+        if recalls.surrender != 0 {
+            self.clock += 1;
+            self.surrendered_at = self.clock;
+        }
         if recalls.everything {
             self.forget_everything();
         }
@@ -189,7 +264,7 @@ impl MetadataCache {
 
     fn disturb(&mut self, number: u64) {
         self.clock += 1;
-        self.disturbed_at[(number % BUCKETS) as usize] = self.clock;
+        self.disturbed_at[bucket(number)] = self.clock;
     }
 
     fn forget(&mut self, number: u64) {
@@ -202,61 +277,6 @@ impl MetadataCache {
         self.disturbed_at.fill(self.clock);
         self.nodes.clear();
         self.names.clear();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::time::Duration;
-
-    use super::*;
-
-    const TERM: u64 = 3;
-
-    fn recall(cache: &mut MetadataCache, inodes: &[u64]) {
-        let recalls = Recalls { term: TERM, inodes: inodes.into(), ..Recalls::default() };
-        cache.obey(&recalls, Instant::now() + Duration::from_secs(3600));
-    }
-
-    fn inode(number: u64) -> Inode {
-        Inode { number, ..Inode::default() }
-    }
-
-    #[test]
-    fn a_reply_that_was_overtaken_by_its_recall_or_is_from_another_term_is_not_kept() {
-        let mut cache = MetadataCache::default();
-        let asked = cache.now();
-        recall(&mut cache, &[5]);
-        for (number, lease) in [(5, TERM), (6, TERM - 1), (7, 0), (8, TERM)] {
-            cache.keep(asked, &inode(number), lease);
-        }
-        assert_eq!([5, 6, 7, 8].map(|number| cache.inode(number).is_some()), [false, false, false, true]);
-    }
-
-    #[test]
-    fn names_do_not_survive_a_break_in_the_lease_of_their_directory() {
-        let mut cache = MetadataCache::default();
-        recall(&mut cache, &[]);
-        let tenure = cache.keep(cache.now(), &inode(1), TERM).unwrap();
-        cache.keep_name(tenure, b"absent", None);
-        assert_eq!(cache.child(1, b"absent"), Some(None));
-        recall(&mut cache, &[1]);
-        cache.keep(cache.now(), &inode(1), TERM).unwrap();
-        assert_eq!(cache.child(1, b"absent"), None);
-    }
-
-    #[test]
-    fn nothing_is_served_after_the_lease_or_while_an_own_change_is_in_doubt() {
-        let mut cache = MetadataCache::default();
-        recall(&mut cache, &[]);
-        cache.keep(cache.now(), &inode(1), TERM);
-        cache.obey(&Recalls { term: TERM, ..Recalls::default() }, Instant::now());
-        assert_eq!(cache.inode(1), None);
-        recall(&mut cache, &[]);
-        assert_eq!(cache.inode(1), Some(inode(1)));
-        cache.doubt();
-        assert_eq!(cache.inode(1), None);
-        cache.resolve(1);
-        assert_eq!(cache.inode(1), None);
+        self.complete.clear();
     }
 }

@@ -1,0 +1,102 @@
+//! Bounds the bytes of the reads and writes that are being served, without leaving the device unread: an interrupt
+//! can only arrive through it.
+
+use std::io::{self, Read, Seek, Write};
+use std::time::Duration;
+
+use memmap2::MmapMut;
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::{Instant, timeout, timeout_at};
+use weft_core::Failure;
+
+use super::state::WeftFs;
+
+const MAX_BYTES_IN_SERVICE: usize = 16 << 20;
+/// The bound on threads is enough for these.
+const SMALL_BYTES: usize = 16 << 10;
+/// With no request admitted for this long the servers are stalled, rather than slow.
+const STALLED_AFTER: Duration = Duration::from_millis(500);
+
+pub struct Admission {
+    room: Semaphore,
+    last_admitted: Mutex<Instant>,
+}
+
+impl Default for Admission {
+    fn default() -> Self {
+        Self { room: Semaphore::new(MAX_BYTES_IN_SERVICE), last_admitted: Mutex::new(Instant::now()) }
+    }
+}
+
+impl Admission {
+    /// Waits for room for the request in `buffer`, which has `length` bytes and carries or asks for `bytes`.
+    /// Calls `listen` as soon as another thread can read from the device without passing the bound.
+    pub fn admit(
+        &self,
+        filesystem: &WeftFs,
+        buffer: &mut MmapMut,
+        (length, bytes): (usize, usize),
+        listen: impl FnOnce(),
+    ) -> io::Result<SemaphorePermit<'_>> {
+        let cost = if bytes <= SMALL_BYTES { 0 } else { bytes.min(MAX_BYTES_IN_SERVICE) as u32 };
+        let stalled_at = *self.last_admitted.lock() + STALLED_AFTER;
+        // While the queue moves, it is cheapest to leave the rest of it in the kernel.
+        let prompt = self.room.try_acquire_many(cost).ok().or_else(|| {
+            filesystem.runtime.block_on(async { timeout_at(stalled_at, self.room.acquire_many(cost)).await.ok()?.ok() })
+        });
+        let permit = match prompt {
+            Some(permit) => {
+                listen();
+                permit
+            }
+            None if length <= SMALL_BYTES => {
+                listen();
+                self.wait(filesystem, cost)?
+            }
+            None => self.wait_on_disk(filesystem, buffer, (length, cost), listen)?,
+        };
+        if cost > 0 {
+            *self.last_admitted.lock() = Instant::now();
+        }
+        Ok(permit)
+    }
+
+    fn wait_on_disk(
+        &self,
+        filesystem: &WeftFs,
+        buffer: &mut MmapMut,
+        (length, cost): (usize, u32),
+        listen: impl FnOnce(),
+    ) -> io::Result<SemaphorePermit<'_>> {
+        let spill = || {
+            let mut file = tempfile::tempfile()?;
+            file.write_all(&buffer[..length]).and_then(|()| file.rewind())?;
+            io::Result::Ok((file, MmapMut::map_anon(buffer.len())?))
+        };
+        let Ok((mut file, untouched)) = spill().inspect_err(|error| tracing::warn!(%error, "cannot set a write aside"))
+        else {
+            let permit = self.wait(filesystem, cost);
+            listen();
+            return permit;
+        };
+        *buffer = untouched;
+        listen();
+        let permit = self.wait(filesystem, cost)?;
+        file.read_exact(&mut buffer[..length]).map(|()| permit)
+    }
+
+    fn wait(&self, filesystem: &WeftFs, cost: u32) -> io::Result<SemaphorePermit<'_>> {
+        filesystem.run(async {
+            let mut room = std::pin::pin!(self.room.acquire_many(cost));
+            loop {
+                let before = *self.last_admitted.lock();
+                match timeout(filesystem.volume.client().patience(), &mut room).await {
+                    Ok(permit) => return permit.map_err(Failure::internal),
+                    Err(_) if *self.last_admitted.lock() != before => {}
+                    Err(_) => return Err(Failure::unavailable("earlier reads and writes are still waiting")),
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! Reads of files on the leader, which must not miss what another client has deferred.
+
+use std::sync::Arc;
+
+use weft_core::proto::{Inode, Leased};
+use weft_core::ticket::Operation;
+use weft_core::{Code, Failure, Result};
+
+use super::leases::{Moment, Reach};
+use super::{Context, Leadership};
+use crate::error;
+use crate::meta::caller::Caller;
+use crate::meta::probe::Probe;
+
+/// Each surrender bars its session from claims for a while, so more tries than this would take a crowd.
+const MAX_TRIES: usize = 16;
+
+/// Who looks at a volume.
+#[derive(Clone)]
+pub struct Visitor {
+    pub caller: Caller,
+    pub volume: String,
+    pub need: Operation,
+    /// Zero if it wants no leases.
+    pub session: u64,
+    pub wants_claims: bool,
+    pub deferred: bool,
+}
+
+/// Grants leases on what was read after a moment.
+pub struct Lessor<'a> {
+    pub leadership: &'a Leadership,
+    pub session: u64,
+    pub volume: u64,
+    pub moment: Moment,
+    pub claims: bool,
+}
+
+impl Lessor<'_> {
+    pub fn lease(&self, inode: Option<Inode>) -> Leased {
+        let (leases, Some(number)) = (&self.leadership.leases, inode.as_ref().map(|inode| inode.number)) else {
+            return Leased::default();
+        };
+        let lease = leases.grant(self.session, self.volume, number, self.moment);
+        Leased { inode, lease, claimed: lease != 0 && self.claims && leases.claim(self.session, self.volume, number) }
+    }
+}
+
+impl Context {
+    /// Runs `read` until no other session's claim was in its way. It is linearizable if the lead was just confirmed.
+    pub async fn visit<T: Send + 'static>(
+        &self,
+        visitor: Visitor,
+        read: impl Fn(&Probe, &Lessor) -> error::Result<T> + Send + Sync + 'static,
+    ) -> Result<T> {
+        let (leases, shared) = (&self.leadership.leases, Arc::new((visitor, read, self.leadership.clone())));
+        for _ in 0..MAX_TRIES {
+            let (moment, shared) = (leases.now(), shared.clone());
+            let attempt = self.node.probe(move |view| {
+                let (Visitor { caller, volume: name, need, session, wants_claims, deferred }, read, leadership) =
+                    &*shared;
+                let volume = caller.volume(view, name, *need)?.id;
+                let record = if *session == 0 { None } else { caller.session(view, *session)? };
+                // A new leader expects a session's claims in that session's volume alone.
+                let claims = *wants_claims
+                    && record.is_some_and(|it| it.volume == *name)
+                    && leadership.has_room()
+                    && caller.volume(view, name, Operation::Write).is_ok();
+                let found = read(view, &Lessor { leadership, session: *session, volume, moment, claims });
+                Ok((found, Reach { session: *session, volume, inodes: view.inodes(), deferred: *deferred }))
+            });
+            let (found, reach) = attempt.await?;
+            if leases.outlast_claims(&reach, moment).await {
+                return Ok(found?);
+            }
+            // The claimant may have committed under another leader.
+            self.node.confirm_lead().await?;
+            if self.node.metrics().current_term != leases.term {
+                return Err(Code::NotLeader.into());
+            }
+        }
+        Err(Failure::unavailable("other clients keep claiming these files"))
+    }
+}
