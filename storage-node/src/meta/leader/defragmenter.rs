@@ -1,5 +1,7 @@
 //! Joins the pieces of files that were written in many small writes, once they have come to rest.
 
+use std::collections::BTreeSet;
+
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::Extent;
 use weft_core::proto::command::{Defragmented, Kind};
@@ -16,9 +18,12 @@ const PAGE_EXTENTS: usize = 8192;
 const MAX_PASSES: usize = 4;
 /// A segment's worth of a file is rewritten once it has this many seams.
 const SEAMS_TOLERATED: usize = 8;
+/// And once its pieces are on average so short that fetching one costs more than its bytes do. Otherwise a few
+/// scattered writes would have a whole large file rewritten.
+const SHORT_PIECE_BYTES: usize = 64 << 10;
 
 pub async fn round(context: &Context) -> Result<()> {
-    let due = context.node.read_local(|view| {
+    let due = context.node.probe(|view| {
         let mut due = Vec::new();
         for volume in query::volumes(view)? {
             view.each(&keys::fragmented(volume.id), |row| {
@@ -39,16 +44,17 @@ pub async fn round(context: &Context) -> Result<()> {
 }
 
 async fn defragment(context: &Context, file: Defragmented) -> Result<()> {
+    let mut begun = BTreeSet::new();
     for _ in 0..MAX_PASSES {
-        if !join_pieces(context, file.volume, file.inode).await? {
+        if !join_pieces(context, file.volume, file.inode, &mut begun).await? {
             break;
         }
     }
     context.node.propose(Kind::Defragmented(file)).await.map(drop)
 }
 
-/// Says whether it found any.
-async fn join_pieces(context: &Context, volume: u64, inode: u64) -> Result<bool> {
+/// Says whether it found any. `begun` has the windows that earlier passes worked on.
+async fn join_pieces(context: &Context, volume: u64, inode: u64, begun: &mut BTreeSet<u64>) -> Result<bool> {
     let (mut position, mut found) = (0, false);
     loop {
         let page = context.node.read_local(move |view| {
@@ -61,8 +67,13 @@ async fn join_pieces(context: &Context, volume: u64, inode: u64) -> Result<bool>
         let destination = Destination { volume, pool: &pool, min_parity: pool.geometry.unwrap_or_default().parity };
         let window = |extent: &Extent| extent.offset / u64::from(MAX_SEGMENT_BYTES);
         let seams = |extents: &[Extent]| extents.windows(2).filter(|pair| pair[0].end() == pair[1].offset).count();
-        let ragged =
-            extents.chunk_by(|a, b| window(a) == window(b)).filter(|extents| seams(extents) >= SEAMS_TOLERATED);
+        let ragged = extents.chunk_by(|a, b| window(a) == window(b)).filter(|extents| {
+            let (seams, bytes) = (seams(extents), extents.iter().map(|extent| extent.length as usize).sum::<usize>());
+            if seams * SHORT_PIECE_BYTES > bytes {
+                begun.insert(window(&extents[0]));
+            }
+            seams >= SEAMS_TOLERATED && begun.contains(&window(&extents[0]))
+        });
         let pieces = ragged.flatten().filter(|extent| extent.length < MAX_SEGMENT_BYTES / 4);
         let pieces: Vec<_> = pieces.map(|extent| (inode, extent.clone())).collect();
         found |= !pieces.is_empty();
