@@ -17,7 +17,7 @@ PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-planner release dist rocksdb mount-test-tools
+.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -76,6 +76,9 @@ bench-peers: release
 
 bench-mount: rocksdb
 	$(CARGO) bench --locked --bench mount
+
+bench-scale: rocksdb
+	$(CARGO) bench --locked --bench scale
 
 bench-planner: rocksdb
 	$(CARGO) bench --locked --bench planner

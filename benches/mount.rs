@@ -5,14 +5,17 @@
 #[allow(dead_code, unused_imports)]
 mod support;
 
+mod harness;
+
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, TryStreamExt, stream};
+use harness::{RUNS, cold, fresh_mount, report, seconds, verdict};
 use rand::seq::SliceRandom;
 use support::{Cluster, KIB, MIB, Spec, content};
 use weft_client::{Attributes, IfExists, Place};
@@ -22,36 +25,7 @@ const DIRECTORY_SIZES: [usize; 3] = [10_000, 30_000, 100_000];
 const PIECES: usize = 100_000;
 const PIECE: usize = 4 * KIB;
 const FILE_MIB: f64 = (PIECES * PIECE) as f64 / MIB as f64;
-const RUNS: usize = 3;
 const COMPACTION_PATIENCE: Duration = Duration::from_secs(1800);
-
-fn seconds(work: impl FnOnce()) -> f64 {
-    let started = Instant::now();
-    work();
-    started.elapsed().as_secs_f64()
-}
-
-fn report(name: &str, value: f64) -> f64 {
-    println!("{name:56} {value:10.2}");
-    value
-}
-
-/// Moves the mount, which starts a process with empty caches.
-fn fresh_mount(cluster: &Cluster) -> PathBuf {
-    let point = cluster.path(format!("mount-{}", rand::random::<u32>()));
-    cluster.ok(&["dev", "up", "--mount", point.to_str().unwrap()]);
-    point
-}
-
-/// The median time of some work on cold mounts.
-fn cold(cluster: &Cluster, work: impl Fn(&Path)) -> f64 {
-    let mut times = [(); RUNS].map(|()| {
-        let root = fresh_mount(cluster);
-        seconds(|| work(&root))
-    });
-    times.sort_by(f64::total_cmp);
-    times[RUNS / 2]
-}
 
 /// Microseconds an entry.
 fn listing(cluster: &Cluster, entries: usize) -> f64 {
@@ -124,12 +98,8 @@ fn main() -> ExitCode {
     println!("raid5 3+1, 3 metadata servers; reads and listings are the median of {RUNS} cold mounts");
     let share = fragmented_share(&cluster);
     let [small, _, large] = DIRECTORY_SIZES.map(|entries| listing(&cluster, entries));
-    let targets = [
+    verdict(&[
         ("a compacted file reads at least 0.8 times as fast as one written in order", share >= 0.8),
         ("an entry among 100,000 lists in at most 1.5 times the time of one among 10,000", large <= 1.5 * small),
-    ];
-    for (target, met) in targets {
-        println!("{}: {target}", if met { "met" } else { "MISSED" });
-    }
-    if targets.iter().all(|(_, met)| *met) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    ])
 }

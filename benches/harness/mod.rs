@@ -1,0 +1,48 @@
+//! What the benchmarks of a mount share.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Instant;
+
+use crate::support::Cluster;
+
+pub const RUNS: usize = 3;
+
+pub fn seconds(work: impl FnOnce()) -> f64 {
+    let started = Instant::now();
+    work();
+    started.elapsed().as_secs_f64()
+}
+
+pub fn report(name: &str, value: f64) -> f64 {
+    println!("{name:56} {value:10.2}");
+    value
+}
+
+/// Moves the mount, which starts a process with empty caches.
+pub fn fresh_mount(cluster: &Cluster) -> PathBuf {
+    let point = cluster.path(format!("mount-{}", rand::random::<u32>()));
+    cluster.ok(&["dev", "up", "--mount", point.to_str().unwrap()]);
+    point
+}
+
+pub fn median(mut measure: impl FnMut() -> f64) -> f64 {
+    let mut values = [(); RUNS].map(|()| measure());
+    values.sort_by(f64::total_cmp);
+    values[RUNS / 2]
+}
+
+/// The median time of some work on cold mounts.
+pub fn cold(cluster: &Cluster, work: impl Fn(&Path)) -> f64 {
+    median(|| {
+        let root = fresh_mount(cluster);
+        seconds(|| work(&root))
+    })
+}
+
+pub fn verdict(targets: &[(&str, bool)]) -> ExitCode {
+    for (target, met) in targets {
+        println!("{}: {target}", if *met { "met" } else { "MISSED" });
+    }
+    if targets.iter().all(|(_, met)| *met) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}

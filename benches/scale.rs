@@ -1,0 +1,165 @@
+//! Measures what a file system costs at rest and under load, with a server down, and with a million files. It needs
+//! /dev/fuse, and fails if a target is missed.
+
+#[path = "../tests/system/support/mod.rs"]
+#[allow(dead_code, unused_imports)]
+mod support;
+
+mod harness;
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::ops::Range;
+use std::path::Path;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use harness::{RUNS, cold, fresh_mount, median, report, seconds, verdict};
+use support::{Cluster, KIB, MIB, Spec, content, repository};
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{Create, FileKind, Operation, Place, ROOT_INODE};
+
+/// The layout of examples/benchmark.yaml, with no server replaced for being down.
+const SPEC: Spec = Spec { size: "10Gi", metadata_servers: 3, ..Spec::new("raid6", 6) };
+const REST: Duration = Duration::from_secs(30);
+const FILE_MIB: usize = 1024;
+const FILES_A_DIRECTORY: usize = 1000;
+const SAMPLE: usize = 2000;
+const DIRECTORIES_LISTED: usize = 50;
+/// A metadata server's block caches and write buffers, and what it may hold at rest.
+const METADATA_MIB: f64 = (32 + 4 + 4 * 16 + 64) as f64;
+
+/// The largest value, in MiB, of a line of the process status among the servers whose names have `part`.
+fn memory(cluster: &Cluster, part: &str, line: &str) -> f64 {
+    let of = |name: &str| {
+        let status = fs::read_to_string(format!("/proc/{}/status", cluster.pid(name))).unwrap();
+        let value = status.lines().find_map(|it| it.strip_prefix(line)).unwrap();
+        value.trim_end_matches("kB").trim().parse::<f64>().unwrap() / KIB as f64
+    };
+    let servers = cluster.status().servers;
+    servers.iter().filter(|server| server.name.contains(part)).map(|server| of(&server.name)).fold(0.0, f64::max)
+}
+
+fn cpu_seconds(pid: i32) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    let fields = status.rsplit(") ").next().unwrap().split(' ');
+    fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+}
+
+/// The quickstart's percentage of a core, and its largest server in MiB.
+fn at_rest() -> (f64, f64) {
+    let cluster = Cluster::start_from(SPEC, fs::read(repository("examples/quickstart.yaml")).unwrap());
+    let names = cluster.status().servers.into_iter().map(|server| server.name).chain(["planner".into()]);
+    let processes = Vec::from_iter(names.map(|name| cluster.pid(&name)));
+    let used = || processes.iter().copied().map(cpu_seconds).sum::<f64>();
+    // The planner looks more often just after a start.
+    std::thread::sleep(REST / 2);
+    let before = used();
+    std::thread::sleep(REST);
+    let share = report("the quickstart at rest, % of a core", (used() - before) / REST.as_secs_f64() * 100.0);
+    report("a data server at rest, MiB", memory(&cluster, "-data-", "VmRSS:"));
+    report("a metadata server at rest, MiB", memory(&cluster, "-meta-", "VmRSS:"));
+    (share, memory(&cluster, "", "VmRSS:"))
+}
+
+/// The speed of a sequential read with a data server down, as a share of the usual.
+fn degraded_share(cluster: &Cluster) -> f64 {
+    let (mut file, piece) = (File::create(fresh_mount(cluster).join("large")).unwrap(), content(0, MIB));
+    (0..FILE_MIB).try_for_each(|_| file.write_all(&piece)).and(file.sync_all()).unwrap();
+    drop(file);
+    let read = |root: &Path| {
+        let (mut file, mut buffer) = (File::open(root.join("large")).unwrap(), vec![0; MIB]);
+        (0..FILE_MIB).for_each(|_| assert!(file.read_exact(&mut buffer).is_ok() && buffer == piece));
+    };
+    let whole = report("sequential read, MiB/s", FILE_MIB as f64 / cold(cluster, read));
+    let degraded = median(|| {
+        let root = fresh_mount(cluster);
+        cluster.dev("kill", "main-data-0");
+        let time = seconds(|| read(&root));
+        cluster.dev("start", "main-data-0");
+        cluster.settle();
+        time
+    });
+    report("the same with a data server down, MiB/s", FILE_MIB as f64 / degraded) / whole
+}
+
+/// Makes each directory's empty files in one commit.
+fn populate(cluster: &Cluster, directories: Range<usize>) {
+    let client = cluster.client();
+    let create = |parent, name: String, kind: FileKind| -> Operation {
+        let place = Some(Place::new(parent, name.as_bytes()));
+        Kind::Create(Create { place, kind: kind.into(), mode: 0o755, ..Create::default() }).into()
+    };
+    let fill = async |number: usize| {
+        let directory = client.mutate(&[create(ROOT_INODE, format!("d{number}"), FileKind::Directory)]).await?.number;
+        let files = (0..FILES_A_DIRECTORY).map(|file| create(directory, format!("f{file}"), FileKind::Regular));
+        client.mutate(&Vec::from_iter(files)).await.map(drop)
+    };
+    cluster.block_on(stream::iter(directories).map(fill).buffer_unordered(2).try_collect::<()>()).unwrap();
+    cluster.block_on(client.close());
+}
+
+/// Files created, looked up and listed a second, at random places in the tree.
+fn rates(cluster: &Cluster, directories: usize) -> [f64; 3] {
+    let bytes = content(0, 4 * KIB);
+    // Each run has its own directories, and as many of them in either tree, so that the mount's cache helps alike.
+    let some = |root: &Path| {
+        let chosen = rand::seq::index::sample(&mut rand::rng(), directories, DIRECTORIES_LISTED);
+        Vec::from_iter(chosen.into_iter().map(|number| root.join(format!("d{number}"))))
+    };
+    let create = cold(cluster, |root| {
+        for directory in some(root).iter().cycle().take(SAMPLE) {
+            fs::write(directory.join(format!("new-{}", rand::random::<u64>())), &bytes).unwrap();
+        }
+    });
+    let stat = cold(cluster, |root| {
+        for directory in some(root).iter().cycle().take(SAMPLE) {
+            directory.join(format!("f{}", rand::random_range(0..FILES_A_DIRECTORY))).metadata().unwrap();
+        }
+    });
+    let list = cold(cluster, |root| {
+        for directory in some(root) {
+            assert_eq!(directory.read_dir().unwrap().flatten().take(FILES_A_DIRECTORY).count(), FILES_A_DIRECTORY);
+        }
+    });
+    let files = directories * FILES_A_DIRECTORY;
+    [("created", SAMPLE, create), ("looked up", SAMPLE, stat), ("listed", DIRECTORIES_LISTED * FILES_A_DIRECTORY, list)]
+        .map(|(verb, count, time)| report(&format!("among {files} files, {verb} a second"), count as f64 / time))
+}
+
+/// From the start of a killed leader until it serves in a quorum that cannot do without it.
+fn restart_seconds(cluster: &Cluster) -> f64 {
+    let (leader, follower) = (cluster.leader().name, cluster.status().with_role("follower").remove(0).name);
+    [&leader, &follower].into_iter().for_each(|member| cluster.dev("kill", member));
+    let time = seconds(|| {
+        cluster.dev("start", &leader);
+        cluster.put("/restarted", b"a commit");
+    });
+    cluster.dev("start", &follower);
+    cluster.settle();
+    time
+}
+
+fn main() -> ExitCode {
+    let (cpu, resting) = at_rest();
+    let cluster = Cluster::start(SPEC);
+    println!("raid6 4+2, 3 metadata servers; rates are the median of {RUNS} cold mounts");
+    let degraded = degraded_share(&cluster);
+    populate(&cluster, 0..100);
+    let few = rates(&cluster, 100);
+    populate(&cluster, 100..1000);
+    let many = rates(&cluster, 1000);
+    let peak = report("the peak of a data server, MiB", memory(&cluster, "-data-", "VmHWM:"));
+    let metadata_peak = report("the peak of a metadata server, MiB", memory(&cluster, "-meta-", "VmHWM:"));
+    let restart = report("a metadata restart, s", median(|| restart_seconds(&cluster)));
+    verdict(&[
+        ("the quickstart at rest uses under 3% of a core", cpu < 3.0),
+        ("a server at rest holds under 64 MiB", resting < 64.0),
+        ("no server passes 512 MiB", peak.max(metadata_peak) < 512.0),
+        ("a sequential read keeps 70% of its speed with a data server down", degraded >= 0.7),
+        ("ten times the files cost under 20% of each rate", few.iter().zip(many).all(|(few, many)| many > 0.8 * few)),
+        ("a metadata server stays within its caches", metadata_peak <= METADATA_MIB),
+        ("a metadata restart takes under 5 s", restart < 5.0),
+    ])
+}
