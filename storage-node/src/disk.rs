@@ -4,7 +4,9 @@ use std::fs::File;
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 
-use rocksdb::{BlockBasedOptions, Cache, DBCompressionType, LogLevel, Options, WriteOptions};
+use rocksdb::{
+    BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, LogLevel, LruCacheOptions, Options, WriteOptions,
+};
 
 use crate::error::{Error, Result};
 
@@ -67,7 +69,14 @@ pub fn available_bytes(path: &Path) -> Result<u64> {
 /// Options under which RocksDB's memory and its own files stay within stated bounds.
 pub fn rocks_options(write_buffer_bytes: usize, cache_bytes: usize) -> Options {
     let mut table = BlockBasedOptions::default();
-    table.set_block_cache(&Cache::new_lru_cache(cache_bytes));
+    // A block that outgrows its shard of the cache is read from the disk for every lookup. So there are few shards,
+    // and filters and indexes come in small parts.
+    let mut cache = LruCacheOptions::default();
+    cache.set_capacity(cache_bytes);
+    cache.set_num_shard_bits(2);
+    table.set_block_cache(&Cache::new_lru_cache_opts(&cache));
+    table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
+    table.set_partition_filters(true);
     table.set_bloom_filter(10.0, false);
     table.set_cache_index_and_filter_blocks(true);
     table.set_pin_l0_filter_and_index_blocks_in_cache(true);

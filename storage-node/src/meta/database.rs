@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use rocksdb::{ColumnFamily, DB, Direction, IteratorMode, ReadOptions, Snapshot, WriteBatch};
+use rocksdb::{ColumnFamily, DB, DBCompressionType, Direction, IteratorMode, ReadOptions, Snapshot, WriteBatch};
 use weft_core::proto::Number;
 
 use super::state::{Changes, Pair, Source, View, encode, keys};
@@ -47,7 +47,10 @@ impl Database {
         options.set_memtable_whole_key_filtering(true);
         // A member that forgot its votes must not come back under its old id.
         options.create_if_missing(known.is_none());
-        let families = [(STATE, options.clone()), (LOG, disk::rocks_options(16 << 20, 4 << 20))];
+        let mut log_options = disk::rocks_options(16 << 20, 4 << 20);
+        // The log is cut before compression could pay.
+        log_options.set_compression_type(DBCompressionType::None);
+        let families = [(STATE, options.clone()), (LOG, log_options)];
         let (path, watermark) = (directory.join(DB_DIRECTORY), Watermark::open(directory)?);
         // Looked at read-only first, because a real open would delete what it cannot read.
         if watermark.sequence() > 0
