@@ -39,13 +39,13 @@ pub(crate) struct Session {
     numbers: Mutex<Numbers>,
 }
 
-/// What a mutation says of claims.
+/// What a mutation says of delegations.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Claiming {
+pub(crate) enum Delegating {
     #[default]
     None,
     Wanted,
-    /// It was deferred under claims, and wants more.
+    /// It was deferred under delegations, and wants more.
     Deferred,
 }
 
@@ -141,7 +141,7 @@ impl Drop for Held {
 impl Client {
     /// Applies the operations all together or not at all, and returns the inode that the last one acted on.
     pub async fn mutate(&self, operations: &[Operation]) -> Result<Inode> {
-        Ok(self.mutate_in_any_session(operations, Claiming::None).await?.1.inode.unwrap_or_default())
+        Ok(self.mutate_in_any_session(operations, Delegating::None).await?.1.inode.unwrap_or_default())
     }
 
     /// Applies an operation that leaves its inode held by the session.
@@ -149,7 +149,7 @@ impl Client {
         let client = self.clone();
         // It runs to its end, so that a hold whose caller has gone is released.
         let hold = async move {
-            let (session, reply) = client.mutate_in_any_session(&[operation.into()], Claiming::None).await?;
+            let (session, reply) = client.mutate_in_any_session(&[operation.into()], Delegating::None).await?;
             Ok(Held { client, session: Arc::downgrade(&session), inode: reply.inode.unwrap_or_default() })
         };
         tokio::spawn(hold).await?
@@ -174,12 +174,12 @@ impl Client {
     pub(crate) async fn mutate_in_any_session(
         &self,
         operations: &[Operation],
-        claiming: Claiming,
+        delegating: Delegating,
     ) -> Result<(Arc<Session>, MutationReply)> {
         for _ in 0..2 {
             let session = self.session().await?;
             let sends = AtomicU32::new(0);
-            let reply = self.send_mutation(&session.take_turn(), operations, claiming, &sends).await;
+            let reply = self.send_mutation(&session.take_turn(), operations, delegating, &sends).await;
             match reply {
                 Err(failure) if failure.code() == Code::SessionExpired => {
                     // An earlier send may have applied, and its reply went with the session.
@@ -195,23 +195,23 @@ impl Client {
 
     /// Fails rather than move to a new session, for what relies on this one's locks.
     pub(crate) async fn mutate_in(&self, session: &Session, operations: &[Operation]) -> Result<MutationReply> {
-        self.send_mutation(&session.take_turn(), operations, Claiming::None, &AtomicU32::new(0)).await
+        self.send_mutation(&session.take_turn(), operations, Delegating::None, &AtomicU32::new(0)).await
     }
 
     /// For giving something up: tries for as long as the session lasts. Returns the reply's `queued`.
     pub(crate) async fn insist(&self, session: &Session, operation: Kind) -> Result<bool> {
-        Ok(self.insist_on_all(session, &[operation.into()], Claiming::None).await?.queued)
+        Ok(self.insist_on_all(session, &[operation.into()], Delegating::None).await?.queued)
     }
 
     pub(crate) async fn insist_on_all(
         &self,
         session: &Session,
         operations: &[Operation],
-        claiming: Claiming,
+        delegating: Delegating,
     ) -> Result<MutationReply> {
         let turn = session.take_turn();
         loop {
-            match self.send_mutation(&turn, operations, claiming, &AtomicU32::new(0)).await {
+            match self.send_mutation(&turn, operations, delegating, &AtomicU32::new(0)).await {
                 Err(failure) if failure.is_transient() && !session.has_ended() => {}
                 reply => return reply,
             }
@@ -222,7 +222,7 @@ impl Client {
         &self,
         turn: &Turn<'_>,
         operations: &[Operation],
-        claiming: Claiming,
+        delegating: Delegating,
         sends: &AtomicU32,
     ) -> Result<MutationReply> {
         let session = turn.session;
@@ -234,8 +234,8 @@ impl Client {
                 oldest_pending: turn.oldest_pending(),
                 volume: self.volume(),
                 operations: operations.to_vec(),
-                claim: claiming != Claiming::None,
-                deferred: claiming == Claiming::Deferred,
+                wants_delegations: delegating != Delegating::None,
+                deferred: delegating == Delegating::Deferred,
             };
             async move { meta.mutate(mutation).await }
         };

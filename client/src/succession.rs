@@ -59,15 +59,23 @@ impl Client {
     pub async fn replay(&self, session: u64, position: u64, operations: Vec<Operation>) -> Result<bool> {
         let sequence = FIRST_REPLAYED + position;
         let (volume, oldest_pending) = (self.volume(), sequence);
-        let mutation = Mutation { session, sequence, oldest_pending, volume, operations, claim: false, deferred: true };
+        let mutation = Mutation {
+            session,
+            sequence,
+            oldest_pending,
+            volume,
+            operations,
+            wants_delegations: false,
+            deferred: true,
+        };
         match self.ask(mutation, |mut meta, mutation| async move { meta.mutate(mutation).await }).await {
             Err(failure) if failure.is_transient() => Err(failure),
             reply => Ok(reply.is_ok()),
         }
     }
 
-    /// Gives up the claims of a session whose process is gone, once all that it deferred has been replayed.
-    pub async fn abandon_claims(&self, session: u64) -> Result<()> {
+    /// Gives up the delegations of a session whose process is gone, once all that it deferred has been replayed.
+    pub async fn abandon_delegations(&self, session: u64) -> Result<()> {
         let request = SurrenderRequest { session, abandoned: true, ..SurrenderRequest::default() };
         self.ask(request, |mut meta, request| async move { meta.surrender(request).await }).await.map(drop)
     }

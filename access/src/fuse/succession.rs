@@ -49,7 +49,7 @@ pub struct Estate {
 }
 
 /// Finds out what became of the changes that were sent, and commits those that were deferred. This comes first,
-/// since the old session's claims would hold up a new one's reads.
+/// since the old session's delegations would hold up a new one's reads.
 pub async fn finish_changes(client: &Client, journal: &Journal, mut left: Vec<(Record, Slot)>) -> Result<Estate> {
     let (taken_over, mut refused) = (Instant::now(), Vec::new());
     let settle = async |record: &mut Record, slot: &Slot| {
@@ -74,7 +74,7 @@ pub async fn finish_changes(client: &Client, journal: &Journal, mut left: Vec<(R
         match *record {
             // The new backlog uses the same positions.
             Record::Piece { .. } => slot.write(Record::Vacant),
-            Record::Session(id) => client.abandon_claims(id).await?,
+            Record::Session(id) => client.abandon_delegations(id).await?,
             _ => {}
         }
     }

@@ -1,4 +1,4 @@
-//! Creations and unlinks that were accepted under claims, on their way to the leader in order and in batches.
+//! Creations and unlinks that were accepted under delegations, on their way to the leader in order and in batches.
 //!
 //! Every other change, and every read from the leader, first waits for the backlog. So nothing is ever seen or
 //! stored out of order.
@@ -18,7 +18,7 @@ use weft_core::{Code, Failure, Result};
 
 use super::Volume;
 use super::metadata::MetadataCache;
-use crate::session::{Claiming, Session, leaves_doubt};
+use crate::session::{Delegating, Session, leaves_doubt};
 
 const COMMIT_AFTER: Duration = Duration::from_millis(20);
 const MAX_WAITING: usize = 256;
@@ -171,7 +171,7 @@ impl Volume {
         }
     }
 
-    /// Commits a claimed file's writes together with the backlog, if there is one. Otherwise it is `None`.
+    /// Commits a delegated file's writes together with the backlog, if there is one. Otherwise it is `None`.
     pub(super) async fn commit_with_backlog(
         &self,
         session: &Arc<Session>,
@@ -182,7 +182,8 @@ impl Volume {
         {
             let (mut cache, mut queue) = (self.inner.metadata.lock(), backlog.queue.lock());
             let fits = operations.len() <= MAX_JOINED_WRITES && queue.waiting.len() < MAX_WAITING;
-            if !fits || *backlog.done.borrow() >= queue.last || !(cache.is_deferred(inode) || cache.is_claimed(inode)) {
+            if !fits || *backlog.done.borrow() >= queue.last || !(cache.is_deferred(inode) || cache.is_delegated(inode))
+            {
                 return None;
             }
             let (position, session, operations) = (queue.last + 1, session.clone(), operations.to_vec());
@@ -249,7 +250,7 @@ impl Volume {
         match (self.send(std::slice::from_ref(entry)).await, &entry.purpose) {
             // Whoever has the file open had it before the unlink, and so is not misled by it.
             (Err(failure), Purpose::Unlink { accepted, .. })
-                if failure.code() == Code::Locked && self.has_kept_claims_since(*accepted) => {}
+                if failure.code() == Code::Locked && self.has_kept_delegations_since(*accepted) => {}
             (result, _) => return result,
         }
         for operation in &mut entry.operations {
@@ -264,7 +265,7 @@ impl Volume {
         let Some(first) = entries.first() else { return Ok(()) };
         let operations = Vec::from_iter(entries.iter().flat_map(|entry| entry.operations.iter().cloned()));
         let asked = self.inner.metadata.lock().now();
-        let reply = self.client().insist_on_all(&first.session, &operations, Claiming::Deferred).await;
+        let reply = self.client().insist_on_all(&first.session, &operations, Delegating::Deferred).await;
         self.absorb(asked, &operations, reply).map(drop)
     }
 

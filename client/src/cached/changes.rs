@@ -9,7 +9,7 @@ use weft_core::proto::{FileKind, IfExists, Inode, MutationReply, Operation, Plac
 
 use super::Volume;
 use super::metadata::{Moment, Touched};
-use crate::session::{Claiming, Session, leaves_doubt};
+use crate::session::{Delegating, Session, leaves_doubt};
 use crate::succession::{WITNESS, Witness};
 
 pub type Change = Shared<BoxFuture<'static, Result<Inode>>>;
@@ -131,12 +131,12 @@ impl Volume {
             Some(session) => self.client().mutate_in(session, operations).await,
             None => {
                 let last = operations.last().and_then(|operation| operation.kind.as_ref());
-                let claiming = if matches!(last, Some(Kind::Create(_) | Kind::Remove(_))) {
-                    Claiming::Wanted
+                let delegating = if matches!(last, Some(Kind::Create(_) | Kind::Remove(_))) {
+                    Delegating::Wanted
                 } else {
-                    Claiming::None
+                    Delegating::None
                 };
-                self.client().mutate_in_any_session(operations, claiming).await.map(|(session, reply)| {
+                self.client().mutate_in_any_session(operations, delegating).await.map(|(session, reply)| {
                     if reply.reserved_inode != 0 {
                         self.keep_reserved_inodes(session.id, reply.reserved_inode);
                     }

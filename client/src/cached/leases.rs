@@ -71,8 +71,8 @@ impl Volume {
         }
     }
 
-    /// Whether the claims of that moment have kept everybody else out until now, short of a surrender.
-    pub(super) fn has_kept_claims_since(&self, moment: Instant) -> bool {
+    /// Whether the delegations of that moment have kept everybody else out until now, short of a surrender.
+    pub(super) fn has_kept_delegations_since(&self, moment: Instant) -> bool {
         let standing = self.inner.standing.borrow();
         moment.elapsed() < 2 * OWN_LEASE_TIME && standing.as_ref().is_some_and(|it| it.is_good() && it.since <= moment)
     }

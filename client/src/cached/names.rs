@@ -78,7 +78,12 @@ impl Volume {
         self.fetch_listing(directory, after, false).await
     }
 
-    pub(super) async fn fetch_listing(&self, directory: u64, after: &[u8], claim: bool) -> Result<Arc<Listing>> {
+    pub(super) async fn fetch_listing(
+        &self,
+        directory: u64,
+        after: &[u8],
+        wants_delegations: bool,
+    ) -> Result<Arc<Listing>> {
         self.drain().await?;
         let (asked, volume) = (self.inner.metadata.lock().now(), self.client().volume());
         let request = ReadDirectoryRequest {
@@ -86,7 +91,7 @@ impl Volume {
             inode: directory,
             after: Bytes::copy_from_slice(after),
             session: self.session_id(),
-            claim,
+            wants_delegations,
         };
         let DirectoryPage { entries, more, directory } =
             self.client().ask(request, |mut meta, request| async move { meta.read_directory(request).await }).await?;
@@ -94,7 +99,7 @@ impl Volume {
         let tenure = cache.keep_leased(asked, &directory);
         tenure.filter(|_| after.is_empty() && !more).inspect(|&tenure| cache.keep_complete(tenure));
         let entries = entries.into_iter().map(|entry| {
-            let leased = Leased { inode: entry.inode, lease: entry.lease, claimed: entry.claimed };
+            let leased = Leased { inode: entry.inode, lease: entry.lease, delegated: entry.delegated };
             cache.keep_leased(asked, &leased);
             let inode = leased.inode.unwrap_or_default();
             tenure.inspect(|&tenure| cache.keep_name(tenure, &entry.name, Some(inode.number)));

@@ -12,7 +12,7 @@ use super::harness::*;
 fn they_need_no_server_and_are_stored_as_they_were_shown() {
     on_cluster(Spec::mirror(), |cluster| {
         let (mut mount, leader) = (Mounted::new(cluster, &["--timeout", "5"]), cluster.pid("shared-meta-0") as u32);
-        make_claimed(&mount.path("directory"), ["old", "reused"]);
+        make_delegated(&mount.path("directory"), ["old", "reused"]);
         let describe = |mount: &Mounted| {
             let metadata = ["directory", "directory/reused"].map(|name| mount.path(name).metadata().unwrap());
             metadata.map(|it| (it.ino(), it.mode(), it.nlink(), it.len(), it.modified().unwrap(), it.ctime_nsec()))
@@ -50,9 +50,9 @@ fn other_clients_see_them_at_once() {
             &|top| assert_eq!(errno(fs::rename(other.path(top).join("old"), other.path("away"))), Errno::NOENT),
         ];
         for (round, check) in checks.into_iter().enumerate() {
-            // A mount whose claims were in the way gets none for a while, so each needs a new one.
+            // A mount whose delegations were in the way gets none for a while, so each needs a new one.
             let (mut one, top) = (Mounted::new(cluster, &[]), round.to_string());
-            make_claimed(&one.path(&top), ["old"]);
+            make_delegated(&one.path(&top), ["old"]);
             fs::remove_file(one.path(&top).join("old")).unwrap();
             let mut file = open(one.path(&top).join("new"));
             check(&top);
@@ -78,7 +78,7 @@ fn a_sync_an_unlock_or_any_later_change_makes_them_durable() {
         // All are mounted first, and work apart, so that the dead ones' leases run out together.
         let mounts = [0, 1, 2, 3].map(|round| {
             let mount = Mounted::new(cluster, &[]);
-            make_claimed(&mount.path(round.to_string()), ["journal", "locked"]);
+            make_delegated(&mount.path(round.to_string()), ["journal", "locked"]);
             (mount, round.to_string())
         });
         for ((mut mount, top), barrier) in mounts.into_iter().zip(barriers) {
@@ -98,7 +98,7 @@ fn those_that_come_too_late_fail_and_leave_the_work_of_others_alone() {
     on_two_mounts(Spec::mirror(), |cluster, late, other| {
         let leader = cluster.pid("shared-meta-0") as u32;
         let names = || fillers().chain(["rewritten", "opened", "untouched"].map(String::from));
-        make_claimed(&late.path("directory"), names());
+        make_delegated(&late.path("directory"), names());
         let (path, directory) =
             (|name: &str| late.path("directory").join(name), File::open(late.path("directory")).unwrap());
         freeze(leader);
@@ -128,7 +128,7 @@ fn those_that_come_too_late_fail_and_leave_the_work_of_others_alone() {
 fn they_survive_the_leader_and_its_successor_shows_nothing_older() {
     on_two_mounts(REDUNDANT, |cluster, one, other| {
         let leader = cluster.pid(&cluster.leader().name) as u32;
-        make_claimed(&one.path("directory"), fillers().chain(["last".into()]));
+        make_delegated(&one.path("directory"), fillers().chain(["last".into()]));
         freeze(leader);
         fillers().chain(["last".into()]).for_each(|name| fs::remove_file(one.path("directory").join(name)).unwrap());
         let file = open(one.path("directory/new"));
@@ -139,7 +139,7 @@ fn they_survive_the_leader_and_its_successor_shows_nothing_older() {
 }
 
 #[test]
-fn the_files_of_another_client_are_claimed_once_some_have_been_unlinked() {
+fn the_files_of_another_client_are_delegated_once_some_have_been_unlinked() {
     on_cluster(Spec::mirror(), |cluster| {
         let (names, leader) = (Vec::from_iter(fillers().take(10)), cluster.pid("shared-meta-0") as u32);
         cluster.ok(&["mkdir", "/directory"]);
@@ -159,9 +159,9 @@ fn the_files_of_another_client_are_claimed_once_some_have_been_unlinked() {
 fn a_file_that_was_open_elsewhere_before_is_unlinked_all_the_same() {
     on_two_mounts(Spec::mirror(), |cluster, one, other| {
         let leader = cluster.pid("shared-meta-0") as u32;
-        make_claimed(&one.path("directory"), ["first", "second", "third", "open"]);
+        make_delegated(&one.path("directory"), ["first", "second", "third", "open"]);
         let file = File::open(other.path("directory/open")).unwrap();
-        // This takes the other mount's leases, so that a third can claim the files.
+        // This takes the other mount's leases, so that a third can have the files delegated.
         fs::rename(one.path("directory/open"), one.path("directory/renamed")).unwrap();
         fs::set_permissions(one.path("directory/renamed"), fs::Permissions::from_mode(0o600)).unwrap();
         signal(one.pid(), Signal::TERM);

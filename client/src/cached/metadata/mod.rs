@@ -49,8 +49,8 @@ struct Node {
     inode: Inode,
     /// Names one unbroken lease. A directory's names are filed under it, so they go when it does.
     tenure: u64,
-    /// When it was last claimed, by the cache's clock.
-    claimed_at: u64,
+    /// When it was last delegated, by the cache's clock.
+    delegated_at: u64,
     /// For a directory: lookups that went to the leader, and unlinks that could not be deferred.
     misses: u32,
     slow_unlinks: u32,
@@ -67,7 +67,7 @@ pub struct MetadataCache {
     doubts: u64,
     clock: u64,
     disturbed_at: Vec<u64>,
-    /// Claims from before this are void.
+    /// Delegations from before this are void.
     surrendered_at: u64,
     /// What the leader's clock said, and when that was heard.
     leader_time: Option<(u64, Instant)>,
@@ -170,7 +170,7 @@ impl MetadataCache {
         self.clock += 1;
         // The copy keeps the reply's buffer from staying in memory with it.
         let inode = Inode { symlink_target: Bytes::copy_from_slice(&inode.symlink_target), ..inode.clone() };
-        let new = || Node { inode: Inode::default(), tenure: self.clock, claimed_at: 0, misses: 0, slow_unlinks: 0 };
+        let new = || Node { inode: Inode::default(), tenure: self.clock, delegated_at: 0, misses: 0, slow_unlinks: 0 };
         let node = self.nodes.get_or_insert_mut(inode.number, new);
         // Replies can cross while an own mutation is under way.
         (node.inode.version <= inode.version).then(|| {
@@ -182,8 +182,8 @@ impl MetadataCache {
     pub fn keep_leased(&mut self, asked: Moment, leased: &Leased) -> Option<u64> {
         let inode = leased.inode.as_ref()?;
         let tenure = self.keep(asked, inode, leased.lease)?;
-        if leased.claimed && self.surrendered_at <= asked.0 {
-            self.nodes.peek_mut(&inode.number)?.claimed_at = self.clock;
+        if leased.delegated && self.surrendered_at <= asked.0 {
+            self.nodes.peek_mut(&inode.number)?.delegated_at = self.clock;
         }
         Some(tenure)
     }

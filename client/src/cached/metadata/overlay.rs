@@ -49,9 +49,9 @@ impl Overlay {
 }
 
 impl MetadataCache {
-    pub fn is_claimed(&mut self, number: u64) -> bool {
+    pub fn is_delegated(&mut self, number: u64) -> bool {
         let surrendered_at = self.surrendered_at;
-        self.node(number).is_some_and(|node| node.claimed_at > surrendered_at)
+        self.node(number).is_some_and(|node| node.delegated_at > surrendered_at)
     }
 
     /// Whether the file's creation or unlink is deferred.
@@ -64,11 +64,11 @@ impl MetadataCache {
         self.leader_time.map(|(time_ns, heard)| time_ns + heard.elapsed().as_nanos() as u64)
     }
 
-    /// The new file and the operation that will make it, if the name is free and its directory claimed.
+    /// The new file and the operation that will make it, if the name is free and its directory delegated.
     pub fn defer_create(&mut self, position: u64, create: &Create) -> Option<(Inode, Vec<Operation>)> {
         let (place, time_ns) = (create.place.as_ref()?, self.time_ns()?);
         let parent = self.inode(place.parent).filter(|parent| parent.is_directory() && parent.links > 0)?;
-        if !self.is_claimed(place.parent) || self.child(place.parent, &place.name)?.is_some() {
+        if !self.is_delegated(place.parent) || self.child(place.parent, &place.name)?.is_some() {
             return None;
         }
         let now = Some(Timestamp::from_nanos(time_ns));
@@ -90,11 +90,11 @@ impl MetadataCache {
     }
 
     /// The file and the operations that will unlink it, if this is its only name and both it and its directory are
-    /// claimed. However late they are committed, they remove nothing that another client has changed or has open.
+    /// delegated. However late they are committed, they remove nothing that another client has changed or has open.
     pub fn defer_unlink(&mut self, position: u64, place: &Place) -> Option<(Inode, Vec<Operation>)> {
         let (file, time_ns) = (self.child(place.parent, &place.name)??, self.time_ns()?);
         let is_plain = file.kind() == FileKind::Regular && file.links == 1 && !self.is_deferred(file.number);
-        if !is_plain || !self.is_claimed(place.parent) || !self.is_claimed(file.number) {
+        if !is_plain || !self.is_delegated(place.parent) || !self.is_delegated(file.number) {
             return None;
         }
         self.node(place.parent)?.slow_unlinks = 0;
@@ -104,9 +104,9 @@ impl MetadataCache {
         Some((file, vec![expect.into(), Operation { kind: Some(remove), time_ns }]))
     }
 
-    /// Counts an unlink that could not be deferred, and says whether to claim the directory's files for the next.
+    /// Counts an unlink that could not be deferred, and says whether to ask for delegations on the directory's files.
     pub fn note_slow_unlink(&mut self, directory: u64) -> bool {
-        self.is_claimed(directory)
+        self.is_delegated(directory)
             && self.node(directory).is_some_and(|node| {
                 node.slow_unlinks = node.slow_unlinks.saturating_add(1);
                 node.slow_unlinks > 1 && node.slow_unlinks.is_power_of_two()

@@ -53,12 +53,12 @@ fn nothing_is_served_after_the_lease_or_while_an_own_change_is_in_doubt() {
     assert_eq!(cache.inode(1), None);
 }
 
-fn leased(number: u64, kind: FileKind, claimed: bool) -> Leased {
-    Leased { inode: Some(Inode { kind: kind.into(), links: 1, ..inode(number) }), lease: TERM, claimed }
+fn leased(number: u64, kind: FileKind, delegated: bool) -> Leased {
+    Leased { inode: Some(Inode { kind: kind.into(), links: 1, ..inode(number) }), lease: TERM, delegated }
 }
 
-/// Directory 1 with the file 2 under the name "old", both claimed.
-fn with_claims() -> MetadataCache {
+/// Directory 1 with the file 2 under the name "old", both delegated.
+fn with_delegations() -> MetadataCache {
     let mut cache = MetadataCache::default();
     recall(&mut cache, &[]);
     let changed = vec![leased(1, FileKind::Directory, true), leased(2, FileKind::Regular, true)];
@@ -69,7 +69,7 @@ fn with_claims() -> MetadataCache {
 
 #[test]
 fn a_name_is_known_to_be_absent_only_while_every_name_is_kept() {
-    let mut cache = with_claims();
+    let mut cache = with_delegations();
     assert_eq!(cache.child(1, b"other"), Some(None));
     (0..NAMES).for_each(|nth| cache.keep_name(u64::MAX, &nth.to_le_bytes(), None));
     assert_eq!((cache.child(1, b"old"), cache.child(1, b"other")), (None, None));
@@ -77,7 +77,7 @@ fn a_name_is_known_to_be_absent_only_while_every_name_is_kept() {
 
 #[test]
 fn deferred_changes_show_until_their_own_commit_and_no_earlier_one_hides_them() {
-    let (mut cache, place) = (with_claims(), Place::new(1, b"old"));
+    let (mut cache, place) = (with_delegations(), Place::new(1, b"old"));
     let create = Create { place: Some(place.clone()), number: 9, ..Create::default() };
     assert!(cache.defer_create(1, &create).is_none(), "the name is taken");
     assert!(cache.defer_unlink(1, &place).is_some());
@@ -93,8 +93,8 @@ fn deferred_changes_show_until_their_own_commit_and_no_earlier_one_hides_them() 
 }
 
 #[test]
-fn a_claim_does_not_outlive_the_order_to_surrender_even_if_it_arrives_later() {
-    let (mut cache, place) = (with_claims(), Place::new(1, b"old"));
+fn a_delegation_does_not_outlive_the_order_to_surrender_even_if_it_arrives_later() {
+    let (mut cache, place) = (with_delegations(), Place::new(1, b"old"));
     let asked = cache.now();
     cache.obey(&Recalls { term: TERM, surrender: 1, ..Recalls::default() }, Instant::now() + Duration::from_secs(60));
     for late in [leased(1, FileKind::Directory, true), leased(2, FileKind::Regular, true)] {
@@ -105,7 +105,7 @@ fn a_claim_does_not_outlive_the_order_to_surrender_even_if_it_arrives_later() {
 
 #[test]
 fn a_recall_waits_for_what_was_lent_and_then_nothing_more_is_lent() {
-    let mut cache = with_claims();
+    let mut cache = with_delegations();
     let file = cache.inode(2).unwrap();
     assert!(!cache.lend(&Inode { size: 1, ..file.clone() }, None) && !cache.lend(&file, Some((1, b"other"))));
     assert!(cache.lend(&file, Some((1, b"old"))));

@@ -23,7 +23,7 @@ struct Rehearsal {
     /// The inodes that it changes and that somebody may have a lease on.
     inodes: Vec<u64>,
     caching: bool,
-    claims: bool,
+    delegations: bool,
 }
 
 /// The file, if the operations do nothing but write to one. Then nothing else can change.
@@ -44,12 +44,12 @@ fn rehearse(view: &Probe, visitor: &Visitor, command: &Command) -> crate::error:
         view.insist_on_blocking()?;
     }
     let mut inodes = match written_file(operations) {
-        // It is read all the same, so that a claim on it is noticed.
+        // It is read all the same, so that a delegation on it is noticed.
         Some(inode) => view.get(&keys::inodes(volume.id).with(inode)).map(|_| vec![inode])?,
         None => state::apply(&mut Txn::new(view), command)?.changed,
     };
     inodes.retain(|&inode| inode <= volume.last_inode);
-    Ok(Rehearsal { volume: volume.id, inodes, caching, claims: false })
+    Ok(Rehearsal { volume: volume.id, inodes, caching, delegations: false })
 }
 
 impl Context {
@@ -59,7 +59,8 @@ impl Context {
         let is_lock = |kind: &_| matches!(kind, Some(operation::Kind::SetLock(_) | operation::Kind::CancelLock(_)));
         let has_locks = mutation.operations.iter().any(|operation| is_lock(&operation.kind));
         let (volume, need) = (mutation.volume.clone(), Caller::need_of(&mutation.operations));
-        let visitor = Visitor { caller, volume, need, session, wants_claims: mutation.claim, deferred };
+        let visitor =
+            Visitor { caller, volume, need, session, wants_delegations: mutation.wants_delegations, deferred };
         let mut command = self.node.command(Kind::Mutate(mutation));
 
         // The state machine refuses the real thing if it changes more than the rehearsal did.
@@ -69,7 +70,7 @@ impl Context {
         let reach = Reach { session, volume, inodes, deferred };
         if !reach.inodes.is_empty() {
             // One may have been granted between the rehearsal and the recall.
-            leases.outlast_claims(&reach, moment).await;
+            leases.outlast_delegations(&reach, moment).await;
         }
         command.recalled = Some(Recalled { term: leases.term, inodes: reach.inodes });
         let reply = self.node.commit(command).await?;
@@ -97,18 +98,18 @@ impl Context {
         }
         let author = visitor.clone();
         self.visit(visitor, move |view, lessor| {
-            Ok(Rehearsal { claims: lessor.claims, ..rehearse(view, &author, &command)? })
+            Ok(Rehearsal { delegations: lessor.delegations, ..rehearse(view, &author, &command)? })
         })
         .await
     }
 
     /// The inodes that a mutation changed, as they are now, and those that are gone.
     async fn describe(&self, session: u64, rehearsal: Rehearsal, reply: Reply) -> Result<(Vec<Leased>, Vec<u64>)> {
-        let (leadership, Rehearsal { volume, claims, .. }) = (Arc::clone(&self.leadership), rehearsal);
+        let (leadership, Rehearsal { volume, delegations, .. }) = (Arc::clone(&self.leadership), rehearsal);
         let moment = leadership.leases.now();
         let describe = self.node.probe(move |view| {
             let (lessor, mut changed, mut deleted) =
-                (Lessor { leadership: &leadership, session, volume, moment, claims }, Vec::new(), Vec::new());
+                (Lessor { leadership: &leadership, session, volume, moment, delegations }, Vec::new(), Vec::new());
             for &number in &reply.changed {
                 match view.get(&keys::inodes(volume).with(number))? {
                     None => deleted.push(number),

@@ -12,7 +12,7 @@ use crate::error;
 use crate::meta::caller::Caller;
 use crate::meta::probe::Probe;
 
-/// Each surrender bars its session from claims for a while, so more tries than this would take a crowd.
+/// Each surrender bars its session from delegations for a while, so more tries than this would take a crowd.
 const MAX_TRIES: usize = 16;
 
 /// Who looks at a volume.
@@ -23,7 +23,7 @@ pub struct Visitor {
     pub need: Operation,
     /// Zero if it wants no leases.
     pub session: u64,
-    pub wants_claims: bool,
+    pub wants_delegations: bool,
     pub deferred: bool,
 }
 
@@ -33,7 +33,7 @@ pub struct Lessor<'a> {
     pub session: u64,
     pub volume: u64,
     pub moment: Moment,
-    pub claims: bool,
+    pub delegations: bool,
 }
 
 impl Lessor<'_> {
@@ -42,12 +42,16 @@ impl Lessor<'_> {
             return Leased::default();
         };
         let lease = leases.grant(self.session, self.volume, number, self.moment);
-        Leased { inode, lease, claimed: lease != 0 && self.claims && leases.claim(self.session, self.volume, number) }
+        Leased {
+            inode,
+            lease,
+            delegated: lease != 0 && self.delegations && leases.delegate(self.session, self.volume, number),
+        }
     }
 }
 
 impl Context {
-    /// Runs `read` until no other session's claim was in its way. It is linearizable if the lead was just confirmed.
+    /// Runs `read` until no other session's delegation was in its way. The lead must be confirmed for a true read.
     pub async fn visit<T: Send + 'static>(
         &self,
         visitor: Visitor,
@@ -57,28 +61,28 @@ impl Context {
         for _ in 0..MAX_TRIES {
             let (moment, shared) = (leases.now(), shared.clone());
             let attempt = self.node.probe(move |view| {
-                let (Visitor { caller, volume: name, need, session, wants_claims, deferred }, read, leadership) =
+                let (Visitor { caller, volume: name, need, session, wants_delegations, deferred }, read, leadership) =
                     &*shared;
                 let volume = caller.volume(view, name, *need)?.id;
                 let record = if *session == 0 { None } else { caller.session(view, *session)? };
-                // A new leader expects a session's claims in that session's volume alone.
-                let claims = *wants_claims
+                // A new leader expects a session's delegations in that session's volume alone.
+                let delegations = *wants_delegations
                     && record.is_some_and(|it| it.volume == *name)
                     && leadership.has_room()
                     && caller.volume(view, name, Operation::Write).is_ok();
-                let found = read(view, &Lessor { leadership, session: *session, volume, moment, claims });
+                let found = read(view, &Lessor { leadership, session: *session, volume, moment, delegations });
                 Ok((found, Reach { session: *session, volume, inodes: view.inodes(), deferred: *deferred }))
             });
             let (found, reach) = attempt.await?;
-            if leases.outlast_claims(&reach, moment).await {
+            if leases.outlast_delegations(&reach, moment).await {
                 return Ok(found?);
             }
-            // The claimant may have committed under another leader.
+            // The delegate may have committed under another leader.
             self.node.confirm_lead().await?;
             if self.node.metrics().current_term != leases.term {
                 return Err(Code::NotLeader.into());
             }
         }
-        Err(Failure::unavailable("other clients keep claiming these files"))
+        Err(Failure::unavailable("other clients keep taking delegations on these files"))
     }
 }

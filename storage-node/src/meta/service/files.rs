@@ -46,7 +46,7 @@ fn open<T>(request: Request<T>) -> weft_core::Result<(Caller, T)> {
 }
 
 fn reader(caller: Caller, volume: &str, session: u64) -> Visitor {
-    Visitor { caller, volume: volume.into(), need: Read, session, wants_claims: false, deferred: false }
+    Visitor { caller, volume: volume.into(), need: Read, session, wants_delegations: false, deferred: false }
 }
 
 impl Service {
@@ -140,12 +140,15 @@ impl Meta for Service {
 
     async fn read_directory(&self, request: Request<ReadDirectoryRequest>) -> Answer<DirectoryPage> {
         let (caller, request) = open(request)?;
-        let visitor = Visitor { wants_claims: request.claim, ..reader(caller, &request.volume, request.session) };
+        let visitor = Visitor {
+            wants_delegations: request.wants_delegations,
+            ..reader(caller, &request.volume, request.session)
+        };
         let read = self.read_and_lease(visitor, move |view, lessor| {
             let mut page = query::read_directory(view, &request)?;
             page.directory = page.directory.map(|directory| lessor.lease(directory.inode));
             for entry in &mut page.entries {
-                Leased { inode: entry.inode, lease: entry.lease, claimed: entry.claimed } =
+                Leased { inode: entry.inode, lease: entry.lease, delegated: entry.delegated } =
                     lessor.lease(entry.inode.take());
             }
             Ok(page)

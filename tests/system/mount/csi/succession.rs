@@ -75,7 +75,7 @@ fn a_successor_commits_what_was_deferred() {
     on_cluster(Spec::mirror(), |cluster| {
         let (node, leader) = (Node::with_pod(cluster), cluster.pid("shared-meta-0") as u32);
         let names = || fillers().chain(["gone".into(), "reused".into()]);
-        make_claimed(&path("pod/directory"), names());
+        make_delegated(&path("pod/directory"), names());
         freeze(leader);
         names().for_each(|name| fs::remove_file(path("pod/directory").join(name)).unwrap());
         let mut file = open(path("pod/directory/reused"));

@@ -66,8 +66,8 @@ pub fn open(path: impl AsRef<Path>) -> File {
     File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
-/// Makes a directory of empty files, all of which its mount then has claims on. None of them is ever open.
-pub fn make_claimed(directory: &Path, names: impl IntoIterator<Item = impl AsRef<Path>>) {
+/// Makes a directory of empty files, all of which its mount then has delegations on. None of them is ever open.
+pub fn make_delegated(directory: &Path, names: impl IntoIterator<Item = impl AsRef<Path>>) {
     std::fs::create_dir(directory).unwrap();
     for name in names {
         mknodat(CWD, directory.join(name), FileType::RegularFile, Mode::from_raw_mode(0o644), 0).unwrap();

@@ -1,7 +1,7 @@
 //! Who may be caching what. A change waits until every other holder has dropped the inode, or its lease has run
-//! out. Reads wait only for claims: while an inode is changing they are answered without a lease.
+//! out. Reads wait only for delegations: while an inode is changing they are answered without a lease.
 
-mod claims;
+mod delegations;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use tokio::time::{Instant, timeout_at};
 use weft_core::limits::LEASE_TIME;
 use weft_core::proto::{Recalls, WatchRequest};
 
-use self::claims::Claims;
-pub use self::claims::Reach;
+use self::delegations::Delegations;
+pub use self::delegations::Reach;
 
 /// Past this, a session is told to drop everything. It is well above what a client keeps.
 const MAX_LEASES: usize = 1 << 18;
@@ -75,13 +75,13 @@ struct Table {
     clock: u64,
     /// When a mutation last ended on some inode of each bucket.
     changed_at: Vec<u64>,
-    claims: Claims,
+    delegations: Delegations,
 }
 
 impl Table {
     fn remove(&mut self, session: u64) {
-        self.drop_claims(session);
-        self.claims.forget(session);
+        self.drop_delegations(session);
+        self.delegations.forget(session);
         self.holders.remove(&session);
     }
 }
@@ -110,11 +110,11 @@ impl Leases {
             changing: HashMap::new(),
             clock: 0,
             changed_at: vec![0; BUCKETS],
-            claims: Claims::default(),
+            delegations: Delegations::default(),
         };
         for (session, volume) in inherited {
             table.holders.entry(session).or_insert(Holder::new(Instant::now() + LEASE_TIME)).recall_everything();
-            table.inherit_claims(session, volume);
+            table.inherit_delegations(session, volume);
         }
         Self { term, table: Mutex::new(table), acknowledged: Notify::new() }
     }
@@ -128,7 +128,7 @@ impl Leases {
         let (key, mut table) = ((volume, inode), self.table.lock());
         let is_steady = !table.changing.contains_key(&key)
             && table.changed_at[bucket(key)] <= moment.0
-            && !table.is_claimed_against(session, key);
+            && !table.is_delegated_against(session, key);
         let Some(holder) = table.holders.get_mut(&session) else { return 0 };
         if holder.everything.is_none() && holder.leases.len() >= MAX_LEASES {
             holder.recall_everything();
@@ -206,7 +206,7 @@ impl Leases {
             sequence: holder.sequence,
             inodes: holder.recalled.keys().map(|(_, inode)| *inode).collect(),
             everything: !same_term || holder.everything.is_some(),
-            surrender: table.claims.order_for(session),
+            surrender: table.delegations.order_for(session),
         }
     }
 

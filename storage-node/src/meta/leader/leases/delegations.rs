@@ -1,5 +1,5 @@
-//! Claims: leases that nobody else shares. Their holder may defer creations and unlinks, so whoever else looks at a
-//! claimed inode first has the holder commit those and surrender.
+//! Delegations: leases that nobody else shares. Their holder may defer creations and unlinks, so whoever else looks
+//! at a delegated inode first has the holder commit those and surrender.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -11,14 +11,14 @@ use weft_core::proto::SurrenderRequest;
 use super::{Holder, Key, Leases, Moment, Table, bucket};
 
 /// Past this, a session surrenders and starts again.
-const MAX_CLAIMS: usize = 1 << 16;
-/// A session whose claims were in somebody's way gets no new ones for this long.
+const MAX_DELEGATIONS: usize = 1 << 16;
+/// A session whose delegations were in somebody's way gets no new ones for this long.
 const BARRED_FOR: Duration = Duration::from_secs(10);
 /// A holder that keeps renewing its leases gets this long, as its commit may have to wait out another's lease.
 const SURRENDER_WITHIN: Duration = LEASE_TIME.saturating_mul(2);
 
 #[derive(Default)]
-struct Claimant {
+struct Delegate {
     keys: Vec<Key>,
     /// The number of the order to surrender, and when it stops mattering.
     order: Option<(u64, Instant)>,
@@ -26,76 +26,80 @@ struct Claimant {
 }
 
 #[derive(Default)]
-pub(super) struct Claims {
+pub(super) struct Delegations {
     owners: HashMap<Key, u64>,
-    claimants: HashMap<u64, Claimant>,
-    /// Sessions that may have any claim from the last leader, each with its volume.
+    delegates: HashMap<u64, Delegate>,
+    /// Sessions that may have any delegation from the last leader, each with its volume.
     inherited: HashMap<u64, u64>,
-    /// When claims last ended, by the table's clock and the volume's bucket.
+    /// When delegations last ended, by the table's clock and the volume's bucket.
     ended_at: HashMap<usize, u64>,
 }
 
-impl Claims {
+impl Delegations {
     pub fn order_for(&self, session: u64) -> u64 {
-        self.claimants.get(&session).and_then(|claimant| claimant.order).map_or(0, |(sequence, _)| sequence)
+        self.delegates.get(&session).and_then(|delegate| delegate.order).map_or(0, |(sequence, _)| sequence)
     }
 
     pub fn forget(&mut self, session: u64) {
-        self.claimants.remove(&session);
+        self.delegates.remove(&session);
     }
 }
 
 impl Table {
-    pub(super) fn inherit_claims(&mut self, session: u64, volume: u64) {
-        self.claims.inherited.insert(session, volume);
+    pub(super) fn inherit_delegations(&mut self, session: u64, volume: u64) {
+        self.delegations.inherited.insert(session, volume);
         self.order_surrender(session);
     }
 
-    pub(super) fn drop_claims(&mut self, session: u64) {
-        let claimant = self.claims.claimants.entry(session).or_default();
-        let keys = std::mem::take(&mut claimant.keys);
-        claimant.order = None;
-        if let Some(volume) = self.claims.inherited.remove(&session).or(keys.first().map(|(volume, _)| *volume)) {
+    pub(super) fn drop_delegations(&mut self, session: u64) {
+        let delegate = self.delegations.delegates.entry(session).or_default();
+        let keys = std::mem::take(&mut delegate.keys);
+        delegate.order = None;
+        if let Some(volume) = self.delegations.inherited.remove(&session).or(keys.first().map(|(volume, _)| *volume)) {
             self.clock += 1;
-            self.claims.ended_at.insert(bucket((volume, 0)), self.clock);
+            self.delegations.ended_at.insert(bucket((volume, 0)), self.clock);
         }
         for key in keys {
-            self.claims.owners.remove(&key);
+            self.delegations.owners.remove(&key);
         }
     }
 
-    pub(super) fn is_claimed_against(&self, session: u64, key: Key) -> bool {
-        self.claims.owners.get(&key).is_some_and(|&owner| owner != session && self.claims_hold_until(owner).is_some())
+    pub(super) fn is_delegated_against(&self, session: u64, key: Key) -> bool {
+        self.delegations
+            .owners
+            .get(&key)
+            .is_some_and(|&owner| owner != session && self.delegations_hold_until(owner).is_some())
     }
 
-    fn order_surrender(&mut self, session: u64) -> &mut Claimant {
-        let claimant = self.claims.claimants.entry(session).or_default();
-        if let (None, Some(holder)) = (claimant.order, self.holders.get_mut(&session)) {
-            claimant.order = Some((holder.order().sequence, Instant::now() + SURRENDER_WITHIN));
+    fn order_surrender(&mut self, session: u64) -> &mut Delegate {
+        let delegate = self.delegations.delegates.entry(session).or_default();
+        if let (None, Some(holder)) = (delegate.order, self.holders.get_mut(&session)) {
+            delegate.order = Some((holder.order().sequence, Instant::now() + SURRENDER_WITHIN));
         }
-        claimant
+        delegate
     }
 
-    /// `None` if the session's claims no longer stand in anybody's way.
-    fn claims_hold_until(&self, session: u64) -> Option<Instant> {
+    /// `None` if the session's delegations no longer stand in anybody's way.
+    fn delegations_hold_until(&self, session: u64) -> Option<Instant> {
         let expires = self.holders.get(&session)?.expires;
-        let order = self.claims.claimants.get(&session)?.order;
+        let order = self.delegations.delegates.get(&session)?.order;
         Some(order.map_or(expires, |(_, moot_at)| expires.min(moot_at))).filter(|until| *until > Instant::now())
     }
 
-    /// Orders the claims in the way surrendered, and says when to look again if some still hold.
+    /// Orders the delegations in the way surrendered, and says when to look again if some still hold.
     fn contest(&mut self, reach: &Reach) -> Option<Instant> {
-        let owners = reach.inodes.iter().filter_map(|&inode| self.claims.owners.get(&(reach.volume, inode)).copied());
+        let owners =
+            reach.inodes.iter().filter_map(|&inode| self.delegations.owners.get(&(reach.volume, inode)).copied());
         let mut rivals = Vec::from_iter(owners.filter(|&owner| owner != reach.session));
         rivals.dedup();
         for &rival in &rivals {
             self.order_surrender(rival).barred_until = Some(Instant::now() + BARRED_FOR);
         }
         if !reach.deferred {
-            let inherited = self.claims.inherited.iter().filter(|(_, volume)| **volume == reach.volume);
+            let inherited = self.delegations.inherited.iter().filter(|(_, volume)| **volume == reach.volume);
             rivals.extend(inherited.map(|(session, _)| *session).filter(|&session| session != reach.session));
         }
-        rivals.into_iter().filter_map(|rival| self.claims_hold_until(rival)).min()
+        rivals.into_iter().filter_map(|rival| self.delegations_hold_until(rival)).min()
     }
 }
 
@@ -110,17 +114,17 @@ pub struct Reach {
 }
 
 impl Leases {
-    /// Makes a lease that `session` was just granted a claim, if no other session may have one on the inode.
-    pub fn claim(&self, session: u64, volume: u64, inode: u64) -> bool {
+    /// Makes a lease that `session` was just granted a delegation, if no other session may have one on the inode.
+    pub fn delegate(&self, session: u64, volume: u64, inode: u64) -> bool {
         let (key, table) = ((volume, inode), &mut *self.table.lock());
-        let claimant = table.claims.claimants.entry(session).or_default();
-        if claimant.order.is_some() || claimant.barred_until.is_some_and(|until| Instant::now() < until) {
+        let delegate = table.delegations.delegates.entry(session).or_default();
+        if delegate.order.is_some() || delegate.barred_until.is_some_and(|until| Instant::now() < until) {
             return false;
         }
-        if let Some(&owner) = table.claims.owners.get(&key) {
+        if let Some(&owner) = table.delegations.owners.get(&key) {
             return owner == session;
         }
-        if claimant.keys.len() >= MAX_CLAIMS {
+        if delegate.keys.len() >= MAX_DELEGATIONS {
             table.order_surrender(session);
             return false;
         }
@@ -135,8 +139,8 @@ impl Leases {
         };
         let is_alone = table.holders.iter().all(|(other, holder)| may_have(holder) == (*other == session));
         if is_alone && !table.changing.contains_key(&key) {
-            claimant.keys.push(key);
-            table.claims.owners.insert(key, session);
+            delegate.keys.push(key);
+            table.delegations.owners.insert(key, session);
             return true;
         }
         false
@@ -144,7 +148,7 @@ impl Leases {
 
     /// Waits until no other session can have deferred changes to these inodes. Returns whether what was read of
     /// them after `moment` still stands.
-    pub async fn outlast_claims(&self, reach: &Reach, moment: Moment) -> bool {
+    pub async fn outlast_delegations(&self, reach: &Reach, moment: Moment) -> bool {
         let mut has_waited = false;
         loop {
             let surrendered = self.acknowledged.notified();
@@ -153,7 +157,7 @@ impl Leases {
                 match table.contest(reach) {
                     Some(until) => until,
                     None => {
-                        let ended_at = table.claims.ended_at.get(&bucket((reach.volume, 0)));
+                        let ended_at = table.delegations.ended_at.get(&bucket((reach.volume, 0)));
                         return !has_waited && ended_at.is_none_or(|at| *at <= moment.0);
                     }
                 }
@@ -165,11 +169,11 @@ impl Leases {
 
     pub fn surrender(&self, request: SurrenderRequest) {
         let mut table = self.table.lock();
-        let is_answer = request.term == self.term && table.claims.order_for(request.session) == request.sequence;
+        let is_answer = request.term == self.term && table.delegations.order_for(request.session) == request.sequence;
         if table.holders.contains_key(&request.session) && (request.abandoned || (is_answer && request.sequence != 0)) {
-            table.drop_claims(request.session);
+            table.drop_delegations(request.session);
             if request.abandoned {
-                table.claims.claimants.entry(request.session).or_default().barred_until =
+                table.delegations.delegates.entry(request.session).or_default().barred_until =
                     Some(Instant::now() + BARRED_FOR);
             }
             self.acknowledged.notify_waiters();
@@ -193,23 +197,23 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn only_the_sole_holder_of_a_lease_gets_a_claim_and_then_nobody_else_gets_a_lease() {
+    async fn only_the_sole_holder_of_a_lease_gets_a_delegation_and_then_nobody_else_gets_a_lease() {
         let leases = with_holder().await;
         poll(&leases, 2, 0, 0).await;
         let grant = |session, inode| leases.grant(session, 1, inode, leases.now());
         assert_eq!([grant(1, 6), grant(2, 6)], [TERM; 2]);
-        assert_eq!([5, 6, 7].map(|inode| leases.claim(1, 1, inode)), [true, false, false]);
+        assert_eq!([5, 6, 7].map(|inode| leases.delegate(1, 1, inode)), [true, false, false]);
         assert_eq!([grant(1, 5), grant(2, 5)], [TERM, 0]);
     }
 
     #[tokio::test]
     async fn others_wait_for_the_surrender_and_then_read_again() {
         let leases = with_holder().await;
-        assert!(leases.claim(1, 1, 5));
+        assert!(leases.delegate(1, 1, 5));
         let (before, foreign) = (leases.now(), reach(0, 5));
-        assert_eq!(leases.outlast_claims(&reach(1, 5), before).now_or_never(), Some(true));
-        assert_eq!(leases.outlast_claims(&reach(0, 6), before).now_or_never(), Some(true));
-        let mut read = Box::pin(leases.outlast_claims(&foreign, before));
+        assert_eq!(leases.outlast_delegations(&reach(1, 5), before).now_or_never(), Some(true));
+        assert_eq!(leases.outlast_delegations(&reach(0, 6), before).now_or_never(), Some(true));
+        let mut read = Box::pin(leases.outlast_delegations(&foreign, before));
         assert_eq!((&mut read).now_or_never(), None);
         let order = poll(&leases, 1, TERM, 0).await.surrender;
         surrender(&leases, TERM - 1, order);
@@ -217,15 +221,15 @@ mod tests {
         assert_eq!((&mut read).now_or_never(), None);
         surrender(&leases, TERM, order);
         assert_eq!(read.now_or_never(), Some(false));
-        assert_eq!(leases.outlast_claims(&foreign, before).now_or_never(), Some(false));
-        assert_eq!(leases.outlast_claims(&foreign, leases.now()).now_or_never(), Some(true));
-        assert!(!leases.claim(1, 1, 5), "it was in somebody's way a moment ago");
+        assert_eq!(leases.outlast_delegations(&foreign, before).now_or_never(), Some(false));
+        assert_eq!(leases.outlast_delegations(&foreign, leases.now()).now_or_never(), Some(true));
+        assert!(!leases.delegate(1, 1, 5), "it was in somebody's way a moment ago");
     }
 
     #[tokio::test]
-    async fn a_new_leader_holds_all_but_deferred_calls_until_old_claims_are_surrendered() {
+    async fn a_new_leader_holds_all_but_deferred_calls_until_old_delegations_are_surrendered() {
         let leases = Leases::new(TERM, [(1, 1)].into_iter());
-        let passes = |reach: Reach| leases.outlast_claims(&reach, leases.now()).now_or_never().is_some();
+        let passes = |reach: Reach| leases.outlast_delegations(&reach, leases.now()).now_or_never().is_some();
         assert!(!passes(reach(2, 9)));
         assert!(passes(Reach { deferred: true, ..reach(2, 9) }) && passes(Reach { volume: 2, ..reach(2, 9) }));
         surrender(&leases, TERM, poll(&leases, 1, TERM - 1, 0).await.surrender);
