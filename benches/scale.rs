@@ -9,13 +9,13 @@ mod harness;
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use harness::{RUNS, cold, fresh_mount, median, report, seconds, verdict};
+use rand::seq::index::sample;
 use support::{Cluster, KIB, MIB, Spec, content, repository};
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, FileKind, Operation, Place, ROOT_INODE};
@@ -26,7 +26,8 @@ const REST: Duration = Duration::from_secs(30);
 const FILE_MIB: usize = 1024;
 const FILES_A_DIRECTORY: usize = 1000;
 const SAMPLE: usize = 2000;
-const DIRECTORIES_LISTED: usize = 50;
+const DIRECTORIES_VISITED: usize = 50;
+const TURNS: usize = 7;
 /// A metadata server's block caches and write buffers, and what it may hold at rest.
 const METADATA_MIB: f64 = (32 + 4 + 4 * 16 + 64) as f64;
 
@@ -60,6 +61,7 @@ fn at_rest() -> (f64, f64) {
     let share = report("the quickstart at rest, % of a core", (used() - before) / REST.as_secs_f64() * 100.0);
     report("a data server at rest, MiB", memory(&cluster, "-data-", "VmRSS:"));
     report("a metadata server at rest, MiB", memory(&cluster, "-meta-", "VmRSS:"));
+    report("of that, not shared with other processes, MiB", memory(&cluster, "-meta-", "RssAnon:"));
     (share, memory(&cluster, "", "VmRSS:"))
 }
 
@@ -85,7 +87,7 @@ fn degraded_share(cluster: &Cluster) -> f64 {
 }
 
 /// Makes each directory's empty files in one commit.
-fn populate(cluster: &Cluster, directories: Range<usize>) {
+fn populate(cluster: &Cluster, directories: usize) {
     let client = cluster.client();
     let create = |parent, name: String, kind: FileKind| -> Operation {
         let place = Some(Place::new(parent, name.as_bytes()));
@@ -96,36 +98,53 @@ fn populate(cluster: &Cluster, directories: Range<usize>) {
         let files = (0..FILES_A_DIRECTORY).map(|file| create(directory, format!("f{file}"), FileKind::Regular));
         client.mutate(&Vec::from_iter(files)).await.map(drop)
     };
-    cluster.block_on(stream::iter(directories).map(fill).buffer_unordered(2).try_collect::<()>()).unwrap();
+    cluster.block_on(stream::iter(0..directories).map(fill).buffer_unordered(2).try_collect::<()>()).unwrap();
     cluster.block_on(client.close());
 }
 
-/// Files created, looked up and listed a second, at random places in the tree.
+/// Files created, looked up and listed a second on cold mounts, in directories chosen at random.
 fn rates(cluster: &Cluster, directories: usize) -> [f64; 3] {
-    let bytes = content(0, 4 * KIB);
-    // Each run has its own directories, and as many of them in either tree, so that the mount's cache helps alike.
-    let some = |root: &Path| {
-        let chosen = rand::seq::index::sample(&mut rand::rng(), directories, DIRECTORIES_LISTED);
-        Vec::from_iter(chosen.into_iter().map(|number| root.join(format!("d{number}"))))
+    let rate = |count: usize, work: &dyn Fn(&[PathBuf])| {
+        // As many directories in either tree, so that the mount's cache helps alike.
+        let (root, chosen) = (fresh_mount(cluster), sample(&mut rand::rng(), directories, DIRECTORIES_VISITED));
+        let chosen = Vec::from_iter(chosen.into_iter().map(|number| root.join(format!("d{number}"))));
+        count as f64 / seconds(|| work(&chosen))
     };
-    let create = cold(cluster, |root| {
-        for directory in some(root).iter().cycle().take(SAMPLE) {
+    let bytes = content(0, 4 * KIB);
+    let create = |chosen: &[PathBuf]| {
+        for directory in chosen.iter().cycle().take(SAMPLE) {
             fs::write(directory.join(format!("new-{}", rand::random::<u64>())), &bytes).unwrap();
         }
-    });
-    let stat = cold(cluster, |root| {
-        for directory in some(root).iter().cycle().take(SAMPLE) {
+    };
+    let stat = |chosen: &[PathBuf]| {
+        for directory in chosen.iter().cycle().take(SAMPLE) {
             directory.join(format!("f{}", rand::random_range(0..FILES_A_DIRECTORY))).metadata().unwrap();
         }
-    });
-    let list = cold(cluster, |root| {
-        for directory in some(root) {
+    };
+    let list = |chosen: &[PathBuf]| {
+        for directory in chosen {
             assert_eq!(directory.read_dir().unwrap().flatten().take(FILES_A_DIRECTORY).count(), FILES_A_DIRECTORY);
         }
-    });
-    let files = directories * FILES_A_DIRECTORY;
-    [("created", SAMPLE, create), ("looked up", SAMPLE, stat), ("listed", DIRECTORIES_LISTED * FILES_A_DIRECTORY, list)]
-        .map(|(verb, count, time)| report(&format!("among {files} files, {verb} a second"), count as f64 / time))
+    };
+    [rate(SAMPLE, &create), rate(SAMPLE, &stat), rate(DIRECTORIES_VISITED * FILES_A_DIRECTORY, &list)]
+}
+
+/// The lowest share of a rate among 100,000 files that is left among a million. The two file systems take turns,
+/// since a machine's speed drifts by more than is being measured.
+fn share_at_scale(large: &Cluster) -> f64 {
+    let small = Cluster::start(SPEC);
+    let trees = [(&small, 100), (large, 1000)];
+    trees.iter().for_each(|(cluster, directories)| populate(cluster, *directories));
+    let turns = [(); TURNS].map(|()| trees.map(|(cluster, directories)| rates(cluster, directories)));
+    let share = |(nth, verb): (usize, &str)| {
+        let [few, many] = [0, 1].map(|tree| {
+            let mut rates = turns.map(|turn| turn[tree][nth]);
+            rates.sort_by(f64::total_cmp);
+            report(&format!("among {} files, {verb} a second", trees[tree].1 * FILES_A_DIRECTORY), rates[TURNS / 2])
+        });
+        many / few
+    };
+    ["created", "looked up", "listed"].into_iter().enumerate().map(share).fold(f64::INFINITY, f64::min)
 }
 
 /// From the start of a killed leader until it serves in a quorum that cannot do without it.
@@ -144,12 +163,9 @@ fn restart_seconds(cluster: &Cluster) -> f64 {
 fn main() -> ExitCode {
     let (cpu, resting) = at_rest();
     let cluster = Cluster::start(SPEC);
-    println!("raid6 4+2, 3 metadata servers; rates are the median of {RUNS} cold mounts");
+    println!("raid6 4+2, 3 metadata servers; reads are the median of {RUNS} cold mounts, and rates of {TURNS}");
     let degraded = degraded_share(&cluster);
-    populate(&cluster, 0..100);
-    let few = rates(&cluster, 100);
-    populate(&cluster, 100..1000);
-    let many = rates(&cluster, 1000);
+    let at_scale = share_at_scale(&cluster);
     let peak = report("the peak of a data server, MiB", memory(&cluster, "-data-", "VmHWM:"));
     let metadata_peak = report("the peak of a metadata server, MiB", memory(&cluster, "-meta-", "VmHWM:"));
     let restart = report("a metadata restart, s", median(|| restart_seconds(&cluster)));
@@ -158,7 +174,7 @@ fn main() -> ExitCode {
         ("a server at rest holds under 64 MiB", resting < 64.0),
         ("no server passes 512 MiB", peak.max(metadata_peak) < 512.0),
         ("a sequential read keeps 70% of its speed with a data server down", degraded >= 0.7),
-        ("ten times the files cost under 20% of each rate", few.iter().zip(many).all(|(few, many)| many > 0.8 * few)),
+        ("ten times the files cost under 20% of each rate", at_scale > 0.8),
         ("a metadata server stays within its caches", metadata_peak <= METADATA_MIB),
         ("a metadata restart takes under 5 s", restart < 5.0),
     ])

@@ -11,6 +11,7 @@ mod logging;
 mod mount;
 mod output;
 mod progress;
+mod runtime;
 mod serve;
 mod signals;
 
@@ -40,12 +41,9 @@ fn run(cli: Cli) -> Result<()> {
         dev::become_daemon().context("cannot run as a daemon")?;
     }
     logging::init(cli.command.is_service());
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    // A server does its disk work on other threads, and spare workers would only wake each other.
-    if matches!(cli.command, Command::MetaServer(_) | Command::DataServer(_)) {
-        runtime.worker_threads(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)));
-    }
-    let runtime = runtime.enable_all().build().context("cannot start the runtime")?;
+    let is_server = matches!(cli.command, Command::MetaServer(_) | Command::DataServer(_));
+    let runtime = if is_server { runtime::for_server() } else { runtime::for_command() };
+    let runtime = runtime.context("cannot start the runtime")?;
     let exit = runtime.block_on(dispatch(cli));
     runtime.shutdown_timeout(SHUTDOWN_GRACE);
     match exit? {
