@@ -73,6 +73,7 @@ impl Source for Probe<'_> {
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
         self.within_limit(|options, left| {
             let pairs: Vec<_> = self.view.pairs(start, end, options).take(limit.min(left)).collect::<Result<_>>()?;
+            self.inodes.borrow_mut().extend(pairs.iter().filter_map(|(key, _)| keys::inode_number(key)));
             let rows = pairs.len() + 1;
             Ok((pairs, rows))
         })

@@ -1,6 +1,6 @@
 //! Reads of the state machine, for clients and for `apply` alike.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use weft_core::limits::{MAX_NAME_BYTES, MAX_PATH_BYTES};
@@ -11,11 +11,13 @@ use weft_core::proto::{
 };
 use weft_core::{Code, Failure};
 
-use super::{View, keys};
+use super::{View, decode, keys};
 use crate::error::Result;
 
 const MAX_SYMLINK_HOPS: u32 = 40;
 const PAGE_ENTRIES: usize = 1024;
+const MAX_INODE_GAP: u64 = 4;
+const MIN_INODE_RUN: usize = 4;
 const PAGE_EXTENTS: usize = 256;
 
 pub fn volume(view: &impl View, name: &str) -> Result<VolumeRecord> {
@@ -143,11 +145,30 @@ pub fn read_directory(view: &impl View, request: &ReadDirectoryRequest) -> Resul
         more: rows.len() > PAGE_ENTRIES,
         directory: Some(Leased { inode: Some(directory), ..Leased::default() }),
     };
+    let mut near = neighbours(view, volume, rows.iter().take(PAGE_ENTRIES).map(|row| row.value.value).collect())?;
     for row in rows.into_iter().take(PAGE_ENTRIES) {
-        let inode = view.require(&keys::inodes(volume).with(row.value.value))?;
+        let inode = match near.remove(&row.value.value) {
+            Some(inode) => inode,
+            None => view.require(&keys::inodes(volume).with(row.value.value))?,
+        };
         page.entries.push(DirectoryEntry { name: row.rest.into(), inode: Some(inode), ..DirectoryEntry::default() });
     }
     Ok(page)
+}
+
+/// Those of the inodes whose numbers lie close together. A scan reads them for a fraction of a lookup each.
+fn neighbours(view: &impl View, volume: u64, mut numbers: Vec<u64>) -> Result<BTreeMap<u64, Inode>> {
+    numbers.sort_unstable();
+    let mut found = BTreeMap::new();
+    for run in numbers.chunk_by(|one, next| next - one <= MAX_INODE_GAP).filter(|run| run.len() >= MIN_INODE_RUN) {
+        let key = |number: u64| keys::inodes(volume).with(number);
+        let (start, end) = (key(run[0]), key(run[run.len() - 1] + 1));
+        for (_, stored) in view.read_range(start.as_bytes(), end.as_bytes(), usize::MAX)? {
+            let inode: Inode = decode(&stored)?;
+            found.insert(inode.number, inode);
+        }
+    }
+    Ok(found)
 }
 
 /// The first `limit` extents that overlap a range, whole.
