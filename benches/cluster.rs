@@ -5,11 +5,15 @@
 #[allow(dead_code, unused_imports)]
 mod support;
 
+#[allow(dead_code)]
+mod harness;
+
 use std::fs::File;
 use std::io::Write;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use harness::{seconds, verdict};
 use support::{Cluster, Ledger, MIB, Spec, content};
 use weft_client::{Attributes, Client, Place};
 use weft_core::proto::ROOT_INODE;
@@ -19,12 +23,6 @@ const DEFAULT_RUNS: usize = 3;
 /// The layout of examples/benchmark.yaml, with a spare to rebuild on.
 const SPEC: Spec =
     Spec { spares: 1, size: "10Gi", metadata_servers: 3, extra: &["rebuild: {rateLimit: 0}"], ..Spec::new("raid6", 6) };
-
-fn seconds(work: impl FnOnce()) -> f64 {
-    let started = Instant::now();
-    work();
-    started.elapsed().as_secs_f64()
-}
 
 #[derive(Default)]
 struct Figures {
@@ -144,8 +142,5 @@ fn main() -> ExitCode {
             figures.spread(REBUILD)[1] >= figures.spread(WRITE)[1] / 2.0,
         ),
     ];
-    for (target, met) in targets {
-        println!("{}: {target}", if met { "met" } else { "MISSED" });
-    }
-    if targets.iter().all(|(_, met)| *met) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    verdict(&targets)
 }

@@ -1,4 +1,4 @@
-//! What the benchmarks of a mount share.
+//! What the benchmarks share.
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;

@@ -40,9 +40,8 @@ pub(crate) struct Session {
 }
 
 /// What a mutation says of delegations.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Delegating {
-    #[default]
     None,
     Wanted,
     /// It was deferred under delegations, and wants more.

@@ -11,6 +11,10 @@ pub const MAX_GROUP_SEGMENTS: u32 = 4096;
 /// A write up to this size rides in its metadata commit.
 pub const MAX_INLINE_BYTES: u32 = 4096;
 
+/// Permission, set-id and sticky bits.
+pub const MODE_BITS: u32 = 0o7777;
+pub const SET_GROUP_ID: u32 = 0o2000;
+
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_PATH_BYTES: usize = 4095;
 pub const MAX_FILE_BYTES: u64 = i64::MAX as u64;

@@ -119,7 +119,7 @@ impl Volume {
     pub async fn unlink_soon(&self, place: &Place, scribe: Scribe<'_>) -> Option<Inode> {
         self.outlast_abandoned().await;
         let try_once = || {
-            let number = self.inner.metadata.lock().child(place.parent, &place.name)??.number;
+            let number = self.peek(place.parent, &place.name)?.number;
             let _doomed = self.doom(number);
             self.open_file(number).is_none().then_some(())?;
             self.defer(scribe, |cache, queue, _| {

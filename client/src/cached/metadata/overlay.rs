@@ -2,13 +2,11 @@
 
 use std::collections::HashMap;
 
+use weft_core::limits::{MODE_BITS, SET_GROUP_ID};
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, Expect, FileKind, Inode, Operation, Place, Remove, Timestamp};
 
 use super::MetadataCache;
-
-const MODE_BITS: u32 = 0o7777;
-const SET_GROUP_ID: u32 = 0o2000;
 
 /// Each value comes with the position in the backlog of the last change to it.
 type Layer<K, V> = HashMap<K, (u64, V)>;

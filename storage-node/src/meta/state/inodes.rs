@@ -1,6 +1,6 @@
 //! An inode's life: birth, attributes, and deletion.
 
-use weft_core::limits::{MAX_NAME_BYTES, MAX_RESERVED_INODES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES};
+use weft_core::limits::{MAX_NAME_BYTES, MAX_RESERVED_INODES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES, MODE_BITS};
 use weft_core::proto::command::Room;
 use weft_core::proto::{
     Empty, FileKind, Inode, SessionRecord, SetAttributes, SetXattr, Timestamp, VolumeRecord, Xattr,
@@ -10,7 +10,6 @@ use weft_core::{Code, Failure};
 use super::{Machine, View, keys, query};
 use crate::error::Result;
 
-pub const MODE_BITS: u32 = 0o7777;
 /// A larger file is freed in later commands, so that no one command takes long.
 const EXTENTS_FREED_AT_ONCE: usize = 64;
 const EXTENTS_REAPED_AT_ONCE: usize = 1024;

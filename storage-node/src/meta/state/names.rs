@@ -1,16 +1,13 @@
 //! Directory entries, by the rules of POSIX.
 
-use weft_core::limits::MAX_PATH_BYTES;
+use weft_core::limits::{MAX_PATH_BYTES, MODE_BITS, SET_GROUP_ID};
 use weft_core::proto::{
     Create, Empty, Expect, FileKind, IfExists, Inode, Link, Number, Place, ROOT_INODE, Remove, Rename, VolumeRecord,
 };
 use weft_core::{Code, Failure, path};
 
-use super::inodes::MODE_BITS;
 use super::{Machine, View, keys, query};
 use crate::error::Result;
-
-const SET_GROUP_ID: u32 = 0o2000;
 
 fn given(place: &Option<Place>) -> Result<&Place> {
     Ok(place.as_ref().ok_or_else(|| Failure::invalid("the operation names no place"))?)
