@@ -48,8 +48,15 @@ pub fn children_are_restored_when_deleted_or_edited(driver: &'static dyn Driver)
     namespace.kubectl(&[&["delete", "--wait=false"], &CHILDREN[..]].concat());
     await_original();
 
-    file_system.verify("shared-meta-0", &sample);
+    // The pods go with their StatefulSet. A kubelet can take a minute to let go of one, which outlasts a read.
+    let set = namespace.get("statefulset/main-data");
+    eventually(2 * SOON, "the new StatefulSet has all its pods", || {
+        let is_new = |pod: &&Value| pod["metadata"]["ownerReferences"][0]["uid"] == set["metadata"]["uid"];
+        let count = namespace.list("pods").iter().filter(is_new).count();
+        require(set["spec"]["replicas"] == count, format!("it has {count}"))
+    });
     file_system.await_settled(SOON);
+    file_system.verify("shared-meta-0", &sample);
     assert!(namespace.events().iter().any(|(_, line)| line == "Restored: Restored Service main-data"));
 }
 

@@ -105,7 +105,9 @@ impl FileSystem {
 
     #[track_caller]
     pub fn verify(&self, pod: &str, sample: &Sample) {
-        let digest = self.shell(pod, &format!("weft cat {} | md5sum", sample.path));
+        // A pipe alone would pass a failed read off as other bytes.
+        let read = format!("{{ weft cat {} || touch /tmp/unread; }} | md5sum", sample.path);
+        let digest = self.shell(pod, &format!("rm -f /tmp/unread; {read}; test ! -e /tmp/unread"));
         assert_eq!(digest, sample.digest, "{} has other bytes", sample.path);
     }
 
