@@ -272,7 +272,7 @@ impl Client {
         // Awaited, so that a command that reads and exits still gets the shard repaired.
         for shard in damaged {
             let report = |channel| async move { MetaClient::new(channel).report_damage(shard).await };
-            if let Err(failure) = self.shared.link.call(REPORT_PATIENCE, report).await {
+            if let Err(failure) = Box::pin(self.shared.link.call(REPORT_PATIENCE, report)).await {
                 tracing::warn!(%failure, ?shard, "a damaged shard could not be reported");
             }
         }

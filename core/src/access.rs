@@ -59,6 +59,7 @@ const SHARDS: &[Role] = &[Role::Admin, Role::Gateway, Role::Data];
 
 pub const RULES: &[Rule] = &[
     shared("Data/ReadShard", SHARDS),
+    shared("Data/ReadShardEach", SHARDS),
     shared("Data/WriteShard", SHARDS),
     shared("Data/Ping", &Role::ALL),
     only("Data/Restore", META),

@@ -4,6 +4,7 @@ use serde_json::Value;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
 use weft_client::{Client, ClientConfig, Code, Failure};
 use weft_core::access::{Fingerprint, Peer, RULES};
+use weft_core::net::Exchange;
 use weft_core::pki::{self, Role, TlsMaterial};
 use weft_core::proto::data_client::DataClient;
 use weft_core::proto::meta_client::MetaClient;
@@ -61,11 +62,26 @@ impl<'a> Tenant<'a> {
     }
 
     fn read_shard(&self, slot: &SlotAddress, segment: Segment) -> Result<Cells, tonic::Status> {
-        let SlotAddress { server, ticket, .. } = slot.clone();
-        let request =
-            ReadShardRequest { server, slot: slot.slot, segment: segment.index, first_cell: 0, cell_count: 1, ticket };
-        self.cluster.block_on(self.data(slot).read_shard(request)).map(tonic::Response::into_inner)
+        self.cluster.block_on(self.data(slot).read_shard(first_cell(slot, segment))).map(tonic::Response::into_inner)
     }
+
+    fn read_on_stream(
+        &self,
+        stream: Option<ShardStream>,
+        slot: &SlotAddress,
+        segment: Segment,
+    ) -> Result<ShardStream, tonic::Status> {
+        let mut data = self.data(slot);
+        let read = Exchange::ask(stream, first_cell(slot, segment), |sent| data.read_shard_each(sent));
+        Ok(self.cluster.block_on(read)?.1)
+    }
+}
+
+type ShardStream = Exchange<ReadShardRequest, Cells>;
+
+fn first_cell(slot: &SlotAddress, segment: Segment) -> ReadShardRequest {
+    let SlotAddress { server, slot, ticket, .. } = slot.clone();
+    ReadShardRequest { server, slot, segment: segment.index, first_cell: 0, cell_count: 1, ticket }
 }
 
 #[test]
@@ -92,7 +108,12 @@ fn every_call_checks_its_caller_and_survives_an_empty_request() {
                     format!("/weft.v1.{}", rule.method).parse().unwrap(),
                     tonic_prost::ProstCodec::<Empty, Empty>::default(),
                 );
-                grpc.server_streaming(tonic::Request::new(Empty {}), path, codec).await.map(drop)
+                grpc.server_streaming(tonic::Request::new(Empty {}), path, codec)
+                    .await?
+                    .into_inner()
+                    .message()
+                    .await
+                    .map(drop)
             });
             let is_barred = answer.as_ref().is_err_and(|status| status.message().contains("may not call"));
             assert_eq!(is_barred, !rule.admits(peer), "{peer:?} calls {}: {answer:?}", rule.method);
@@ -127,7 +148,9 @@ fn a_credential_reaches_its_own_volume_by_no_other_way() {
 
     other.read_shard(&slot, segment).unwrap();
     for ticket in [Default::default(), own_slot.ticket.clone(), slot.ticket.clone()] {
-        assert_eq!(refusal(one.read_shard(&SlotAddress { ticket, ..slot.clone() }, segment)), Code::TicketRefused);
+        let slot = SlotAddress { ticket, ..slot.clone() };
+        assert_eq!(refusal(one.read_shard(&slot, segment)), Code::TicketRefused);
+        assert_eq!(refusal(one.read_on_stream(None, &slot, segment).map(drop)), Code::TicketRefused);
     }
     let (cells, geometry) = (one.read_shard(&own_slot, own_segment).ok(), Some(Geometry { data: 1, parity: 1 }));
     let segment = Some(Segment { index: 99, length: 4096, shard_length: 4096, ..own_segment });
@@ -157,7 +180,10 @@ fn credentials_are_listed_limited_and_revoked_and_tickets_renew_unseen() {
     let (mut opened_early, (_, segment, slot)) =
         (cluster.block_on(tenant.client.open(b"/large")).unwrap(), tenant.stripe());
     let first = cluster.block_on(opened_early.next()).unwrap().unwrap();
+    let stream =
+        wait_for("a read with a fresh ticket", || tenant.read_on_stream(None, &tenant.stripe().2, segment).ok());
     wait_until("the ticket to expire", || tenant.read_shard(&slot, segment).is_err());
+    assert_eq!(refusal(tenant.read_on_stream(Some(stream), &slot, segment).map(drop)), Code::TicketRefused);
     assert!([&first[..], &cluster.block_on(opened_early.read_to_end()).unwrap()].concat() == bytes);
 
     cluster.ok(&["volume", "credentials", "team", "--revoke", &reader.access_key_id]);

@@ -178,8 +178,10 @@ impl Volume {
                 return Ok(page);
             }
         }
-        let page = self.fetch_map(inode, position / MAP_ALIGNMENT * MAP_ALIGNMENT).await?;
-        if position < page.map.end || position >= page.size { Ok(page) } else { self.fetch_map(inode, position).await }
+        // Boxed, or every read would copy the large state of a call that few make.
+        let fetch = |offset| Box::pin(self.fetch_map(inode, offset));
+        let page = fetch(position / MAP_ALIGNMENT * MAP_ALIGNMENT).await?;
+        if position < page.map.end || position >= page.size { Ok(page) } else { fetch(position).await }
     }
 
     async fn fetch_map(&self, inode: u64, offset: u64) -> Result<Arc<MapPage>> {
@@ -238,7 +240,7 @@ impl Volume {
                 Ok(fetched) => fetched,
                 Err(_) => {
                     self.map_at(inode, rest.offset, true).await?;
-                    self.client().read_again(page.map.inode.as_ref().ok_or(Code::Internal)?, &rest).await?
+                    Box::pin(self.client().read_again(page.map.inode.as_ref().ok_or(Code::Internal)?, &rest)).await?
                 }
             });
         }

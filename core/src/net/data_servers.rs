@@ -8,10 +8,10 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 
-use super::Dialer;
+use super::{Dialer, Exchange};
 use crate::pki::Role;
 use crate::proto::data_client::DataClient;
-use crate::proto::{PingRequest, SlotAddress};
+use crate::proto::{Cells, PingRequest, ReadShardRequest, SlotAddress};
 use crate::{Code, Failure, Result, sized};
 
 const PING_AFTER: Duration = Duration::from_millis(400);
@@ -19,6 +19,9 @@ const PING_TIMEOUT: Duration = Duration::from_millis(1500);
 /// Longer than the leader takes to notice an outage, so that one outage delays one call.
 const AVOID_FOR: Duration = Duration::from_secs(10);
 const MAX_CONNECTIONS: usize = 4096;
+/// A stream keeps buffers as large as its largest reply, and a larger read gains little from one.
+const MAX_STREAMED_CELLS: u32 = 8;
+const MAX_IDLE_STREAMS: usize = 16;
 
 struct Connection {
     server: u64,
@@ -26,6 +29,7 @@ struct Connection {
     bulk: Channel,
     /// Apart from `bulk`, so that a ping does not queue behind shards.
     control: Channel,
+    idle_reads: Mutex<Vec<Exchange<ReadShardRequest, Cells>>>,
     answered: tokio::sync::Mutex<Option<Instant>>,
     failed: Mutex<Option<Instant>>,
     lagged: Mutex<Option<Instant>>,
@@ -53,11 +57,45 @@ where
 }
 
 impl Connection {
+    async fn read_shard(&self, request: ReadShardRequest) -> Result<Cells> {
+        if request.cell_count <= MAX_STREAMED_CELLS {
+            let idle = self.idle_reads.lock().pop();
+            let open = |sent| async { DataClient::new(self.bulk.clone()).read_shard_each(sent).await };
+            match Exchange::ask(idle, request.clone(), open).await {
+                Ok((cells, stream)) => {
+                    let mut idle = self.idle_reads.lock();
+                    if idle.len() < MAX_IDLE_STREAMS {
+                        idle.push(stream);
+                    }
+                    return Ok(cells);
+                }
+                // The connection broke since the stream was last used, or the server is too old for streams.
+                Err(status) if status.details().is_empty() => self.idle_reads.lock().clear(),
+                Err(status) => return Err(status.into()),
+            }
+        }
+        Box::pin(send(&self.bulk, |mut data| async move { data.read_shard(request).await })).await
+    }
+
+    /// Waits for `call` as long as the server answers pings and `limit` allows.
+    async fn watch<T>(&self, slot: &SlotAddress, limit: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
+        let result = tokio::select! {
+            biased;
+            result = call => result,
+            () = self.silent(slot) => Err(Failure::unavailable("no answer")),
+            () = sleep(limit) => Err(Failure::unavailable(format!("no answer in {} s", limit.as_secs()))),
+        };
+        if result.as_ref().is_err_and(speaks_against_server) {
+            *self.failed.lock() = Some(Instant::now());
+        }
+        result.map_err(|failure| failure.context(&slot.name))
+    }
+
     /// Ends when the server stops answering pings. This tells a frozen server from a busy one.
     async fn silent(&self, slot: &SlotAddress) {
         loop {
             sleep(PING_AFTER).await;
-            if timeout(PING_TIMEOUT, self.ping(slot)).await != Ok(true) {
+            if timeout(PING_TIMEOUT, Box::pin(self.ping(slot))).await != Ok(true) {
                 return;
             }
         }
@@ -97,16 +135,13 @@ impl DataServers {
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
         let connection = self.connection(slot)?;
-        let result = tokio::select! {
-            biased;
-            result = send(&connection.bulk, call) => result,
-            () = connection.silent(slot) => Err(Failure::unavailable("no answer")),
-            () = sleep(limit) => Err(Failure::unavailable(format!("no answer in {} s", limit.as_secs()))),
-        };
-        if result.as_ref().is_err_and(speaks_against_server) {
-            *connection.failed.lock() = Some(Instant::now());
-        }
-        result.map_err(|failure| failure.context(&slot.name))
+        connection.watch(slot, limit, send(&connection.bulk, call)).await
+    }
+
+    /// Like [`DataServers::call`] of `ReadShard`, and cheaper for a few cells.
+    pub async fn read_shard(&self, slot: &SlotAddress, limit: Duration, request: ReadShardRequest) -> Result<Cells> {
+        let connection = self.connection(slot)?;
+        connection.watch(slot, limit, connection.read_shard(request)).await
     }
 
     /// Servers on which a call failed lately.
@@ -153,6 +188,7 @@ impl DataServers {
             address: slot.address.clone(),
             bulk: self.dialer.channel(Role::Data, &slot.address)?,
             control: self.dialer.channel(Role::Data, &slot.address)?,
+            idle_reads: Mutex::default(),
             answered: Default::default(),
             failed: Mutex::default(),
             lagged: Mutex::default(),

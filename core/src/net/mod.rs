@@ -1,6 +1,7 @@
 //! Connections. Every one between Weft's parts is gRPC over mutual TLS; probes and metrics are plain HTTP.
 
 mod data_servers;
+mod exchange;
 pub mod http;
 mod keyring;
 mod leader;
@@ -9,10 +10,11 @@ mod server;
 mod transport;
 
 pub use data_servers::DataServers;
+pub use exchange::Exchange;
 pub use keyring::{Keyring, TlsError};
 pub use leader::MetaLink;
 pub use listener::{Accepted, Audience, ListenError, Listener};
-pub use server::serve;
+pub use server::{count_request, serve};
 pub use transport::Dialer;
 
 /// Raises a generated client's or server's limit on received messages to Weft's own.

@@ -33,12 +33,18 @@ async fn guard(routes: Routes, mut request: http::Request<Body>) -> Result<http:
         None => Status::from(Failure::denied(format!("these credentials may not call {}", rule.method))).into_http(),
     };
     // A call that succeeds has its status in the trailers.
-    let result = match response.headers().get("grpc-status").map(|code| Code::from_bytes(code.as_bytes())) {
-        None | Some(Code::Ok) => "ok",
-        Some(Code::Internal | Code::Unavailable | Code::DataLoss) => "failed",
-        Some(_) => "refused",
-    };
-    metrics::REQUESTS.add([rule.method, result], 1);
-    metrics::REQUEST_DURATION.observe([rule.method], started);
+    let code = response.headers().get("grpc-status").map_or(Code::Ok, |code| Code::from_bytes(code.as_bytes()));
+    count_request(rule.method, code, started);
     Ok(response)
+}
+
+/// Every call is counted anyway. This is for the requests inside a stream.
+pub fn count_request(method: &str, code: Code, started: Instant) {
+    let result = match code {
+        Code::Ok => "ok",
+        Code::Internal | Code::Unavailable | Code::DataLoss => "failed",
+        _ => "refused",
+    };
+    metrics::REQUESTS.add([method, result], 1);
+    metrics::REQUEST_DURATION.observe([method], started);
 }

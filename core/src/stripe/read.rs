@@ -175,10 +175,7 @@ impl<'a> StripeReader<'a> {
             cell_count: cells.end - cells.start,
             ticket: slot.ticket.clone(),
         };
-        async move {
-            let reply = servers.call(slot, READ_LIMIT, |mut data| async move { data.read_shard(request).await }).await;
-            (shard, cells, reply)
-        }
+        async move { (shard, cells, servers.read_shard(slot, READ_LIMIT, request).await) }
     }
 
     fn explain(&self, progress: &[Progress]) -> Failure {

@@ -42,7 +42,8 @@ pub async fn run(config: ServerConfig, options: Options, shutdown: impl Future<O
     let dialer = Dialer(keyring.clone());
     let link = MetaLink::new(dialer.clone(), &config.metadata_servers)?;
 
-    let service = Arc::new(service::Service {
+    let service = Arc::new_cyclic(|this| service::Service {
+        this: this.clone(),
         store: store.clone(),
         peers: DataServers::new(dialer),
         load: Default::default(),

@@ -1,14 +1,16 @@
 //! The data server's RPCs.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
 
-use tonic::{Request, Response, Status};
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
+use tonic::{Request, Response, Status, Streaming};
 use weft_core::access::Peer;
 use weft_core::limits::MAX_LISTED_SLOTS;
-use weft_core::net::DataServers;
 use weft_core::net::http::Observable;
+use weft_core::net::{DataServers, count_request};
 use weft_core::pki::Role;
 use weft_core::proto::data_server::Data;
 use weft_core::proto::{
@@ -25,6 +27,8 @@ use super::store::Store;
 use crate::error::{Result, blocking};
 
 pub struct Service {
+    /// For streams, which outlive the call that opened them.
+    pub this: Weak<Self>,
     pub store: Arc<Store>,
     pub peers: DataServers,
     pub load: Load,
@@ -71,6 +75,15 @@ impl Service {
         }
     }
 
+    async fn read(&self, peer: Peer, request: ReadShardRequest) -> Result<Cells, Status> {
+        let ReadShardRequest { server, slot, segment, first_cell, cell_count, ticket } = request;
+        self.check_addressee(server)?;
+        self.check_ticket(peer, &ticket, slot, Some(Operation::Read))?;
+        let cells = self.on_disk(move |store| store.read(slot, segment, first_cell, cell_count)).await?;
+        self.count(peer, slot, Operation::Read, cells.data.len());
+        Ok(cells)
+    }
+
     pub async fn on_disk<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
@@ -105,13 +118,25 @@ impl Data for Service {
     }
 
     async fn read_shard(&self, request: Request<ReadShardRequest>) -> Result<Response<Cells>, Status> {
-        let peer = Peer::of(&request)?;
-        let ReadShardRequest { server, slot, segment, first_cell, cell_count, ticket } = request.into_inner();
-        self.check_addressee(server)?;
-        self.check_ticket(peer, &ticket, slot, Some(Operation::Read))?;
-        let cells = self.on_disk(move |store| store.read(slot, segment, first_cell, cell_count)).await?;
-        self.count(peer, slot, Operation::Read, cells.data.len());
-        Ok(Response::new(cells))
+        self.read(Peer::of(&request)?, request.into_inner()).await.map(Response::new)
+    }
+
+    type ReadShardEachStream = BoxStream<'static, Result<Cells, Status>>;
+
+    async fn read_shard_each(
+        &self,
+        request: Request<Streaming<ReadShardRequest>>,
+    ) -> Result<Response<Self::ReadShardEachStream>, Status> {
+        let (peer, this) = (Peer::of(&request)?, self.this.clone());
+        let answer = move |request| {
+            let (service, started) = (this.upgrade(), Instant::now());
+            async move {
+                let cells = service.ok_or_else(|| Failure::unavailable("shutting down"))?.read(peer, request).await;
+                count_request("Data/ReadShard", cells.as_ref().map_or_else(Status::code, |_| tonic::Code::Ok), started);
+                cells
+            }
+        };
+        Ok(Response::new(request.into_inner().and_then(answer).boxed()))
     }
 
     async fn list_hot_slots(&self, request: Request<HotSlotsRequest>) -> Result<Response<HotSlots>, Status> {

@@ -19,10 +19,9 @@ use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::Streaming;
 use tonic::transport::Channel;
 use weft_core::config::Endpoint;
-use weft_core::net::Dialer;
+use weft_core::net::{Dialer, Exchange};
 use weft_core::pki::Role;
 use weft_core::proto::append_reply::Result as Appended;
 use weft_core::proto::raft_client::RaftClient;
@@ -87,7 +86,7 @@ impl RaftNetworkFactory<Types> for Factory {
 pub struct Connection {
     target: u64,
     client: Result<RaftClient<Channel>>,
-    appends: Option<(mpsc::Sender<AppendRequest>, Streaming<AppendReply>)>,
+    appends: Option<Exchange<AppendRequest, AppendReply>>,
     committed: Arc<AtomicU64>,
 }
 
@@ -107,21 +106,10 @@ impl Connection {
         self.client.clone().map_err(unreachable)
     }
 
-    /// The stream is kept only after a whole exchange, so that no reply is ever taken for another request's.
     async fn append(&mut self, request: AppendRequest) -> Result<AppendReply> {
-        let ended = || Failure::unavailable("the member ended the stream");
-        let (requests, mut replies) = match self.appends.take() {
-            Some((requests, replies)) => {
-                requests.send(request).await.map(|()| (requests, replies)).map_err(|_| ended())?
-            }
-            None => {
-                let (requests, outgoing) = mpsc::channel(1);
-                requests.send(request).await.map_err(|_| ended())?;
-                (requests, self.client.clone()?.append_each(ReceiverStream::new(outgoing)).await?.into_inner())
-            }
-        };
-        let reply = replies.message().await?.ok_or_else(ended)?;
-        self.appends = Some((requests, replies));
+        let client = self.client.as_mut().map_err(|failure| failure.clone())?;
+        let (reply, appends) = Exchange::ask(self.appends.take(), request, |sent| client.append_each(sent)).await?;
+        self.appends = Some(appends);
         Ok(reply)
     }
 
