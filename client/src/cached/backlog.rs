@@ -26,7 +26,8 @@ const MAX_WAITING: usize = 256;
 const BATCH_ENTRIES: usize = 128;
 const MAX_JOINED_WRITES: usize = 16;
 const RESERVED_INODES: u32 = 256;
-const MAX_SPOILED_DIRECTORIES: usize = 1024;
+/// A few mebibytes.
+const MAX_SPOILED_DIRECTORIES: usize = 200_000;
 
 /// Is given a deferred change's session, position, inode and operations before the change is accepted. What it
 /// returns is dropped once the change has been committed or has failed.
