@@ -2,6 +2,7 @@
 
 pub mod check;
 mod compactor;
+mod deafness;
 mod defragmenter;
 mod leases;
 pub mod membership;
@@ -157,7 +158,7 @@ async fn lead(node: &Arc<Node>, term: u64) {
             compactor::run(context)
         )
     };
-    tokio::join!(monitor::run(context), upkeep);
+    tokio::join!(monitor::run(context), deafness::run(context), upkeep);
 }
 
 async fn take_office(node: &Node, term: u64) -> Result<Leadership> {

@@ -1,0 +1,49 @@
+//! Gives up the lead when nobody can call this member. Raft would not notice, since a leader only makes calls.
+
+use std::time::Duration;
+
+use futures::future::join_all;
+use tokio::time::sleep;
+use weft_core::Result;
+use weft_core::proto::{PingRequest, action};
+
+use super::presence::SILENCE_LIMIT;
+use super::{Context, membership, note_failure};
+use crate::meta::state::{View, keys, query};
+
+const PING_LIMIT: Duration = Duration::from_secs(2);
+
+pub async fn run(context: &Context) {
+    // A server that has just started answers a moment before it is heard, so one look proves nothing.
+    let mut was_deaf = false;
+    loop {
+        sleep(SILENCE_LIMIT).await;
+        let is_deaf = note_failure("listen", is_deaf(context).await).unwrap_or(false);
+        if std::mem::replace(&mut was_deaf, is_deaf) && is_deaf {
+            note_failure("hand over", hand_over(context).await);
+        }
+    }
+}
+
+/// Whether no data server's heartbeats arrive, although some server runs.
+async fn is_deaf(Context { node, leadership }: &Context) -> Result<bool> {
+    let servers = node.probe(|view| view.values(&keys::servers())).await?;
+    if servers.iter().any(|server| leadership.presence.is_heard(server.id)) {
+        return Ok(false);
+    }
+    let pings = servers.iter().filter(|server| !server.displaced).map(async |server| {
+        let (address, ping) =
+            (query::address(server, 0, true), PingRequest { server: server.id, ..PingRequest::default() });
+        node.data_servers.call(&address, PING_LIMIT, |mut data| async move { data.ping(ping).await }).await
+    });
+    Ok(join_all(pings).await.iter().any(Result::is_ok))
+}
+
+async fn hand_over(Context { node, leadership }: &Context) -> Result<()> {
+    let metrics = node.metrics();
+    let last_answer = |id: u64| Some((metrics.heartbeat.as_ref()?.get(&id).copied()??, id));
+    let others = metrics.membership_config.voter_ids().filter(|id| *id != metrics.id);
+    let Some((_, successor)) = others.filter_map(last_answer).max() else { return Ok(()) };
+    tracing::warn!("data servers run and none can reach this leader, so it hands over");
+    membership::change(node, leadership, action::Kind::HandOver(successor)).await
+}
