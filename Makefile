@@ -34,7 +34,8 @@ test: rocksdb $(if $(MOUNT_OBSTACLE),,mount-test-tools)
 
 # Faults that each seed chooses, under clients whose history must be linearizable.
 chaos: rocksdb
-	WEFT_CHAOS_SEEDS=$(SEEDS) $(CARGO) test --locked --workspace --test system -- --ignored --nocapture chaos::many_seeds
+	scripts/packages mount-test
+	WEFT_CHAOS_SEEDS=$(SEEDS) $(CARGO) test --locked --workspace --test system -- --ignored --nocapture hosts::many_seeds
 
 # 100,000 operations of fsx, once undisturbed and once while servers are killed.
 test-fsx: rocksdb mount-test-tools

@@ -16,7 +16,7 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use harness::{RUNS, cold, fresh_mount, median, report, seconds, verdict};
 use rand::seq::index::sample;
-use support::{Cluster, KIB, MIB, Spec, content, repository};
+use support::{Cluster, KIB, MIB, Spec, content, memory_of, repository};
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, FileKind, Operation, Place, ROOT_INODE};
 
@@ -33,11 +33,7 @@ const METADATA_MIB: f64 = (32 + 4 + 4 * 16 + 64) as f64;
 
 /// The largest value, in MiB, of a line of the process status among the servers whose names have `part`.
 fn memory(cluster: &Cluster, part: &str, line: &str) -> f64 {
-    let of = |name: &str| {
-        let status = fs::read_to_string(format!("/proc/{}/status", cluster.pid(name))).unwrap();
-        let value = status.lines().find_map(|it| it.strip_prefix(line)).unwrap();
-        value.trim_end_matches("kB").trim().parse::<f64>().unwrap() / KIB as f64
-    };
+    let of = |name: &str| memory_of(cluster.pid(name), line).unwrap() as f64 / MIB as f64;
     let servers = cluster.status().servers;
     servers.iter().filter(|server| server.name.contains(part)).map(|server| of(&server.name)).fold(0.0, f64::max)
 }
@@ -59,10 +55,10 @@ fn at_rest() -> (f64, f64) {
     let before = used();
     std::thread::sleep(REST);
     let share = report("the quickstart at rest, % of a core", (used() - before) / REST.as_secs_f64() * 100.0);
-    report("a data server at rest, MiB", memory(&cluster, "-data-", "VmRSS:"));
-    report("a metadata server at rest, MiB", memory(&cluster, "-meta-", "VmRSS:"));
-    report("of that, not shared with other processes, MiB", memory(&cluster, "-meta-", "RssAnon:"));
-    (share, memory(&cluster, "", "VmRSS:"))
+    report("a data server at rest, MiB", memory(&cluster, "-data-", "VmRSS"));
+    report("a metadata server at rest, MiB", memory(&cluster, "-meta-", "VmRSS"));
+    report("of that, not shared with other processes, MiB", memory(&cluster, "-meta-", "RssAnon"));
+    (share, memory(&cluster, "", "VmRSS"))
 }
 
 /// The speed of a sequential read with a data server down, as a share of the usual.
@@ -166,8 +162,8 @@ fn main() -> ExitCode {
     println!("raid6 4+2, 3 metadata servers; reads are the median of {RUNS} cold mounts, and rates of {TURNS}");
     let degraded = degraded_share(&cluster);
     let at_scale = share_at_scale(&cluster);
-    let peak = report("the peak of a data server, MiB", memory(&cluster, "-data-", "VmHWM:"));
-    let metadata_peak = report("the peak of a metadata server, MiB", memory(&cluster, "-meta-", "VmHWM:"));
+    let peak = report("the peak of a data server, MiB", memory(&cluster, "-data-", "VmHWM"));
+    let metadata_peak = report("the peak of a metadata server, MiB", memory(&cluster, "-meta-", "VmHWM"));
     let restart = report("a metadata restart, s", median(|| restart_seconds(&cluster)));
     verdict(&[
         ("the quickstart at rest uses under 3% of a core", cpu < 3.0),

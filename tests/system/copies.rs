@@ -162,17 +162,15 @@ fn put_replaces_a_file_atomically() {
 
 /// Runs `weft` to its end, and returns the most memory that it had in use.
 fn peak_memory(cluster: &Cluster, arguments: &[&str]) -> usize {
-    let (mut child, mut peak_kib) = (cluster.spawn(arguments), 0);
+    let (mut child, mut peak) = (cluster.spawn(arguments), 0);
     while child.try_wait().unwrap().is_none() {
-        let status = fs::read_to_string(format!("/proc/{}/status", child.id())).unwrap_or_default();
-        let high_water = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-        peak_kib = high_water.map_or(peak_kib, |kib| kib.trim().parse().unwrap());
+        peak = memory_of(child.id(), "VmHWM").unwrap_or(peak);
         std::thread::sleep(Duration::from_millis(5));
     }
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     eprintln!("weft {}: peak memory {} MiB", arguments.join(" "), peak_kib / KIB);
-    peak_kib * KIB
+    peak
 }
 
 #[test]

@@ -28,8 +28,6 @@ fn abandoned_uploads_expire() {
 #[test]
 fn a_large_upload_outlives_a_server_in_bounded_memory() {
     let cluster = passes(Spec { file_system_extra: &["s3: {}"], ..Spec::new("raid5", 4) }, "uploads.Large");
-    let status = std::fs::read_to_string(format!("/proc/{}/status", cluster.pid("shared-s3"))).unwrap();
-    let peak =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
-    assert!(peak.unwrap() * KIB < 512 * MIB, "the gateway held {peak:?} KiB of a 1 GiB object");
+    let peak = memory_of(cluster.pid("shared-s3"), "VmHWM").unwrap();
+    assert!(peak < 512 * MIB, "the gateway held {peak} bytes of a 1 GiB object");
 }

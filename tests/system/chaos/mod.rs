@@ -1,16 +1,20 @@
 //! Faults that a seed chooses, within what the level survives. The seed does not fix the timing.
 
 mod history;
+pub mod hosts;
 
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rand::prelude::*;
 
 use self::history::{HALVES, History, REGISTERS};
+use self::hosts::{HostFault, Hosts};
 use crate::support::*;
 
 const EPISODES: usize = 3;
+/// Certificates allow for a clock that is a day behind.
+const MAX_JUMP_SECONDS: i32 = 20 * 3600;
 const LEVELS: [(&str, usize); 4] = [("raid1", 2), ("raid1", 3), ("raid5", 3), ("raid6", 4)];
 /// So that moves go on all the time.
 const RESTLESS: &[&str] = &["rebalance: {minLoad: 1, minSize: 64Ki, cooldown: 2s, threshold: 0}", "load: {window: 2s}"];
@@ -32,29 +36,62 @@ impl Drop for Evidence<'_> {
     }
 }
 
-fn episode(cluster: &Cluster, history: &History, random: &mut StdRng) {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fault {
+    /// A subcommand of `weft dev`.
+    Process(&'static str),
+    Host(HostFault),
+}
+
+impl Fault {
+    fn choose(random: &mut StdRng, of_processes: &[&'static str], on_hosts: bool) -> Self {
+        use HostFault::*;
+        if !on_hosts || random.random_bool(0.4) {
+            return Self::Process(of_processes.choose(random).unwrap());
+        }
+        let jump = ClockJump(random.random_range(-MAX_JUMP_SECONDS..MAX_JUMP_SECONDS));
+        Self::Host(*[Deaf, Mute, Apart, CutOff, jump, FullDisk].choose(random).unwrap())
+    }
+}
+
+fn episode(cluster: &Cluster, hosts: Option<&Hosts>, history: &History, random: &mut StdRng) {
     let advance = |random: &mut StdRng| {
         let goal = history.len() + random.random_range(5..60);
         wait_until("the clients to make progress", || history.len() >= goal);
     };
+    while hosts.is_some_and(|hosts| hosts.recapture_one(cluster)) {
+        wait_until("health", || is_whole(cluster));
+    }
     let (status, mut faults) = (cluster.status(), Vec::new());
     for server in status.with_role("active").choose_multiple(random, cluster.spec.parity()) {
-        faults.push((*["kill", "freeze", "wipe", "corrupt"].choose(random).unwrap(), server.name.clone()));
+        let fault = Fault::choose(random, &["kill", "freeze", "wipe", "corrupt"], hosts.is_some());
+        faults.push((fault, server.name.clone()));
     }
     let member = if random.random_bool(0.7) { cluster.leader() } else { status.with_role("follower").remove(0) };
-    faults.push((*["kill", "freeze", "wipe"].choose(random).unwrap(), member.name));
-    faults.extend(random.random_bool(0.3).then(|| ("kill", "planner".into())));
+    faults.push((Fault::choose(random, &["kill", "freeze", "wipe"], hosts.is_some()), member.name));
+    faults.extend(random.random_bool(0.3).then(|| (Fault::Process("kill"), "planner".into())));
     faults.shuffle(random);
     println!("{faults:?}");
     for (fault, name) in &faults {
-        // A server without shards cannot be corrupted.
-        let output = cluster.run(&["dev", fault, name], b"");
-        assert!(output.status.success() || *fault == "corrupt", "{}", String::from_utf8_lossy(&output.stderr));
+        match *fault {
+            Fault::Host(fault) => hosts.unwrap().inject(fault, name),
+            Fault::Process(fault) => {
+                // A server without shards cannot be corrupted.
+                let output = cluster.run(&["dev", fault, name], b"");
+                assert!(output.status.success() || fault == "corrupt", "{}", String::from_utf8_lossy(&output.stderr));
+            }
+        }
         advance(random);
+    }
+    if let Some(hosts) = hosts {
+        // Long enough, at times, for elections and replacements to happen in the partition.
+        let end = Instant::now() + Duration::from_secs(random.random_range(0..12));
+        wait_until("the faults to last", || Instant::now() > end);
+        hosts.heal();
     }
     // The planner replaces what is left alone. It may have done so already, and then the remedy is refused.
     for (fault, name) in faults.iter().filter(|(_, name)| name == "planner" || random.random_bool(0.6)) {
-        cluster.run(&["dev", if *fault == "freeze" { "thaw" } else { "start" }, name], b"");
+        cluster.run(&["dev", if *fault == Fault::Process("freeze") { "thaw" } else { "start" }, name], b"");
     }
     wait_until("health, and a whole scrub", || {
         is_whole(cluster) && cluster.run(&["scrub"], b"").status.success() && is_whole(cluster)
@@ -67,12 +104,18 @@ fn is_whole(cluster: &Cluster) -> bool {
     cluster.is_settled(&status)
 }
 
-fn run(seed: u64) {
+/// Without `on_hosts` only processes and shards suffer, which needs no root.
+pub fn run(seed: u64, on_hosts: bool) {
     let mut random = StdRng::seed_from_u64(seed);
     let (raid, width) = LEVELS[seed as usize % LEVELS.len()];
-    let spec =
+    let mut spec =
         Spec { width, spares: 1, metadata_servers: 3, failover: "4s", extra: RESTLESS, ..Spec::new(raid, width + 1) };
+    if on_hosts {
+        // A full server never narrows a stripe, so writes need as many others as the stripe is wide.
+        spec.servers = width + spec.parity();
+    }
     let mut cluster = Cluster::start(spec);
+    let hosts = on_hosts.then(|| Hosts::under(&cluster));
     let (evidence, history) = (Evidence(&cluster, seed), History::default());
     let at_rest = Ledger::store_in_groups(&cluster, 3, MIB);
     let [one, two, three] = [(); 3].map(|()| {
@@ -87,7 +130,7 @@ fn run(seed: u64) {
             std::thread::sleep(Duration::from_millis(30));
         }
     });
-    let episodes = || (0..EPISODES).for_each(|_| episode(&cluster, &history, &mut random));
+    let episodes = || (0..EPISODES).for_each(|_| episode(&cluster, hosts.as_ref(), &history, &mut random));
     meanwhile(one, || meanwhile(two, || meanwhile(three, episodes)));
 
     let client = cluster.client();
@@ -106,18 +149,10 @@ fn run(seed: u64) {
 
 #[test]
 fn a_short_run_on_mirrors() {
-    run(0);
+    run(0, false);
 }
 
 #[test]
 fn a_short_run_on_parity() {
-    run(3);
-}
-
-#[test]
-#[ignore = "takes a minute a seed: make chaos"]
-fn many_seeds() {
-    let seeds = std::env::var("WEFT_CHAOS_SEEDS").expect("WEFT_CHAOS_SEEDS=FIRST-LAST");
-    let (first, last) = seeds.split_once('-').expect("FIRST-LAST");
-    (first.parse().unwrap()..=last.parse().unwrap()).for_each(run);
+    run(3, false);
 }

@@ -6,6 +6,7 @@ mod conformance;
 mod csi;
 mod deferral;
 mod harness;
+mod hosts;
 mod lifecycle;
 mod lock_command;
 mod locks;

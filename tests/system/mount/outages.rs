@@ -93,9 +93,7 @@ fn a_call_can_be_interrupted_behind_more_stalled_writes_than_memory_holds() {
 }
 
 fn peak_memory(pid: u32) -> usize {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    line.trim_end_matches("kB").trim().parse::<usize>().unwrap() * KIB
+    memory_of(pid, "VmHWM").unwrap()
 }
 
 #[test]

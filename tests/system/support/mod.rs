@@ -20,6 +20,7 @@ pub use gateway::Gateway;
 pub use load::{Ledger, Load};
 pub use manifest::Spec;
 pub use sandbox::{Sandbox, exit};
+pub use status::Server;
 
 /// Only a failing test waits this long, so it is generous enough for a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(120);
@@ -50,6 +51,13 @@ pub fn assert_mentions(text: &str, words: &[&str]) {
 /// Whether `weft dev` has a live process with this id.
 pub fn is_running(pid: i32) -> bool {
     std::fs::read(format!("/proc/{pid}/cmdline")).is_ok_and(|line| line.starts_with(b"weft"))
+}
+
+/// In bytes, from a line of the process status such as `VmHWM`. `None` once the process has ended.
+pub fn memory_of(pid: impl std::fmt::Display, field: &str) -> Option<usize> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let value = status.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':')?.strip_suffix("kB"))?;
+    Some(value.trim().parse::<usize>().unwrap() * KIB)
 }
 
 pub fn repository(path: &str) -> PathBuf {

@@ -65,9 +65,15 @@ impl Sandbox {
         command
     }
 
-    /// Starts `weft` with pipes on all three streams.
+    /// `weft`, with pipes on all three streams.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = self.prepare(Command::new(self.path("weft")));
+        command.args(arguments);
+        command
+    }
+
     pub fn spawn(&self, arguments: &[&str]) -> Child {
-        self.prepare(Command::new(self.path("weft"))).args(arguments).spawn().unwrap()
+        self.command(arguments).spawn().unwrap()
     }
 
     pub fn run(&self, arguments: &[impl AsRef<OsStr>], input: &[u8]) -> Output {

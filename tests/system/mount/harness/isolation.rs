@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use super::PATIENCE;
+use super::{PATIENCE, output_of};
 
 /// Is set only in the inner process.
 const SCRATCH: &str = "WEFT_TEST_SCRATCH";
@@ -28,6 +28,18 @@ pub fn isolated(test: impl FnOnce()) {
 }
 
 pub fn isolated_for(limit: Duration, test: impl FnOnce()) {
+    in_namespaces(&[], limit, test);
+}
+
+/// With a loopback device of its own, so that the test may set up a firewall.
+pub fn isolated_with_network(limit: Duration, test: impl FnOnce()) {
+    in_namespaces(&["--net"], limit, || {
+        output_of(Command::new("ip").args(["link", "set", "lo", "up"]));
+        test();
+    });
+}
+
+fn in_namespaces(further: &[&str], limit: Duration, test: impl FnOnce()) {
     if std::env::var_os(SCRATCH).is_some() {
         return test();
     }
@@ -39,7 +51,7 @@ pub fn isolated_for(limit: Duration, test: impl FnOnce()) {
     let log = File::create(&log_path).unwrap();
 
     let mut command = Command::new("setpriv");
-    command.args(NAMESPACES.split(' ')).args(FIRST_PROCESS).arg(std::env::current_exe().unwrap());
+    command.args(NAMESPACES.split(' ')).args(further).args(FIRST_PROCESS).arg(std::env::current_exe().unwrap());
     command.args(["--exact", "--include-ignored", "--nocapture", std::thread::current().name().unwrap()]);
     command.env(SCRATCH, scratch.path()).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
     let (mut inner, started) = (command.spawn().expect("NOT RUN: the mount tests need setpriv"), Instant::now());

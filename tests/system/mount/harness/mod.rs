@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Child, Command};
 
-pub use isolation::{isolated, isolated_for, scratch};
+pub use isolation::{isolated, isolated_for, isolated_with_network, scratch};
 pub use mounted::{Mounted, is_mounted};
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 pub use rustix::io::Errno;

@@ -1,0 +1,80 @@
+//! Partitions, clock jumps and full disks. Like a mount, they need root.
+
+use std::time::Duration;
+
+use super::harness::*;
+use crate::chaos::hosts::{HostFault, Hosts};
+
+const MANY_SEEDS_LIMIT: Duration = Duration::from_secs(24 * 3600);
+
+fn on_hosts(test: impl FnOnce(&Cluster, &Hosts)) {
+    isolated_with_network(4 * PATIENCE, || {
+        let cluster = Cluster::start(Spec { width: 3, ..REDUNDANT });
+        test(&cluster, &Hosts::under(&cluster));
+    });
+}
+
+fn wait_for_another_leader(cluster: &Cluster, old: &Server) {
+    wait_until("another leader", || cluster.leader().name != old.name);
+}
+
+#[test]
+fn a_leader_that_nobody_can_call_hands_over() {
+    on_hosts(|cluster, hosts| {
+        let leader = cluster.leader();
+        hosts.inject(HostFault::Deaf, &leader.name);
+        wait_for_another_leader(cluster, &leader);
+        cluster.put("/file", &content(1, MIB));
+        hosts.heal();
+        cluster.settle();
+        cluster.assert_holds("/file", &content(1, MIB));
+    });
+}
+
+#[test]
+fn a_leader_that_was_deposed_unawares_serves_no_stale_read() {
+    on_hosts(|cluster, hosts| {
+        cluster.put("/file", b"old");
+        let (leader, loyal) = (cluster.leader(), cluster.client());
+        let size = || cluster.block_on(loyal.stat(b"/file")).unwrap().size;
+        assert_eq!(size(), 3);
+        hosts.inject(HostFault::Apart, &leader.name);
+        wait_for_another_leader(cluster, &leader);
+        cluster.put("/file", b"newer");
+        assert_eq!(size(), 5);
+    });
+}
+
+#[test]
+fn a_full_disk_and_a_clock_that_jumps_cost_no_write() {
+    on_hosts(|cluster, hosts| {
+        let (client, full) = (cluster.client(), cluster.fullest().remove(0));
+        let mut load = Load::start(cluster);
+        for hours in [10, -10] {
+            hosts.inject(HostFault::ClockJump(hours * 3600), &cluster.leader().name);
+            wait_until("a file to get the leader's time", || {
+                cluster.put("/stamp", b"");
+                let stamped = cluster.block_on(client.stat(b"/stamp")).unwrap().modified.unwrap().seconds;
+                (stamped - jiff::Timestamp::now().as_second() - i64::from(hours) * 3600).abs() < 600
+            });
+            load.advance();
+        }
+        hosts.inject(HostFault::FullDisk, &full.name);
+        load.advance();
+        load.finish().verify(cluster);
+        let slots = cluster.slot_files(&full.name);
+        cluster.open_new_group(&[]);
+        Ledger::store(cluster, "/after", 1, MIB).verify(cluster);
+        assert!(cluster.slot_files(&full.name).iter().all(|slot| slots.contains(slot)), "the full disk took a slot");
+    });
+}
+
+#[test]
+#[ignore = "takes minutes a seed: make chaos"]
+fn many_seeds() {
+    isolated_with_network(MANY_SEEDS_LIMIT, || {
+        let seeds = std::env::var("WEFT_CHAOS_SEEDS").expect("WEFT_CHAOS_SEEDS=FIRST-LAST");
+        let (first, last) = seeds.split_once('-').expect("FIRST-LAST");
+        (first.parse().unwrap()..=last.parse().unwrap()).for_each(|seed| crate::chaos::run(seed, true));
+    });
+}
