@@ -17,7 +17,7 @@ PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test chaos test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-planner release dist rocksdb mount-test-tools
+.PHONY: build run test chaos sabotage test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -36,6 +36,11 @@ test: rocksdb $(if $(MOUNT_OBSTACLE),,mount-test-tools)
 chaos: rocksdb
 	scripts/packages mount-test
 	WEFT_CHAOS_SEEDS=$(SEEDS) $(CARGO) test --locked --workspace --test system -- --ignored --nocapture hosts::many_seeds
+
+# Turns four safeguards off in a copy, one at a time, and demands that a test notices.
+sabotage: rocksdb
+	scripts/packages mount-test
+	scripts/sabotage
 
 # 100,000 operations of fsx, once undisturbed and once while servers are killed.
 test-fsx: rocksdb mount-test-tools
@@ -57,6 +62,7 @@ lint: rocksdb
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- --deny warnings
 	shellcheck $(SHELL_SCRIPTS)
+	scripts/sabotage --check
 	scripts/test-tools python
 	$(PYTHON_TOOLS)/ruff check --no-cache --line-length=120 $(PYTHON_SCRIPTS)
 	$(PYTHON_TOOLS)/ruff format --no-cache --line-length=120 --check $(PYTHON_SCRIPTS)
