@@ -131,6 +131,20 @@ spec:
                     minimum: 0.0
                     type: number
                 type: object
+              metadataBackup:
+                default:
+                  interval: 15m
+                description: The backups of the file system's metadata that this pool keeps.
+                properties:
+                  interval:
+                    default: 15m
+                    description: The time between backups. 0 turns them off.
+                    maxLength: 32
+                    maximum: 0.0
+                    minimum: 0.0
+                    pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
+                    x-kubernetes-int-or-string: true
+                type: object
               paused:
                 default: false
                 description: 'Stops all that Weft does to the pool by itself: restarts, scaling, swaps, repairs, moves and scrubs.'

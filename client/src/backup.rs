@@ -1,19 +1,17 @@
-//! Backups of the metadata, and their stored form. See docs/formats.md.
+//! Takes backups of the metadata, and restores them.
 
 use std::io;
 
 use futures::{SinkExt, StreamExt};
 use prost::Message;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use weft_core::backup::{FORMAT, MAGIC, encode};
 use weft_core::limits::MAX_MESSAGE_BYTES;
 use weft_core::proto::{BackupPage, BackupRequest};
 use weft_core::stripe::checksum::crc32c;
 use weft_core::{Code, Failure};
 
 use crate::admin::{Admin, admin};
-
-const MAGIC: &[u8; 8] = b"WEFTMETA";
-const FORMAT: u16 = 1;
 
 #[derive(Debug, thiserror::Error)]
 pub enum BackupError {
@@ -68,19 +66,16 @@ impl Admin {
                 ask(channel).await.map_err(Failure::from)?.into_inner()
             }
         };
-        let (mut unwritten, mut total) = ([&MAGIC[..], &FORMAT.to_le_bytes()].concat(), 0);
+        let mut total = 0;
         loop {
             let page = tokio::time::timeout(self.patience, pages.message())
                 .await
                 .unwrap_or(Ok(None))
                 .map_err(Failure::from)?;
             let page = page.ok_or_else(|| Failure::unavailable("the metadata server broke the backup off"))?;
-            let bytes = page.encode_to_vec();
-            unwritten.extend(
-                [(bytes.len() as u32).to_le_bytes(), crc32c(&bytes).to_le_bytes()].into_iter().flatten().chain(bytes),
-            );
-            total += unwritten.len() as u64;
-            sink.write_all(&std::mem::take(&mut unwritten)).await?;
+            let bytes = encode(&page);
+            total += bytes.len() as u64;
+            sink.write_all(&bytes).await?;
             if page.last {
                 return Ok(sink.flush().await.map(|()| total)?);
             }

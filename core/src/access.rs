@@ -66,6 +66,7 @@ pub const RULES: &[Rule] = &[
     only("Data/Repack", META),
     only("Data/Sweep", META),
     only("Data/ListHoldings", META),
+    only("Data/KeepBackup", META),
     only("Data/ListHotSlots", ADMIN),
     only("Raft/Append", META),
     only("Raft/AppendEach", META),

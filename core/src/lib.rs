@@ -1,6 +1,7 @@
 //! What every part of Weft shares: contracts, stripe layout and parity, checksums, mutual TLS, tickets and metrics.
 
 pub mod access;
+pub mod backup;
 pub mod bitmap;
 pub mod config;
 pub mod csi;

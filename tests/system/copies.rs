@@ -169,7 +169,7 @@ fn peak_memory(cluster: &Cluster, arguments: &[&str]) -> usize {
     }
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    eprintln!("weft {}: peak memory {} MiB", arguments.join(" "), peak_kib / KIB);
+    eprintln!("weft {}: peak memory {} MiB", arguments.join(" "), peak / MIB);
     peak
 }
 

@@ -95,6 +95,37 @@ fn an_old_backup_finds_moved_data_names_what_is_gone_and_frees_nothing_until_acc
 }
 
 #[test]
+fn the_pool_keeps_backups_that_outlive_every_member_and_a_data_server() {
+    let spec = Spec { metadata_servers: 3, extra: &["metadataBackup: {interval: 1s}"], ..Spec::new("raid5", 3) };
+    let cluster = Cluster::start(spec);
+    let latest = |server: &str| cluster.disk(server).join("backups/latest");
+    let holds = |server: &str, name: &[u8]| {
+        std::fs::read(latest(server)).is_ok_and(|backup| backup.windows(name.len()).any(|part| part == name))
+    };
+    cluster.dev("kill", &cluster.leader().name);
+    let ledger = Ledger::store(&cluster, "/file", 3, MIB);
+    cluster.put("/the-last-name", b"inline");
+    wait_until("two backups", || ["main-data-0", "main-data-1"].iter().all(|it| holds(it, b"the-last-name")));
+    assert_eq!(latest("main-data-1").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+
+    wipe_members(&cluster);
+    cluster.dev("wipe", "main-data-0");
+    cluster.ok(&["restore", latest("main-data-1").to_str().unwrap()]);
+    ledger.verify(&cluster);
+    cluster.assert_holds("/the-last-name", b"inline");
+
+    // Until a restore is accepted, a newer backup may be wanted, and none may be displaced.
+    cluster.put("/after-the-restore", b"inline");
+    let held = std::time::Instant::now();
+    wait_until("several intervals to pass", || held.elapsed().as_secs() >= 5);
+    assert!(!holds("main-data-1", b"after-the-restore"));
+    cluster.ok(&["restore", "--accept", "--force"]);
+    wait_until("backups to resume", || holds("main-data-1", b"after-the-restore"));
+    cluster.settle();
+    cluster.assert_clean();
+}
+
+#[test]
 fn a_restore_needs_a_whole_backup_and_empty_members() {
     let cluster = Cluster::start(Spec::mirror());
     let ledger = Ledger::store(&cluster, "/file", 2, MIB);

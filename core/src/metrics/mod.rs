@@ -47,6 +47,8 @@ catalog! {
             "When the certificate in use expires.";
     }
     "Data server" {
+        BACKUP_AGE: Gauge "weft_metadata_backup_age_seconds" []
+            "The age of the latest backup of the metadata on the server, if it has one.";
         SERVER_LOAD: Gauge "weft_server_load" []
             "The decaying, weighted rate of clients' reads, writes and bytes.";
         SHARD_BYTES: Counter "weft_shard_bytes_total" [operation, origin]

@@ -2,7 +2,7 @@
 
 use weft_core::proto::{self, Geometry, PoolConfig};
 
-use super::{Failover, FailureDomain, FileSystem, Invalid, Raid, StoragePool};
+use super::{Failover, FailureDomain, FileSystem, Interval, Invalid, Raid, StoragePool};
 use crate::plan::{Desired, DesiredPool};
 
 /// What the planner should make of a file system. Pools of other file systems are skipped.
@@ -60,6 +60,8 @@ impl From<&StoragePool> for DesiredPool {
             FailureDomain::Node => proto::FailureDomain::Node,
             FailureDomain::Zone => proto::FailureDomain::Zone,
         };
+        // Rounded up, because zero means never.
+        let seconds = |interval: &Interval| interval.duration().as_millis().div_ceil(1000) as u64;
         let config = PoolConfig {
             name: pool.name().to_owned(),
             geometry: Some(Geometry { data: spec.width().saturating_sub(parity), parity }),
@@ -68,8 +70,8 @@ impl From<&StoragePool> for DesiredPool {
             rebuild_rate: spec.rebuild.rate_limit.bytes(),
             rebuild_concurrency: spec.rebuild.concurrency,
             scrub_rate: spec.scrub.rate_limit.bytes(),
-            // Rounded up, because zero means never.
-            scrub_interval_seconds: spec.scrub.interval.duration().as_millis().div_ceil(1000) as u64,
+            scrub_interval_seconds: seconds(&spec.scrub.interval),
+            backup_interval_seconds: seconds(&spec.metadata_backup.interval),
             load: Some((&spec.load).into()),
             rebalance: Some((&spec.rebalance).into()),
             paused: spec.paused,

@@ -22,7 +22,9 @@ pub use desired::{default_pool, desired, desired_with_default};
 pub use file_system::{ClientSettings, FileSystem, FileSystemSpec, MetadataFailover, MetadataServers, S3, Security};
 pub use interval::{Interval, IntervalError};
 pub use invalid::{Invalid, Problem};
-pub use pool::{Failover, FailureDomain, Raid, Rebuild, Scrub, StorageClass, StoragePool, StoragePoolSpec};
+pub use pool::{
+    Failover, FailureDomain, MetadataBackup, Raid, Rebuild, Scrub, StorageClass, StoragePool, StoragePoolSpec,
+};
 pub use quantity::{Quantity, QuantityError};
 pub use rules::{check, check_update};
 pub use status::{FileSystemStatus, RepairStatus, ServerStatus, StoragePoolStatus};

@@ -73,6 +73,9 @@ pub struct StoragePoolSpec {
     /// The periodic check of every stored shard.
     #[serde(default)]
     pub scrub: Scrub,
+    /// The backups of the file system's metadata that this pool keeps.
+    #[serde(default)]
+    pub metadata_backup: MetadataBackup,
     /// The compute resources of each server. The default requests 50m of CPU and 128Mi of memory.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub resources: Option<Resources>,
@@ -152,6 +155,19 @@ pub struct Scrub {
 impl Default for Scrub {
     fn default() -> Self {
         Self { interval: Interval::hours(168), rate_limit: Quantity::mebibytes(50) }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(default)]
+pub struct MetadataBackup {
+    /// The time between backups. 0 turns them off.
+    pub interval: Interval,
+}
+
+impl Default for MetadataBackup {
+    fn default() -> Self {
+        Self { interval: Interval::minutes(15) }
     }
 }
 

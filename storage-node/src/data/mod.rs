@@ -1,5 +1,6 @@
 //! The data server: checksummed shards in append-only slot files.
 
+mod backups;
 mod fault;
 mod heartbeat;
 mod index;

@@ -14,8 +14,8 @@ use weft_core::net::{DataServers, count_request};
 use weft_core::pki::Role;
 use weft_core::proto::data_server::Data;
 use weft_core::proto::{
-    Cells, Empty, Holdings, HoldingsRequest, HotSlots, HotSlotsRequest, PingReply, PingRequest, ReadShardRequest,
-    RepackRequest, RestoreReply, RestoreRequest, Segment, SweepRequest, WriteShardRequest,
+    Cells, Empty, Holdings, HoldingsRequest, HotSlots, HotSlotsRequest, KeepBackupRequest, PingReply, PingRequest,
+    ReadShardRequest, RepackRequest, RestoreReply, RestoreRequest, Segment, SweepRequest, WriteShardRequest,
 };
 use weft_core::stripe::Stripe;
 use weft_core::ticket::{Operation, TicketKey};
@@ -47,6 +47,9 @@ impl Observable for Service {
         metrics::SERVER_LOAD.set_exactly([], self.load.total(Instant::now()));
         metrics::DISK_USED.set([], self.store.used_bytes());
         metrics::DISK_CAPACITY.set([], self.capacity_bytes.load(Ordering::Relaxed));
+        if let Ok(Some(age)) = self.on_disk(|store| Ok(store.backups.age_seconds())).await {
+            metrics::BACKUP_AGE.set([], age);
+        }
         // A rate needs a sample from before the first failure.
         metrics::CHECKSUM_FAILURES.add([], 0);
         metrics::MENDED_SHARDS.add([], 0);
@@ -149,6 +152,24 @@ impl Data for Service {
         let HoldingsRequest { server, after_slot } = request.into_inner();
         self.check_addressee(server)?;
         Ok(Response::new(Holdings { slots: self.on_disk(move |store| store.holdings(after_slot)).await? }))
+    }
+
+    async fn keep_backup(&self, request: Request<Streaming<KeepBackupRequest>>) -> Result<Response<Empty>, Status> {
+        let (mut requests, (pages, mut incoming)) = (request.into_inner(), tokio::sync::mpsc::channel(2));
+        let keep = self.on_disk(move |store| {
+            store.backups.keep(std::iter::from_fn(|| incoming.blocking_recv()), store.examine()?.writable_bytes)
+        });
+        let receive = async move {
+            while let Some(KeepBackupRequest { server, page }) = requests.message().await? {
+                self.check_addressee(server)?;
+                if pages.send(page.unwrap_or_default()).await.is_err() {
+                    break;
+                }
+            }
+            Ok::<_, Status>(())
+        };
+        let (received, kept) = tokio::join!(receive, keep);
+        received.and(kept.map_err(Status::from)).map(|()| Response::new(Empty {}))
     }
 
     async fn restore(&self, request: Request<RestoreRequest>) -> Result<Response<RestoreReply>, Status> {

@@ -15,6 +15,7 @@ use weft_core::stripe::Stripe;
 use weft_core::stripe::checksum::{CHECKSUM_BYTES, checksum_bytes};
 use weft_core::{Code, Failure, bitmap};
 
+use super::backups::{self, Backups};
 use super::index::Index;
 use super::record::{HEADER_BYTES, Header};
 use super::recovery::{self, read_at_most};
@@ -30,6 +31,7 @@ const KIND: &str = "data";
 const INDEX_MARGIN_BYTES: u64 = 32 << 20;
 
 pub struct Store {
+    pub backups: Backups,
     directory: PathBuf,
     id: u64,
     capacity_bytes: u64,
@@ -45,7 +47,7 @@ fn establish_identity(directory: &Path) -> Result<DiskIdentity> {
     let slots = directory.join(SLOTS_DIRECTORY);
     match DiskIdentity::load(directory, KIND)? {
         Some(identity) if !identity.erase => return Ok(identity),
-        Some(_) => disk::remove_tree(&slots)?,
+        Some(_) => disk::remove_tree(&slots).and_then(|()| disk::remove_tree(&directory.join(backups::DIRECTORY)))?,
         None if slots.is_dir() && !recovery::slot_files(&slots)?.is_empty() => {
             return Err(Error::Unusable {
                 path: directory.into(),
@@ -81,6 +83,7 @@ impl Store {
         let recover = |(id, state)| Ok((id, Arc::new(Slot::recover(id, shelf.clone(), state)?)));
         let slots = states.into_iter().map(recover).collect::<Result<_>>()?;
         Ok(Self {
+            backups: Backups::under(directory),
             directory: directory.to_owned(),
             id: identity.id,
             capacity_bytes,
@@ -129,7 +132,8 @@ impl Store {
             Err(Error::Io { cause, .. }) if disk::is_exhaustion(&cause) => Ok(()),
             identity => identity.map(drop),
         };
-        self.guarded(identity.and_then(|()| self.usage()))
+        let usage = self.guarded(identity.and_then(|()| self.usage()))?;
+        Ok(Usage { backup_age_seconds: self.backups.age_seconds(), ..usage })
     }
 
     /// Does not block.

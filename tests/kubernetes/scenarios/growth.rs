@@ -61,6 +61,7 @@ pub fn a_file_system_grows_and_its_data_outlives_its_objects(driver: &'static dy
 
     // The steps of the runbook for a lost quorum.
     file_system.shell("main-data-0", "weft backup /tmp/saved --member shared-meta-1");
+    file_system.shell("main-data-0", "test -s /var/lib/weft/server/backups/latest");
     let members = ["shared-meta-0", "shared-meta-1", "shared-meta-2"];
     let disks = members.map(|member| file_system.disk_of(member).unwrap());
     NAMESPACE.kubectl(&["delete", "pvc", "--wait=false", "-l", "app.kubernetes.io/component=meta"]);

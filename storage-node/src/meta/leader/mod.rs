@@ -1,5 +1,6 @@
 //! What only the leader knows and does. All progress is in Raft, so the next leader carries on.
 
+mod archivist;
 pub mod check;
 mod compactor;
 mod deafness;
@@ -151,6 +152,7 @@ async fn lead(node: &Arc<Node>, term: u64) {
     let upkeep = async {
         recovery::hold(context).await;
         tokio::join!(
+            archivist::run(context),
             sweeper::run(context),
             mender::run(context),
             mover::run(context),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use openraft::Snapshot;
 use tokio::sync::mpsc;
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 use weft_core::Failure;
 use weft_core::proto::cluster_record::Recovery;
@@ -19,8 +20,22 @@ use crate::meta::database::{Frozen, pages, with_new_size};
 use crate::meta::node::Node;
 use crate::meta::state::{APPLY_VERSION, Pair, Txn, View, decode, encode, keys};
 
+/// The pages of a backup of this member's state, made as they are taken.
+pub fn stream(node: Arc<Node>, with_log: bool) -> ReceiverStream<Result<BackupPage, Status>> {
+    let (pages, stream) = mpsc::channel(2);
+    tokio::spawn(async move {
+        let sender = pages.clone();
+        let send =
+            move |page| Ok(sender.blocking_send(Ok(page)).map_err(|_| Failure::unavailable("the caller hung up"))?);
+        if let Err(failure) = node.read_local(move |view| export(view, with_log, send)).await {
+            let _ = pages.send(Err(failure.into())).await;
+        }
+    });
+    ReceiverStream::new(stream)
+}
+
 /// A follower applies a change only after the leader has acknowledged it, so a lone survivor needs `with_log`. It blocks.
-pub fn export(view: &Frozen, with_log: bool, mut send: impl FnMut(BackupPage) -> Result<()>) -> Result<()> {
+fn export(view: &Frozen, with_log: bool, mut send: impl FnMut(BackupPage) -> Result<()>) -> Result<()> {
     let mut state = Txn::new(view);
     if with_log {
         let next = view.get(&keys::applied())?.and_then(|applied| applied.last).map_or(0, |last| last.index + 1);

@@ -66,17 +66,7 @@ impl Admin for Service {
         if !stale {
             node.read(|_| Ok(())).await?;
         }
-        let (pages, stream) = mpsc::channel(2);
-        tokio::spawn(async move {
-            let sender = pages.clone();
-            let send = move |page| {
-                Ok(sender.blocking_send(Ok(page)).map_err(|_| Failure::unavailable("the caller hung up"))?)
-            };
-            if let Err(failure) = node.read_local(move |view| backup::export(view, stale, send)).await {
-                let _ = pages.send(Err(failure.into())).await;
-            }
-        });
-        answer(Ok(ReceiverStream::new(stream)))
+        answer(Ok(backup::stream(node, stale)))
     }
 
     async fn load_backup(&self, request: Request<Streaming<BackupPage>>) -> Answer<Empty> {

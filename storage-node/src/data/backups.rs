@@ -1,0 +1,95 @@
+//! The backups of the metadata that a data server keeps, as files that `weft restore` takes. All of it blocks.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use weft_core::proto::BackupPage;
+use weft_core::{Code, Failure, backup};
+
+use crate::disk;
+use crate::error::{Error, Result};
+
+pub const DIRECTORY: &str = "backups";
+const LATEST: &str = "latest";
+const PREVIOUS: &str = "previous";
+const DRAFT: &str = "draft";
+
+pub struct Backups {
+    directory: PathBuf,
+    writing: Mutex<()>,
+}
+
+impl Backups {
+    pub fn under(disk: &Path) -> Self {
+        Self { directory: disk.join(DIRECTORY), writing: Mutex::default() }
+    }
+
+    /// A clock that was set back makes a backup look old rather than new.
+    pub fn age_seconds(&self) -> Option<u64> {
+        let written = fs::metadata(self.directory.join(LATEST)).and_then(|file| file.modified()).ok()?;
+        Some(written.elapsed().unwrap_or_else(|ahead| ahead.duration()).as_secs())
+    }
+
+    /// The earlier backups stay as they are unless the whole of this one arrives and fits in `room` bytes.
+    pub fn keep(&self, pages: impl Iterator<Item = BackupPage>, room: u64) -> Result<()> {
+        let _writing = self.writing.try_lock().ok_or_else(|| Failure::conflict("another backup is being stored"))?;
+        let [latest, previous, draft] = [LATEST, PREVIOUS, DRAFT].map(|name| self.directory.join(name));
+        disk::create_directory(&self.directory)?;
+        if let Err(error) = write(&draft, pages, room) {
+            return disk::remove_file(&draft).and(Err(error));
+        }
+        // A link rather than a rename, so that there is a latest backup at every moment.
+        disk::remove_file(&previous)?;
+        match fs::hard_link(&latest, &previous) {
+            Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::at(&previous)(error)),
+            _ => disk::publish(&draft, &latest),
+        }
+    }
+}
+
+fn write(path: &Path, pages: impl Iterator<Item = BackupPage>, mut room: u64) -> Result<()> {
+    // It holds secrets.
+    let mut file =
+        File::options().write(true).create(true).truncate(true).mode(0o600).open(path).map_err(Error::at(path))?;
+    for (_, page) in (0..).zip(pages).take_while(|(number, page)| page.number == *number) {
+        let bytes = backup::encode(&page);
+        room = room.checked_sub(bytes.len() as u64).ok_or(Code::NoSpace)?;
+        file.write_all(&bytes).map_err(Error::at(path))?;
+        if page.last {
+            return file.sync_all().map_err(Error::at(path));
+        }
+    }
+    Err(Failure::invalid("the backup is not whole").into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn pages(numbers: &[u64], last: u64) -> impl Iterator<Item = BackupPage> {
+        numbers.iter().map(move |&number| BackupPage { number, last: number == last, pairs: Vec::new() })
+    }
+
+    #[test]
+    fn only_a_whole_backup_that_fits_displaces_another() {
+        let disk = tempfile::TempDir::new().unwrap();
+        let backups = Backups::under(disk.path());
+        let files = || [LATEST, PREVIOUS, DRAFT].map(|name| fs::read(backups.directory.join(name)).ok());
+        let stored = |numbers, last| Some(pages(numbers, last).flat_map(|page| backup::encode(&page)).collect());
+        assert_eq!(backups.age_seconds(), None);
+        for count in 1..=3 {
+            backups.keep(pages(&[0, 1, 2], count - 1), u64::MAX).unwrap();
+        }
+        let kept = [stored(&[0, 1, 2], 2), stored(&[0, 1], 1), None];
+        assert_eq!(files(), kept);
+
+        for (numbers, room) in [(&[0, 1][..], u64::MAX), (&[0, 2], u64::MAX), (&[0, 1, 2], 30)] {
+            backups.keep(pages(numbers, 2), room).unwrap_err();
+            assert_eq!(files(), kept);
+        }
+        assert!(backups.age_seconds().is_some());
+    }
+}
