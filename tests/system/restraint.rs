@@ -102,6 +102,7 @@ fn a_disk_with_the_last_copy_of_damaged_data_survives_its_return() {
     cluster.put("/file", &content(1, MIB));
     let old = cluster.status().server("main-data-0").clone();
     cluster.dev("corrupt", "main-data-1");
+    cluster.dev("kill", &old.name);
     tree::copy(&cluster.disk(&old.name), &cluster.path("old"));
     cluster.dev("wipe", &old.name);
     wait_until("the rebuild to end", || cluster.story_of(&old.name).contains(&"Repaired".into()));

@@ -1,7 +1,7 @@
 //! Connections to data servers, and what has been learned of each one's health.
 
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -22,6 +22,8 @@ const MAX_CONNECTIONS: usize = 4096;
 /// A stream keeps buffers as large as its largest reply, and a larger read gains little from one.
 const MAX_STREAMED_CELLS: u32 = 8;
 const MAX_IDLE_STREAMS: usize = 16;
+/// So that a client at rest costs the servers no buffers.
+const CLOSE_STREAMS_EVERY: Duration = Duration::from_secs(30);
 
 struct Connection {
     server: u64,
@@ -114,6 +116,12 @@ impl Connection {
     }
 }
 
+async fn close_idle_streams(connection: Weak<Connection>) {
+    while connection.upgrade().inspect(|connection| connection.idle_reads.lock().clear()).is_some() {
+        sleep(CLOSE_STREAMS_EVERY).await;
+    }
+}
+
 pub struct DataServers {
     dialer: Dialer,
     connections: Mutex<HashMap<u64, Arc<Connection>>>,
@@ -193,6 +201,7 @@ impl DataServers {
             failed: Mutex::default(),
             lagged: Mutex::default(),
         });
+        tokio::spawn(close_idle_streams(Arc::downgrade(&connection)));
         connections.insert(slot.server, connection.clone());
         Ok(connection)
     }

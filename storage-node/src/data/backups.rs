@@ -23,8 +23,12 @@ pub struct Backups {
 }
 
 impl Backups {
-    pub fn under(disk: &Path) -> Self {
-        Self { directory: disk.join(DIRECTORY), writing: Mutex::default() }
+    pub fn open(disk: &Path) -> Result<Self> {
+        let directory = disk.join(DIRECTORY);
+        if directory.exists() {
+            disk::remove_file(&directory.join(DRAFT))?;
+        }
+        Ok(Self { directory, writing: Mutex::default() })
     }
 
     /// A clock that was set back makes a backup look old rather than new.
@@ -76,7 +80,7 @@ mod tests {
     #[test]
     fn only_a_whole_backup_that_fits_displaces_another() {
         let disk = tempfile::TempDir::new().unwrap();
-        let backups = Backups::under(disk.path());
+        let backups = Backups::open(disk.path()).unwrap();
         let files = || [LATEST, PREVIOUS, DRAFT].map(|name| fs::read(backups.directory.join(name)).ok());
         let stored = |numbers, last| Some(pages(numbers, last).flat_map(|page| backup::encode(&page)).collect());
         assert_eq!(backups.age_seconds(), None);

@@ -83,7 +83,7 @@ impl Store {
         let recover = |(id, state)| Ok((id, Arc::new(Slot::recover(id, shelf.clone(), state)?)));
         let slots = states.into_iter().map(recover).collect::<Result<_>>()?;
         Ok(Self {
-            backups: Backups::under(directory),
+            backups: Backups::open(directory)?,
             directory: directory.to_owned(),
             id: identity.id,
             capacity_bytes,

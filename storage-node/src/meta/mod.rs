@@ -49,6 +49,7 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
         peers,
         data_servers: DataServers::new(dialer),
         leadership: Default::default(),
+        left_for_deafness: Default::default(),
     });
     let service = Service { node: node.clone() };
     let routes = Routes::new(sized!(RaftServer::new(RaftService { id: database.id, raft: raft.clone(), database })))

@@ -27,6 +27,7 @@ pub struct Node {
     pub data_servers: DataServers,
     /// Set while this member leads and has caught up.
     pub leadership: Mutex<Option<Arc<Leadership>>>,
+    pub left_for_deafness: Mutex<Option<tokio::time::Instant>>,
 }
 
 /// Whatever kept Raft from answering, the caller's remedy is to find the leader again.

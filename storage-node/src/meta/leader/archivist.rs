@@ -24,17 +24,21 @@ pub async fn run(context: &Context) {
     loop {
         sleep(TICK).await;
         resting.retain(|_, until| *until > Instant::now());
-        let read = context.node.probe(|view| Ok((view.values(&keys::pools())?, view.values(&keys::servers())?)));
-        let Some((pools, mut servers)) = note_failure("backup", read.await) else { continue };
-        let presence = &context.leadership.presence;
-        servers.retain(|server| {
-            server.takes_data() && presence.is_heard(server.id) && presence.has_room(server.id, false)
+        let read = context.node.probe(|view| {
+            let bytes = view.get(&keys::metadata_bytes())?.unwrap_or_default().value;
+            Ok((view.values(&keys::pools())?, view.values(&keys::servers())?, bytes))
         });
-        for pool in pools.into_iter().filter_map(|pool| pool.config) {
-            let interval = pool.backup_interval_seconds;
-            for server in keepers(&pool, &servers).filter(|_| interval > 0 && !pool.paused) {
+        let Some((pools, mut servers, bytes)) = note_failure("backup", read.await) else { continue };
+        let presence = &context.leadership.presence;
+        // A backup's framing takes less than its pairs.
+        servers
+            .retain(|it| it.takes_data() && presence.is_heard(it.id) && presence.has_room_for(it.id, 2 * bytes, false));
+        for pool in pools.into_iter().filter_map(|pool| pool.config).filter(|pool| !pool.paused) {
+            let (interval, keepers) = (pool.backup_interval_seconds, keepers(&pool, &servers));
+            for server in servers.iter().filter(|server| server.pool == pool.name && interval > 0) {
+                // A server that once stood in stays current, or its copy could be taken for the newest.
                 let age = presence.usage(server.id).and_then(|usage| usage.backup_age_seconds);
-                if age.is_none_or(|age| age >= interval) && !resting.contains_key(&server.id) {
+                if age.map_or(keepers.contains(&server), |age| age >= interval) && !resting.contains_key(&server.id) {
                     note_failure("backup", send(context, server).await);
                     resting.insert(server.id, Instant::now() + REST.min(Duration::from_secs(interval)));
                 }
@@ -44,12 +48,13 @@ pub async fn run(context: &Context) {
 }
 
 /// The lowest ordinals in different failure domains, so that a person knows where to look.
-fn keepers<'a>(pool: &PoolConfig, servers: &'a [DataServer]) -> impl Iterator<Item = &'a DataServer> {
+fn keepers<'a>(pool: &PoolConfig, servers: &'a [DataServer]) -> Vec<&'a DataServer> {
     let mut candidates = Vec::from_iter(servers.iter().filter(|server| server.pool == pool.name));
     candidates.sort_by_key(|server| (server.name.len(), &server.name));
     let mut domains = BTreeSet::new();
     candidates.retain(|server| server.domain(pool.failure_domain()).is_some_and(|domain| domains.insert(domain)));
-    candidates.into_iter().take(pool.geometry.unwrap_or_default().parity as usize + 1)
+    candidates.truncate(pool.geometry.unwrap_or_default().parity as usize + 1);
+    candidates
 }
 
 async fn send(Context { node, .. }: &Context, server: &DataServer) -> Result<()> {
@@ -76,6 +81,6 @@ mod tests {
             |(name, node): (&str, &str)| DataServer { name: name.into(), node: node.into(), ..Default::default() };
         let servers = [("d-10", "d"), ("d-3", "c"), ("d-2", "b"), ("d-1", "a"), ("d-0", "a")].map(server);
         let pool = PoolConfig { geometry: Some(Geometry { data: 2, parity: 2 }), ..PoolConfig::default() };
-        assert_eq!(Vec::from_iter(keepers(&pool, &servers).map(|it| &it.name)), ["d-0", "d-2", "d-3"]);
+        assert_eq!(Vec::from_iter(keepers(&pool, &servers).iter().map(|it| &it.name)), ["d-0", "d-2", "d-3"]);
     }
 }
