@@ -3,6 +3,8 @@
 //! A register is two files that one transaction replaces. A read looks at either, so part of a transaction would show
 //! as a value that goes back in time.
 
+use std::io::ErrorKind;
+use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 
@@ -84,18 +86,29 @@ impl History {
 
     pub async fn read(&self, client: &Client, register: usize, half: &str) {
         let call_time = self.tick();
-        let value =
-            match async { client.open(format!("/{register}-{half}").as_bytes()).await?.read_to_end().await }.await {
-                Err(failure) if failure.code() == Code::NotFound => 0,
-                // The file was replaced during the read.
-                Err(failure) if failure.code() == Code::Stale => return,
-                read => {
-                    let bytes = read.unwrap();
-                    let value = i64::from_le_bytes(*bytes.first_chunk().unwrap());
-                    assert!(bytes == bytes_of(value), "a read returned bytes that nobody wrote");
-                    value
-                }
-            };
+        match async { client.open(format!("/{register}-{half}").as_bytes()).await?.read_to_end().await }.await {
+            Err(failure) if failure.code() == Code::NotFound => self.record_read(call_time, register, None),
+            // The file was replaced during the read.
+            Err(failure) if failure.code() == Code::Stale => {}
+            read => self.record_read(call_time, register, Some(read.unwrap())),
+        }
+    }
+
+    /// Through the caches of a mount, and of its kernel.
+    pub fn read_mounted(&self, root: &Path, register: usize, half: &str) {
+        let call_time = self.tick();
+        match std::fs::read(root.join(format!("{register}-{half}"))) {
+            Err(error) if error.kind() == ErrorKind::NotFound => self.record_read(call_time, register, None),
+            read => self.record_read(call_time, register, Some(read.unwrap())),
+        }
+    }
+
+    fn record_read(&self, call_time: i64, register: usize, bytes: Option<Vec<u8>>) {
+        let value = bytes.map_or(0, |bytes| {
+            let value = i64::from_le_bytes(*bytes.first_chunk().unwrap());
+            assert!(bytes == bytes_of(value), "a read returned bytes that nobody wrote");
+            value
+        });
         self.record(call_time, Access { register, writes: false, value });
     }
 

@@ -10,9 +10,11 @@ use rand::prelude::*;
 
 use self::history::{HALVES, History, REGISTERS};
 use self::hosts::{HostFault, Hosts};
+use crate::mount::harness::Mounted;
 use crate::support::*;
 
 const EPISODES: usize = 3;
+const PAUSE: Duration = Duration::from_millis(30);
 /// Certificates allow for a clock that is a day behind.
 const MAX_JUMP_SECONDS: i32 = 20 * 3600;
 const LEVELS: [(&str, usize); 4] = [("raid1", 2), ("raid1", 3), ("raid5", 3), ("raid6", 4)];
@@ -104,7 +106,7 @@ fn is_whole(cluster: &Cluster) -> bool {
     cluster.is_settled(&status)
 }
 
-/// Without `on_hosts` only processes and shards suffer, which needs no root.
+/// Without `on_hosts` only processes and shards suffer and nothing is mounted, which needs no root.
 pub fn run(seed: u64, on_hosts: bool) {
     let mut random = StdRng::seed_from_u64(seed);
     let (raid, width) = LEVELS[seed as usize % LEVELS.len()];
@@ -127,11 +129,19 @@ pub fn run(seed: u64, on_hosts: bool) {
                 true => cluster.block_on(history.write(&client, register)),
                 false => cluster.block_on(history.read(&client, register, HALVES.choose(&mut random).unwrap())),
             }
-            std::thread::sleep(Duration::from_millis(30));
+            std::thread::sleep(PAUSE);
         }
     });
+    let (mount, mut choices) = (on_hosts.then(|| Mounted::new(&cluster, &[])), StdRng::from_rng(&mut random));
+    let through_mount = || {
+        if let Some(mount) = &mount {
+            history.read_mounted(&mount.root, choices.random_range(0..REGISTERS), HALVES.choose(&mut choices).unwrap());
+        }
+        std::thread::sleep(PAUSE);
+    };
     let episodes = || (0..EPISODES).for_each(|_| episode(&cluster, hosts.as_ref(), &history, &mut random));
-    meanwhile(one, || meanwhile(two, || meanwhile(three, episodes)));
+    meanwhile(one, || meanwhile(two, || meanwhile(three, || meanwhile(through_mount, episodes))));
+    drop(mount);
 
     let client = cluster.client();
     for register in 0..REGISTERS {

@@ -48,8 +48,7 @@ fn a_leader_that_was_deposed_unawares_serves_no_stale_read() {
 #[test]
 fn a_full_disk_and_a_clock_that_jumps_cost_no_write() {
     on_hosts(|cluster, hosts| {
-        let (client, full) = (cluster.client(), cluster.fullest().remove(0));
-        let mut load = Load::start(cluster);
+        let (client, mut load) = (cluster.client(), Load::start(cluster));
         for hours in [10, -10] {
             hosts.inject(HostFault::ClockJump(hours * 3600), &cluster.leader().name);
             wait_until("a file to get the leader's time", || {
@@ -59,6 +58,7 @@ fn a_full_disk_and_a_clock_that_jumps_cost_no_write() {
             });
             load.advance();
         }
+        let full = cluster.fullest().remove(0);
         hosts.inject(HostFault::FullDisk, &full.name);
         load.advance();
         load.finish().verify(cluster);

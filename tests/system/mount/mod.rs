@@ -5,7 +5,7 @@ mod coherence;
 mod conformance;
 mod csi;
 mod deferral;
-mod harness;
+pub mod harness;
 mod hosts;
 mod lifecycle;
 mod lock_command;
