@@ -8,8 +8,8 @@ use futures::future::join_all;
 use weft_core::proto::admin_client::AdminClient;
 use weft_core::proto::command::Room;
 use weft_core::proto::{
-    Awaited, ClusterStatus, DataServer, Empty, Health, Member, MemberStatus, PingRequest, ServerRole, ServerStatus,
-    StatusRequest,
+    Awaited, ClusterStatus, DataServer, Empty, Health, Identity, Member, MemberStatus, PingRequest, ServerRole,
+    ServerStatus, StatusRequest,
 };
 use weft_core::{Code, Result, now_ms};
 
@@ -53,12 +53,16 @@ async fn probe_server(
     ServerStatus { server: Some(server), up, usage, ..ServerStatus::default() }
 }
 
+/// `None` unless that very member answers promptly.
+pub async fn identify(node: &Node, member: &Member) -> Option<Identity> {
+    let ask = async { AdminClient::new(node.peers.channel(member).ok()?).identify(Empty {}).await.ok() };
+    Some(tokio::time::timeout(PROBE_TIMEOUT, ask).await.ok()??.into_inner()).filter(|it| it.id == member.id)
+}
+
 async fn probe_members(node: &Node) -> Vec<MemberStatus> {
     let metrics = &node.metrics();
     let probe = async |member: Member| {
-        let identify = async { AdminClient::new(node.peers.channel(&member).ok()?).identify(Empty {}).await.ok() };
-        let identity = tokio::time::timeout(PROBE_TIMEOUT, identify).await.ok().flatten();
-        let identity = identity.map(tonic::Response::into_inner).filter(|identity| identity.id == member.id);
+        let identity = identify(node, &member).await;
         let matched = metrics.replication.as_ref().and_then(|all| *all.get(&member.id)?);
         MemberStatus {
             voter: metrics.membership_config.voter_ids().any(|id| id == member.id),

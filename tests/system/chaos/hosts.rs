@@ -80,13 +80,17 @@ impl Host {
         fs::metadata(format!("/proc/{}", pid.trim())).is_ok_and(|process| process.gid() == self.group)
     }
 
-    fn fill_disk(&self) {
+    fn shrink_disk(&self, free_bytes: usize) {
         // A tmpfs refuses a size below its use, which grows meanwhile.
         wait_until("the disk to shrink", || {
             let usage = rustix::fs::statvfs(&self.disk).unwrap();
-            let size = (usage.f_blocks - usage.f_bfree) * usage.f_frsize + MIB as u64;
+            let size = (usage.f_blocks - usage.f_bfree) * usage.f_frsize + free_bytes as u64;
             resize(&self.disk, &std::ffi::CString::new(format!("size={size}")).unwrap()).is_ok()
         });
+    }
+
+    fn fill_disk(&self) {
+        self.shrink_disk(MIB);
         let mut ballast = File::create(self.disk.join(BALLAST)).unwrap();
         let full = std::iter::repeat_with(|| ballast.write_all(&[1; 4 * KIB])).find_map(Result::err).unwrap();
         assert_eq!(full.kind(), ErrorKind::StorageFull);
@@ -123,8 +127,16 @@ impl Hosts {
         true
     }
 
+    fn of(&self, server: &str) -> &Host {
+        self.0.iter().find(|host| host.name == server).unwrap()
+    }
+
+    pub fn shrink_disk(&self, server: &str, free_bytes: usize) {
+        self.of(server).shrink_disk(free_bytes);
+    }
+
     pub fn inject(&self, fault: HostFault, server: &str) {
-        let host @ Host { group, port, .. } = self.0.iter().find(|host| host.name == server).unwrap();
+        let host @ Host { group, port, .. } = self.of(server);
         let drop = |packets: &str| iptables(&format!("-A OUTPUT -p tcp {packets} -j DROP"));
         let (calls_in, calls_out) =
             (format!("--dport {port}"), format!("-m owner --gid-owner {group} ! --sport {port}"));

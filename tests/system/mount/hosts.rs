@@ -70,6 +70,17 @@ fn a_full_disk_and_a_clock_that_jumps_cost_no_write() {
 }
 
 #[test]
+fn a_leader_whose_volume_fills_up_hands_over_and_no_write_fails() {
+    on_hosts(|cluster, hosts| {
+        let (leader, mut load) = (cluster.leader(), Load::start(cluster));
+        hosts.shrink_disk(&leader.name, 100 * MIB);
+        wait_for_another_leader(cluster, &leader);
+        load.advance();
+        load.finish().verify(cluster);
+    });
+}
+
+#[test]
 #[ignore = "takes minutes a seed: make chaos"]
 fn many_seeds() {
     isolated_with_network(MANY_SEEDS_LIMIT, || {

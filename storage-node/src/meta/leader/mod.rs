@@ -19,6 +19,7 @@ pub mod recovery;
 mod repack;
 mod repair;
 mod restore;
+mod room;
 mod scrubber;
 mod sweeper;
 mod traffic;
@@ -190,7 +191,7 @@ async fn take_office(node: &Node, term: u64) -> Result<Leadership> {
         presence: Presence::new(unreachable.iter().map(|row| row.number(0))),
         inherited_events: cluster.unwrap_or_default().last_event,
         sessions: Mutex::default(),
-        room: Mutex::new(monitor::measure_room(node).await?),
+        room: Mutex::new(room::measure(node).await?),
         obstacles: Mutex::default(),
         surveyed: Mutex::default(),
         pacers: Pacers::default(),

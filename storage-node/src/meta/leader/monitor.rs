@@ -6,18 +6,16 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use weft_core::Result;
 use weft_core::limits::SESSION_TIMEOUT;
-use weft_core::proto::command::{Kind, Room, SetAvailable, SetReachable};
+use weft_core::proto::command::{Kind, SetAvailable, SetReachable};
 use weft_core::proto::{DataServer, Event};
 
 use super::presence::SILENCE_LIMIT;
-use super::{Context, membership, note_failure};
-use crate::meta::node::Node;
+use super::{Context, membership, note_failure, room};
 use crate::meta::state::{View, keys};
 
 const TICK: Duration = Duration::from_millis(500);
 /// After a longer gap between rounds it was the leader that was away, and others' silence means nothing.
 const DEAF_AFTER: Duration = Duration::from_secs(3);
-const MIN_FREE_BYTES: u64 = 256 << 20;
 
 pub async fn run(context: &Context) {
     let mut monitor = Monitor {
@@ -31,22 +29,6 @@ pub async fn run(context: &Context) {
         note_failure("monitor", monitor.round().await);
         sleep(TICK).await;
     }
-}
-
-pub async fn measure_room(node: &Node) -> Result<Room> {
-    let limit = node.metadata_limit();
-    node.read_local(move |view| {
-        let bytes = view.get(&keys::metadata_bytes())?.unwrap_or_default().value;
-        let (_, free) = view.borrow_owner().usage()?;
-        Ok(if bytes > limit || free < MIN_FREE_BYTES.min(limit) {
-            Room::None
-        } else if bytes > limit / 2 {
-            Room::NotForInline
-        } else {
-            Room::Plenty
-        })
-    })
-    .await
 }
 
 struct Monitor<'a> {
@@ -72,7 +54,7 @@ impl Monitor<'_> {
             leadership.presence.listen_anew(unreachable.iter().copied());
             leadership.sessions.lock().clear();
         }
-        *leadership.room.lock() = measure_room(node).await?;
+        *leadership.room.lock() = room::measure(node).await?;
         self.expire_sessions().await?;
         self.record_outages(&servers, unreachable).await?;
         self.record_availability(&servers).await?;

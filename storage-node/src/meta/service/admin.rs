@@ -33,9 +33,9 @@ impl Admin for Service {
         let led = node.leads(&node.metrics());
         let read = node.read_local(move |view| {
             caller.credential(view)?;
-            Ok((view.get(&keys::cluster())?, view.borrow_owner().usage()?.0))
+            Ok((view.get(&keys::cluster())?, view.borrow_owner().usage()?))
         });
-        let (cluster, used_bytes) = read.await.map_err(|failure| match failure.code() {
+        let (cluster, (used_bytes, free_bytes)) = read.await.map_err(|failure| match failure.code() {
             // A follower may not have heard of a new credential.
             Code::Denied if !led => Failure::unavailable(failure.message),
             _ => failure,
@@ -51,6 +51,7 @@ impl Admin for Service {
             leads: node.leads(&metrics),
             peers: node.members(&metrics).into_iter().map(peer).collect(),
             used_bytes,
+            free_bytes,
             term: metrics.current_term,
         }))
     }
