@@ -42,17 +42,6 @@ fn listing(cluster: &Cluster, entries: usize) -> f64 {
     report(&format!("listing {entries} entries, µs an entry"), time * 1e6 / entries as f64)
 }
 
-fn extents(cluster: &Cluster, name: &str) -> usize {
-    let client = cluster.client();
-    let file = cluster.block_on(client.stat(name.as_bytes())).unwrap();
-    let (mut count, mut offset) = (0, 0);
-    while offset < file.size {
-        let map = cluster.block_on(client.read_map(file.number, offset, file.size)).unwrap();
-        (count, offset) = (count + map.extents.len(), map.end);
-    }
-    count
-}
-
 fn read_rate(cluster: &Cluster, name: &str, expected: &[u8]) -> f64 {
     let read = |root: &Path| {
         let (mut file, mut buffer) = (File::open(root.join(name)).unwrap(), vec![0; MIB]);
@@ -81,10 +70,10 @@ fn fragmented_share(cluster: &Cluster) -> f64 {
         file.sync_all().unwrap();
     });
     report("random 4 KiB writes a second, with one fsync at the end", PIECES as f64 / time);
-    report("extents after the writes", extents(cluster, "compacted") as f64);
+    report("extents after the writes", cluster.count_extents("compacted") as f64);
 
     let written = Instant::now();
-    while extents(cluster, "compacted") > FILE_MIB as usize {
+    while cluster.count_extents("compacted") > FILE_MIB as usize {
         assert!(written.elapsed() < COMPACTION_PATIENCE, "the file was not compacted");
         std::thread::sleep(Duration::from_secs(2));
     }

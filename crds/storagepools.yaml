@@ -147,7 +147,7 @@ spec:
                 type: object
               paused:
                 default: false
-                description: 'Stops all that Weft does to the pool by itself: restarts, scaling, swaps, repairs, moves and scrubs.'
+                description: 'Stops all that Weft does to the pool by itself: restarts, scaling, swaps, repairs, moves, scrubs and backups.'
                 type: boolean
               pod:
                 description: Where the servers' pods run, and what is added to them.

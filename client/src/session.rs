@@ -1,7 +1,7 @@
 //! The session under which mutations apply exactly once, and open files outlive their names.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -27,6 +27,8 @@ pub(crate) struct Sessions {
     current: tokio::sync::Mutex<Option<Arc<Session>>>,
     /// Whether new sessions are opened for caching.
     pub caching: AtomicBool,
+    /// As of the newest session. It changes whenever the metadata is restored.
+    pub restored_at: AtomicU64,
 }
 
 pub(crate) struct Session {
@@ -262,6 +264,7 @@ impl Client {
             };
             let sent = Instant::now();
             let opened = self.ask(options, |mut meta, request| async move { meta.open_session(request).await }).await?;
+            self.shared.sessions.restored_at.store(opened.restored_at, Ordering::SeqCst);
             let session = Arc::new(Session {
                 id: opened.id,
                 numbers: Mutex::default(),

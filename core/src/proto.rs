@@ -158,3 +158,9 @@ impl action::Kind {
         matches!(self, Replace(_) | Retire(_) | BeginRecycle(_) | RemovePool(_) | MoveSlots(_) | StartScrub(_))
     }
 }
+
+/// The reasons that the metadata leader acts on.
+impl Note {
+    pub const RESTORED: &str = "MetadataRestored";
+    pub const UNSEEN_SERVERS: &str = "ServersUnseen";
+}

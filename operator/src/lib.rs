@@ -2,6 +2,7 @@
 
 pub mod api;
 pub mod controller;
+pub mod names;
 pub mod plan;
 pub mod rebalance;
 pub mod steward;

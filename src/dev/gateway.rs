@@ -10,7 +10,7 @@ use super::layout;
 
 impl Cluster {
     fn gateway_name(&self) -> String {
-        format!("{}-s3", self.desired.name)
+        weft_operator::names::gateway(&self.desired.name)
     }
 
     /// The name of its process, if the manifests ask for one.

@@ -4,8 +4,10 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use rustix::process::Signal;
+use rustix::process::{Signal, getegid, geteuid};
 use serde_json::json;
+use weft_client::{Client, ClientConfig};
+use weft_core::proto::{ROOT_INODE, SetAttributes};
 use weft_operator::api::Interval;
 use weft_operator::api::manifest::{self, Manifests};
 
@@ -43,6 +45,7 @@ pub async fn up(
     let cluster = layout.locked(|layout| apply(layout, given)).await?;
     let status = ready::wait(&cluster, timeout).await?;
     if let Some(point) = point.clone() {
+        adopt_root(layout).await?;
         layout.locked(move |layout| mount::start(layout, &point)).await?;
     }
 
@@ -66,6 +69,22 @@ pub async fn up(
         endpoint.map(|endpoint| format!("# S3 is at {endpoint}, under the authority {}\n", local_name(authority))),
     );
     format.print(&result, text).await
+}
+
+/// A volume's root starts as the superuser's, where nobody else who mounts it could write.
+async fn adopt_root(layout: &Layout) -> Result<()> {
+    let (uid, gid) = (geteuid().as_raw(), getegid().as_raw());
+    if uid == 0 {
+        return Ok(());
+    }
+    let config = layout.blocking(|layout| Ok(ClientConfig::load(&layout.client_config())?)).await?;
+    let client = Client::connect(&config).await?;
+    if client.stat(b"/").await?.uid == 0 {
+        let owner = SetAttributes { inode: ROOT_INODE, uid: Some(uid), gid: Some(gid), ..SetAttributes::default() };
+        client.set_attributes(owner).await?;
+    }
+    client.close().await;
+    Ok(())
 }
 
 fn shell_word(text: &str) -> String {

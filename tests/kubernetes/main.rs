@@ -1,4 +1,4 @@
-//! Weft on a real cluster, driven through `kubectl` and `helm`. docs/kubernetes.md says how to run these.
+//! Weft on a real cluster, driven through `kubectl` and `helm`. docs/testing.md says how to run these.
 //!
 //! The tests share one installation of the chart and of the quickstart. Each waits until that is healthy, and leaves
 //! it so. They run one at a time.

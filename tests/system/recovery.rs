@@ -4,18 +4,10 @@ use std::os::unix::fs::PermissionsExt;
 
 use serde_json::Value;
 use weft_client::Admin;
+use weft_core::proto::SetAttributes;
 use weft_core::proto::action::Kind;
 
 use crate::support::*;
-
-fn wipe_members(cluster: &Cluster) {
-    let names = Vec::from_iter(cluster.config().metadata_servers.into_iter().map(|member| member.name));
-    cluster.dev("kill", "planner");
-    for fault in ["kill", "wipe"] {
-        names.iter().for_each(|name| cluster.dev(fault, name));
-    }
-    cluster.dev("start", "planner");
-}
 
 fn lost_paths(cluster: &Cluster) -> Vec<String> {
     let findings: Vec<Value> =
@@ -41,7 +33,7 @@ fn one_surviving_member_gives_back_all_that_it_had_and_clients_carry_on() {
     cluster.fails(exit::UNAVAILABLE, &["backup", "saved", cluster.impatient()]);
     cluster.ok(&["backup", "saved", "--member", &followers[1].name]);
     assert_eq!(cluster.path("saved").metadata().unwrap().permissions().mode() & 0o777, 0o600);
-    wipe_members(&cluster);
+    cluster.wipe_members();
     cluster.ok(&["restore", "saved"]);
     cluster.ok(&["restore", "--accept"]);
     assert_eq!(cluster.settle().file_system, id);
@@ -70,7 +62,7 @@ fn an_old_backup_finds_moved_data_names_what_is_gone_and_frees_nothing_until_acc
     let last_inode = cluster.json::<Value>(&["stat", "/group-0-0"])["inode"].as_u64();
 
     let restore_old = || {
-        wipe_members(&cluster);
+        cluster.wipe_members();
         cluster.ok(&["restore", "old"]);
         wait_until("the moved slots to be found", || lost_paths(&cluster) == ["/deleted"]);
         old.verify(&cluster);
@@ -81,7 +73,7 @@ fn an_old_backup_finds_moved_data_names_what_is_gone_and_frees_nothing_until_acc
     cluster.put("/since", &content(1, MIB));
     assert!(cluster.json::<Value>(&["stat", "/since"])["inode"].as_u64() > last_inode);
 
-    wipe_members(&cluster);
+    cluster.wipe_members();
     cluster.ok(&["restore", "new"]);
     newer.verify(&cluster);
 
@@ -108,7 +100,7 @@ fn the_pool_keeps_backups_that_outlive_every_member_and_a_data_server() {
     wait_until("two backups", || ["main-data-0", "main-data-1"].iter().all(|it| holds(it, b"the-last-name")));
     assert_eq!(latest("main-data-1").metadata().unwrap().permissions().mode() & 0o777, 0o600);
 
-    wipe_members(&cluster);
+    cluster.wipe_members();
     cluster.dev("wipe", "main-data-0");
     cluster.ok(&["restore", latest("main-data-1").to_str().unwrap()]);
     ledger.verify(&cluster);
@@ -131,7 +123,7 @@ fn a_restore_needs_a_whole_backup_and_empty_members() {
     let ledger = Ledger::store(&cluster, "/file", 2, MIB);
     let good = cluster.expect(0, &["backup", "-"], b"").stdout;
     cluster.expect(exit::IN_THE_WAY, &["restore", "-"], &good);
-    wipe_members(&cluster);
+    cluster.wipe_members();
     cluster.fails(exit::IN_THE_WAY, &["backup", "empty", "--member=shared-meta-0"]);
     let mut flipped = good.clone();
     flipped[good.len() / 2] ^= 1;
@@ -159,7 +151,7 @@ fn half_a_rebuild_is_finished_after_a_restore_and_an_absent_server_holds_up_the_
     let admin = cluster.block_on(Admin::connect(&cluster.config())).unwrap();
     cluster.block_on(admin.act(Kind::RequestReplacement(lost.number()))).unwrap();
     cluster.wait_for_status("the first shard", |status| status.server(&spare.name).used_bytes >= MIB as u64);
-    wipe_members(&cluster);
+    cluster.wipe_members();
     cluster.ok(&["restore", "saved"]);
     cluster.wait_for_status("the slot to be found, and its gaps", |status| {
         status.pools[0].damaged_segments > 0 && !status.server(&lost.name).up
@@ -170,4 +162,56 @@ fn half_a_rebuild_is_finished_after_a_restore_and_an_absent_server_holds_up_the_
     cluster.dev("wipe", &lost.name);
     cluster.settle_without(&[lost]);
     ledger.verify_without(&cluster, &witness.name);
+}
+
+#[test]
+fn a_server_that_joined_since_the_backup_is_waited_for_and_what_it_lost_is_rebuilt() {
+    let spec = Spec { extra: &["rebalance: {mode: Manual, minSize: 1Mi}"], ..Spec::mirror() };
+    let mut cluster = Cluster::start(spec);
+    let ledger = Ledger::store_in_groups(&cluster, 3, MIB);
+    cluster.ok(&["backup", "saved"]);
+    cluster.update(Spec { servers: 3, ..spec });
+    wait_until("slots to move, and the old ones to be removed", || {
+        cluster.ok(&["rebalance"]);
+        ["main-data-0", "main-data-1"].iter().any(|server| cluster.slot_files(server).len() < 3)
+    });
+    cluster.dev("kill", "main-data-2");
+    cluster.wipe_members();
+    cluster.ok(&["restore", "saved"]);
+    wait_until("the acceptance to wait for the new server", || {
+        cluster.fails(exit::IN_THE_WAY, &["restore", "--accept"]).contains("main-data-2")
+    });
+
+    cluster.dev("wipe", "main-data-2");
+    wait_until("the acceptance", || cluster.run(&["restore", "--accept"], b"").status.success());
+    cluster.run(&["scrub"], b"");
+    cluster.settle();
+    cluster.assert_clean();
+    ledger.verify_without(&cluster, "main-data-0");
+}
+
+#[test]
+fn event_numbers_and_counts_of_rewrites_are_not_given_twice() {
+    let cluster = Cluster::start(Spec::mirror());
+    cluster.put("/file", b"first");
+    cluster.ok(&["backup", "saved"]);
+    let overwrite = || {
+        let client = cluster.client();
+        let inode = cluster.block_on(client.stat(b"/file")).unwrap().number;
+        let shorten = SetAttributes { inode, size: Some(1), ..SetAttributes::default() };
+        cluster.block_on(client.set_attributes(shorten)).unwrap().rewrites
+    };
+    let rewrites = overwrite();
+    for command in ["create", "delete", "create", "delete"] {
+        cluster.ok(&["volume", command, "passing"]);
+    }
+    let number_of = |reason: &str| {
+        let events: Vec<Value> = cluster.json(&["events"]);
+        events.iter().rfind(|event| event["reason"] == reason).unwrap()["sequence"].as_u64().unwrap()
+    };
+    let last_seen = number_of("VolumeDeleted");
+    cluster.wipe_members();
+    cluster.ok(&["restore", "saved"]);
+    assert!(overwrite() > rewrites);
+    assert!(number_of("MetadataRestored") > last_seen);
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use fuse_backend_rs::abi::fuse_abi::{FsOptions, NotifyOpcode, Opcode};
+use fuse_backend_rs::abi::fuse_abi::{NotifyOpcode, Opcode};
 use fuse_backend_rs::api::server::Server;
 use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
 use memmap2::MmapMut;
@@ -19,20 +19,15 @@ use super::admission::Admission;
 use super::current::Interrupts;
 use super::nodes::inode_of;
 use super::state::WeftFs;
+use super::wire::{
+    MAX_WRITE_BYTES, NODE_OFFSET, NOTIFY_RESEND, READ_SIZE_OFFSET, REQUEST_HEADER_BYTES, negotiate, operation_name,
+    word,
+};
 
-const MAX_WRITE_BYTES: usize = 1 << 20;
 const BUFFER_BYTES: usize = MAX_WRITE_BYTES + 8192;
-const NODE_OFFSET: usize = 16;
-const REQUEST_HEADER_BYTES: usize = 40;
-const READ_SIZE_OFFSET: usize = REQUEST_HEADER_BYTES + 16;
 /// Past this, further requests wait in the kernel, and so do interrupts.
 const MAX_THREADS: usize = 1024;
 const MAX_IDLE_THREADS: usize = 12;
-const PROTOCOL: (u32, u32) = (7, 39);
-/// FUSE_DIRECT_IO_ALLOW_MMAP, from Linux 6.6 on.
-const DIRECT_IO_ALLOW_MMAP: u64 = 1 << 36;
-/// FUSE_NOTIFY_RESEND, from Linux 6.9 on.
-const NOTIFY_RESEND: i32 = 7;
 /// How long the requests under way get before the connection is left to a successor.
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(3);
 /// A page that is being read stays locked, and that read may be waiting for the client that recalled it.
@@ -53,26 +48,6 @@ pub struct Device {
     admission: Admission,
     /// Set when the device has been unmounted, with the error if it failed instead.
     end: watch::Sender<Option<Result<(), String>>>,
-}
-
-fn word<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
-    bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
-}
-
-fn operation_name(opcode: u32) -> &'static str {
-    match Opcode::from(opcode) {
-        Opcode::Read => "read",
-        Opcode::Write => "write",
-        Opcode::Flush | Opcode::Fsync => "sync",
-        Opcode::Lookup | Opcode::Getattr => "stat",
-        Opcode::Readdir | Opcode::Readdirplus => "list",
-        Opcode::Open | Opcode::Opendir => "open",
-        Opcode::Create | Opcode::Mknod | Opcode::Mkdir | Opcode::Symlink | Opcode::Link => "create",
-        Opcode::Unlink | Opcode::Rmdir => "remove",
-        Opcode::Rename | Opcode::Rename2 => "rename",
-        Opcode::Getlk | Opcode::Setlk | Opcode::Setlkw => "lock",
-        _ => "other",
-    }
 }
 
 impl Device {
@@ -207,7 +182,9 @@ impl Device {
         let (opcode, unique) = (u32::from_ne_bytes(word(request, 4)), u64::from_ne_bytes(word(request, 8)));
         let body = &request[REQUEST_HEADER_BYTES..];
         if opcode == Opcode::Init as u32 {
-            return self.send(0, unique, &self.negotiate(body));
+            let (terms, direct_io) = negotiate(body);
+            self.filesystem.set_direct_io(direct_io);
+            return self.send(0, unique, &terms);
         }
         if opcode == Opcode::Interrupt as u32 {
             self.keep_listening();
@@ -247,31 +224,6 @@ impl Device {
         // Otherwise an earlier process read it, and without an answer its caller could not even be killed.
         std::thread::sleep(ORPHANED_AFTER);
         if self.interrupts.deliver(request) { Ok(()) } else { self.send(-libc::EIO, request, &[]) }
-    }
-
-    /// The reply to FUSE_INIT. It is made here because the library drops the flags that it does not know.
-    fn negotiate(&self, init: &[u8]) -> Vec<u8> {
-        let [read_ahead, low, high] = [8, 12, 16].map(|offset| u32::from_ne_bytes(word(init, offset)));
-        let wanted = FsOptions::ASYNC_READ
-            | FsOptions::POSIX_LOCKS
-            | FsOptions::FLOCK_LOCKS
-            | FsOptions::BIG_WRITES
-            | FsOptions::AUTO_INVAL_DATA
-            | FsOptions::DO_READDIRPLUS
-            | FsOptions::READDIRPLUS_AUTO
-            | FsOptions::PARALLEL_DIROPS
-            | FsOptions::MAX_PAGES
-            | FsOptions::INIT_EXT;
-        let flags = (wanted.bits() | DIRECT_IO_ALLOW_MMAP) & (u64::from(high) << 32 | u64::from(low));
-        self.filesystem.set_direct_io(flags & DIRECT_IO_ALLOW_MMAP != 0);
-        let (max_background, congestion_threshold, time_granularity_ns) = (16u16, 12u16, 1u32);
-        let mut reply = [PROTOCOL.0, PROTOCOL.1, read_ahead, flags as u32].map(u32::to_ne_bytes).concat();
-        reply.extend([max_background, congestion_threshold].map(u16::to_ne_bytes).concat());
-        reply.extend([MAX_WRITE_BYTES as u32, time_granularity_ns].map(u32::to_ne_bytes).concat());
-        reply.extend([(MAX_WRITE_BYTES / rustix::param::page_size()) as u16, 0].map(u16::to_ne_bytes).concat());
-        reply.extend(((flags >> 32) as u32).to_ne_bytes());
-        reply.resize(64, 0);
-        reply
     }
 
     fn send(&self, error: i32, unique: u64, body: &[u8]) -> io::Result<()> {

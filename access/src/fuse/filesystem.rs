@@ -38,10 +38,17 @@ impl WeftFs {
         self.run(self.change_once(operation))
     }
 
+    fn change_bytes(&self, handle: u64, operation: Kind) -> io::Result<Inode> {
+        let file = self.files.get(handle)?;
+        self.run(self.change_once_through(operation, Some(&file.handle)))
+    }
+
     /// For an inode in the directory that the request names.
     fn entry(&self, inode: Inode, name: &CStr) -> Entry {
         let node = if inode.is_directory() { self.nodes.found(inode.number, current::node()) } else { inode.number };
-        let loan = self.loan(&inode, Some((inode_of(current::node()), name.to_bytes())));
+        let (parent, name) = (inode_of(current::node()), name.to_bytes());
+        self.contests.note_name(inode.number, parent, name);
+        let loan = self.loan(&inode, Some((parent, name)));
         Entry { inode: node, ..convert::entry(&inode, loan) }
     }
 
@@ -69,11 +76,12 @@ impl FileSystem for WeftFs {
     type Handle = u64;
 
     fn lookup(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<Entry> {
-        self.run(self.volume.lookup(parent, name.to_bytes())).map(|inode| self.entry(inode, name))
+        self.run(self.find(parent, name.to_bytes())).map(|inode| self.entry(inode, name))
     }
 
     fn forget(&self, _: &Context, node: u64, count: u64) {
         self.nodes.forget(node, count);
+        self.contests.forget(node, count);
     }
 
     fn getattr(&self, _: &Context, inode: u64, _: Option<u64>) -> io::Result<(stat64, Duration)> {
@@ -86,10 +94,14 @@ impl FileSystem for WeftFs {
         _: &Context,
         inode: u64,
         wanted: stat64,
-        _: Option<u64>,
+        handle: Option<u64>,
         valid: SetattrValid,
     ) -> io::Result<(stat64, Duration)> {
-        let changed = self.change(Kind::SetAttributes(convert::attribute_change(inode, &wanted, valid)))?;
+        let change = Kind::SetAttributes(convert::attribute_change(inode, &wanted, valid));
+        let changed = match handle.filter(|_| valid.contains(SetattrValid::SIZE)) {
+            Some(handle) => self.change_bytes(handle, change),
+            None => self.change(change),
+        }?;
         Ok((convert::stat(&changed), Duration::ZERO))
     }
 
@@ -138,8 +150,13 @@ impl FileSystem for WeftFs {
         };
         let rename = Rename { from: place(from, old), to: place(to, new), if_exists: if_exists.into(), exchange };
         let other = if exchange { Some(self.run(self.volume.lookup(inode_of(to), new.to_bytes()))?) } else { None };
-        self.nodes.moved(self.change(Kind::Rename(rename))?.number, current::node(), to);
-        other.inspect(|other| self.nodes.moved(other.number, to, current::node()));
+        let moved = self.change(Kind::Rename(rename))?.number;
+        self.nodes.moved(moved, current::node(), to);
+        self.contests.note_name(moved, inode_of(to), new.to_bytes());
+        if let Some(other) = other {
+            self.nodes.moved(other.number, to, current::node());
+            self.contests.note_name(other.number, from, old.to_bytes());
+        }
         self.runtime.block_on(async {
             self.volume.move_loans(from, inode_of(to)).await;
             if exchange {
@@ -151,6 +168,12 @@ impl FileSystem for WeftFs {
 
     fn link(&self, _: &Context, inode: u64, parent: u64, name: &CStr) -> io::Result<Entry> {
         self.change(Kind::Link(Link { inode, place: place(parent, name), ..Link::default() }))
+            // The request is about the new parent, and it is the file that may have gone.
+            .inspect_err(|error| {
+                if error.raw_os_error() == Some(libc::ESTALE) {
+                    self.contests.note_loss(inode);
+                }
+            })
             .map(|inode| self.entry(inode, name))
     }
 
@@ -167,8 +190,16 @@ impl FileSystem for WeftFs {
         request: CreateIn,
     ) -> io::Result<(Entry, Option<u64>, OpenOptions, Option<u32>)> {
         let create = creation(caller, parent, name, FileKind::Regular, request.mode);
-        let inode = self.run(self.create_file(create, request.flags as i32))?;
-        let (handle, options) = self.run(self.open_file(inode.number, request.flags))?;
+        let (inode, (handle, options)) = self
+            .run(async {
+                let inode = self.create_file(create, request.flags as i32).await?;
+                self.open_file(inode.number, request.flags).await.map(|opened| (inode, opened))
+            })
+            .inspect_err(|error| {
+                if error.raw_os_error() == Some(libc::ESTALE) {
+                    self.contests.contest(parent, name.to_bytes());
+                }
+            })?;
         Ok((self.entry(inode, name), handle, options, None))
     }
 
@@ -213,6 +244,11 @@ impl FileSystem for WeftFs {
         let appends = open_flags as i32 & libc::O_APPEND != 0 && !from_mapping;
         file.enter_risk(Stakes { writes: true, locks: false });
         self.run(file.handle.write((!appends).then_some(offset), size, input))?;
+        // For a write that bypasses its page cache, the kernel sends this flag and no sync. O_SYNC includes it.
+        if open_flags as i32 & libc::O_DSYNC != 0 && !from_mapping {
+            self.run(file.handle.sync())?;
+            file.leave_risk_after_success();
+        }
         Ok(size as usize)
     }
 
@@ -234,14 +270,14 @@ impl FileSystem for WeftFs {
         self.files.remove(handle).map_or(Ok(()), |file| self.run(file.handle.release()))
     }
 
-    fn fallocate(&self, _: &Context, inode: u64, _: u64, mode: u32, offset: u64, length: u64) -> io::Result<()> {
+    fn fallocate(&self, _: &Context, inode: u64, handle: u64, mode: u32, offset: u64, length: u64) -> io::Result<()> {
         let punch_hole = match mode as i32 & !libc::FALLOC_FL_KEEP_SIZE {
             0 => false,
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => true,
             _ => return Err(errno(libc::EOPNOTSUPP)),
         };
         let keep_size = mode as i32 & libc::FALLOC_FL_KEEP_SIZE != 0;
-        self.change(Kind::Allocate(Allocate { inode, offset, length, punch_hole, keep_size })).map(drop)
+        self.change_bytes(handle, Kind::Allocate(Allocate { inode, offset, length, punch_hole, keep_size })).map(drop)
     }
 
     fn lseek(&self, _: &Context, _: u64, handle: u64, offset: u64, whence: u32) -> io::Result<u64> {
@@ -306,7 +342,11 @@ impl FileSystem for WeftFs {
             // Directories are left to a lookup, which counts their ids. Node id zero tells the kernel nothing.
             let file = self.volume.peek(inode, listed.name).filter(|it| it.number == listed.ino && !it.is_directory());
             let entry = file.map(|file| convert::entry(&file, self.loan(&file, Some((inode, listed.name)))));
-            add(listed, entry.filter(|entry| !entry.entry_timeout.is_zero()).unwrap_or_default())
+            let entry = entry.filter(|entry| !entry.entry_timeout.is_zero());
+            if entry.is_some() {
+                self.contests.note_name(listed.ino, inode, listed.name);
+            }
+            add(listed, entry.unwrap_or_default())
         })
     }
 

@@ -5,6 +5,7 @@
 //! limit: two mounts could deadlock.
 
 mod admission;
+mod contests;
 mod convert;
 mod current;
 mod deferral;
@@ -17,6 +18,7 @@ mod mappings;
 mod nodes;
 mod state;
 mod succession;
+mod wire;
 mod xattrs;
 
 use std::os::fd::OwnedFd;
@@ -33,7 +35,7 @@ use self::device::Device;
 use self::journal::Journal;
 use self::state::WeftFs;
 
-const MAPPING_CHECK_EVERY: Duration = Duration::from_secs(1);
+const UPKEEP_EVERY: Duration = Duration::from_secs(1);
 
 #[derive(Debug, thiserror::Error)]
 pub enum MountError {
@@ -105,27 +107,34 @@ impl Mount {
     /// Serves until `shutdown` or an unmount, and then commits what is buffered. Fails if any of that was lost.
     pub async fn serve_until(self, shutdown: impl Future<Output = ()>) -> Result<(), MountError> {
         let Self { volume, device, session } = self;
-        let refresh_mappings = async {
+        let upkeep = async {
             loop {
-                tokio::time::sleep(MAPPING_CHECK_EVERY).await;
+                tokio::time::sleep(UPKEEP_EVERY).await;
+                device.filesystem().contests.expire();
                 device.filesystem().update_journal();
                 device.invalidate(device.filesystem().changed_mappings().await).await;
             }
         };
         let ended = tokio::select! {
             ended = device.ended() => ended,
-            () = refresh_mappings => Ok(()),
+            () = upkeep => Ok(()),
             () = shutdown => {
                 // Dropping a mapping's pages makes the kernel write the dirty ones first.
-                device.invalidate(device.filesystem().written_inodes()).await;
+                let pages = device.invalidate(device.filesystem().written_inodes());
+                let written = tokio::time::timeout(volume.client().patience(), pages).await;
                 if device.filesystem().journal.is_kept() {
                     return hand_over(&device).await;
                 }
-                Ok(())
+                written.map_err(|_| std::io::Error::other("the dirty pages of mappings could not be written in time"))
             }
         };
         device.filesystem().journal.set_in_service(false);
-        let closed = volume.close().await;
+        let mut closed = volume.close().await;
+        if closed.is_ok()
+            && device.filesystem().files.all().iter().any(|it| it.writable && it.handle.has_unsettled_writes())
+        {
+            closed = Err(Failure::internal("writes have failed, and their programs were not told"));
+        }
         if let Some(mut session) = session {
             let path = session.mountpoint().to_owned();
             let unmounted = spawn_blocking(move || session.umount()).await.map_err(Failure::from)?;

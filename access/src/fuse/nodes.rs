@@ -8,7 +8,8 @@ use std::collections::HashMap;
 
 use parking_lot::Mutex;
 
-const INODE_BITS: u32 = 48;
+/// After a restore, inode numbers go on from the microseconds since 1970.
+const INODE_BITS: u32 = 54;
 
 pub fn inode_of(node: u64) -> u64 {
     node & ((1 << INODE_BITS) - 1)

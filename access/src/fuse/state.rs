@@ -15,13 +15,14 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, FileKind, Inode, Lock, SetAttributes};
 use weft_core::{Code, Result};
 
+use super::contests::Contests;
 use super::convert::{errno, error};
 use super::current::{self, interrupted};
 use super::directory::Cursor;
 use super::handles::{Handles, Opened};
 use super::journal::{Journal, Record, Slot, Stakes};
 use super::mappings::Mappings;
-use super::nodes::DirectoryNodes;
+use super::nodes::{DirectoryNodes, inode_of};
 
 /// Few programs expect EINTR from a file, so only a call that is stuck gets it.
 const INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(1);
@@ -34,6 +35,7 @@ pub struct WeftFs {
     pub runtime: Handle,
     pub nodes: DirectoryNodes,
     pub files: Handles,
+    pub contests: Contests,
     /// Made at their first read, also for a directory that an earlier process opened.
     pub cursors: Mutex<HashMap<u64, Arc<Mutex<Cursor>>>>,
     pub journal: Journal,
@@ -54,6 +56,7 @@ impl WeftFs {
             runtime: Handle::current(),
             nodes: DirectoryNodes::default(),
             files: Handles::default(),
+            contests: Contests::default(),
             cursors: Mutex::default(),
             session_slot: journal.slot(),
             terms_slot: journal.slot(),
@@ -83,7 +86,12 @@ impl WeftFs {
         self.runtime.block_on(async {
             tokio::select! {
                 biased;
-                result = call => result.map_err(error),
+                result = call => {
+                    if result.as_ref().is_err_and(|failure| failure.code() == Code::Stale) {
+                        self.contests.note_loss(inode_of(current::node()));
+                    }
+                    result.map_err(error)
+                }
                 () = give_up => Err(errno(libc::EINTR)),
             }
         })
@@ -105,6 +113,15 @@ impl WeftFs {
         }
         file.leave_risk_if_safe();
         result.map_err(|error| if error.raw_os_error() == Some(libc::ENOSPC) { errno(libc::ENOLCK) } else { error })
+    }
+
+    pub async fn find(&self, parent: u64, name: &[u8]) -> Result<Inode> {
+        if !self.contests.is_contested(parent, name) {
+            return self.volume.lookup(parent, name).await;
+        }
+        let (inode, file) = self.volume.lookup_and_open(parent, name).await?;
+        file.into_iter().for_each(|file| self.contests.keep(file));
+        Ok(inode)
     }
 
     pub async fn open_file(&self, inode: u64, flags: u32) -> Result<(Option<u64>, OpenOptions)> {

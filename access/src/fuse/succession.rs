@@ -153,8 +153,12 @@ impl WeftFs {
 
     /// Applies the current request's change, unless an earlier process has.
     pub async fn change_once(&self, operation: Kind) -> Result<Inode> {
+        self.change_once_through(operation, None).await
+    }
+
+    pub async fn change_once_through(&self, operation: Kind, file: Option<&FileHandle>) -> Result<Inode> {
         if !self.journal.is_kept() {
-            return self.volume.change(operation).await;
+            return self.volume.change_witnessed(operation, file, None).await;
         }
         let unique = current::unique();
         let inherited = self.fates.lock().remove(&unique);
@@ -165,7 +169,7 @@ impl WeftFs {
         match fate {
             Fate::NotApplied => {
                 let witness: Witness = Arc::new(move |fate| slot.write(Record::Request { unique, fate }));
-                self.volume.change_witnessed(operation, Some(witness)).await
+                self.volume.change_witnessed(operation, file, Some(witness)).await
             }
             Fate::Applied(number) if matches!(operation, Kind::Remove(_) | Kind::Rename(_)) => {
                 Ok(Inode { number, ..Inode::default() })

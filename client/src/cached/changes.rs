@@ -7,8 +7,8 @@ use weft_core::proto::extent::Source;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{FileKind, IfExists, Inode, MutationReply, Operation, Place};
 
-use super::Volume;
 use super::metadata::{Moment, Touched};
+use super::{FileHandle, Volume};
 use crate::session::{Delegating, Session, leaves_doubt};
 use crate::succession::{WITNESS, Witness};
 
@@ -68,13 +68,24 @@ fn touched_names<'a>(operation: &'a Kind, reply: &MutationReply) -> Vec<Touched<
 impl Volume {
     /// Applies one operation, after any buffered writes to its file. It runs to its end even if this is dropped.
     pub async fn change(&self, operation: Kind) -> Result<Inode> {
-        self.change_witnessed(operation, None).await
+        self.change_witnessed(operation, None, None).await
     }
 
-    pub async fn change_witnessed(&self, operation: Kind, witness: Option<Witness>) -> Result<Inode> {
+    /// A change `through` a handle is refused wherever a write through it would be.
+    pub async fn change_witnessed(
+        &self,
+        operation: Kind,
+        through: Option<&FileHandle>,
+        witness: Option<Witness>,
+    ) -> Result<Inode> {
         self.outlast_abandoned().await;
+        let session = match through {
+            Some(handle) => Some(handle.session_for_change().await?),
+            None => None,
+        };
         let volume = self.clone();
-        let change = tokio::spawn(async move { volume.prepare_and_commit(operation, witness).await });
+        let change =
+            tokio::spawn(async move { volume.prepare_and_commit(operation, session.as_deref(), witness).await });
         let change = change.map(|joined| joined?).boxed().shared();
         let mut waiting = Waiting(self, Some(change.clone()));
         let result = change.await;
@@ -91,7 +102,12 @@ impl Volume {
         }
     }
 
-    async fn prepare_and_commit(&self, operation: Kind, witness: Option<Witness>) -> Result<Inode> {
+    async fn prepare_and_commit(
+        &self,
+        operation: Kind,
+        session: Option<&Session>,
+        witness: Option<Witness>,
+    ) -> Result<Inode> {
         let written = match &operation {
             Kind::SetAttributes(change) => Some(change.inode),
             Kind::Allocate(allocate) => Some(allocate.inode),
@@ -110,7 +126,7 @@ impl Volume {
         let makes_file = matches!(&operation, Kind::Create(create) if create.kind() == FileKind::Regular);
         let reservation = makes_file.then(|| self.inode_reservation()).flatten();
         let operations = Vec::from_iter(reservation.into_iter().chain([operation.into()]));
-        WITNESS.scope(witness, self.commit(None, &operations)).await
+        WITNESS.scope(witness, self.commit(session, &operations)).await
     }
 
     pub(super) fn doom(&self, inode: u64) -> Doomed {

@@ -6,13 +6,14 @@ use std::sync::{Arc, Weak};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use weft_core::proto::operation::Kind;
-use weft_core::{Code, Result};
+use weft_core::proto::{Inode, Place};
+use weft_core::{Code, Failure, Result};
 
 use super::Volume;
 use super::locks::Locks;
 use super::read::ReadAhead;
 use super::write::Writes;
-use crate::session::Held;
+use crate::session::{Held, Session};
 
 /// What all handles of one inode share.
 pub struct OpenFile {
@@ -62,6 +63,7 @@ pub struct FileHandle {
     pub(super) failures_seen: AtomicU64,
     /// How often the file had lost its locks when this was opened.
     pub(super) lock_losses: u64,
+    restored_at: u64,
     pub(super) read_ahead: Mutex<ReadAhead>,
 }
 
@@ -69,9 +71,44 @@ impl FileHandle {
     pub fn inode(&self) -> u64 {
         self.file.inode
     }
+
+    /// The session under which this handle may change the file's bytes.
+    pub(super) async fn session_for_change(&self) -> Result<Arc<Session>> {
+        let session = self.file.volume.confirmed_session().await?;
+        self.check_locks().await?;
+        if self.file.volume.restored_at() != self.restored_at {
+            // What it wrote since the backup is gone, and more would land beyond a hole or among older bytes.
+            return Err(Failure::new(Code::SessionExpired, "the metadata was restored while the file was open"));
+        }
+        Ok(session)
+    }
 }
 
 impl Volume {
+    fn restored_at(&self) -> u64 {
+        self.client().shared.sessions.restored_at.load(Ordering::SeqCst)
+    }
+
+    /// A lookup whose answer stays in existence while the handle does, however fast others replace the name.
+    /// A directory gets no handle.
+    pub async fn lookup_and_open(&self, parent: u64, name: &[u8]) -> Result<(Inode, Option<FileHandle>)> {
+        let found = self.lookup(parent, name).await?;
+        if found.is_directory() {
+            return Ok((found, None));
+        }
+        let (handle, _held) = match self.open_handle(found.number).await {
+            Err(failure) if failure.code() == Code::Stale => {
+                // The name has changed since the lookup made any delegate commit, so what has it now is no older.
+                let held = self.client().mutate_and_hold(Kind::HoldNamed(Place::new(parent, name))).await?;
+                (self.open_handle(held.inode.number).await?, Some(held))
+            }
+            handle => (handle?, None),
+        };
+        let inode = self.stat(handle.inode()).await?;
+        let handle = (!inode.is_directory()).then_some(handle);
+        Ok((inode, handle))
+    }
+
     pub async fn open_handle(&self, inode: u64) -> Result<FileHandle> {
         let file = {
             let mut files = self.inner.files.lock();
@@ -97,6 +134,7 @@ impl Volume {
         }
         let (failures_seen, lock_losses) = (file.writes.lock().failures.into(), file.locks.lock().losses());
         let id = file.handles.fetch_add(1, Ordering::Relaxed);
-        Ok(FileHandle { id, failures_seen, lock_losses, read_ahead: Mutex::default(), file })
+        let restored_at = self.restored_at();
+        Ok(FileHandle { id, failures_seen, lock_losses, restored_at, read_ahead: Mutex::default(), file })
     }
 }

@@ -155,8 +155,7 @@ impl FileHandle {
         }
         self.file.volume.outlast_abandoned().await;
         let budget = self.take_budget(length).await?;
-        let session = self.file.volume.confirmed_session().await?;
-        self.check_locks().await?;
+        let session = self.session_for_change().await?;
         self.report_failure(true)?;
 
         let mut writes = self.file.writes.lock();

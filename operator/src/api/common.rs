@@ -102,8 +102,3 @@ pub(super) fn parse_scalar<'de, D: Deserializer<'de>, T: FromStr<Err: Display>>(
     }
     .map_err(D::Error::custom)
 }
-
-/// The names of a StatefulSet's pods, which are the names of its servers.
-pub(super) fn ordinal_names(set: &str, count: u32) -> Vec<String> {
-    (0..count).map(|ordinal| format!("{set}-{ordinal}")).collect()
-}

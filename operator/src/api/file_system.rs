@@ -6,9 +6,8 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    DeletionPolicy, FileSystemStatus, Interval, PodSettings, Quantity, Resources, Storage, common::ordinal_names,
-};
+use super::{DeletionPolicy, FileSystemStatus, Interval, PodSettings, Quantity, Resources, Storage};
+use crate::names;
 
 /// The metadata servers of the file system, and the defaults of its clients.
 #[derive(Clone, Debug, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
@@ -152,15 +151,15 @@ impl FileSystem {
 
     /// The name of the StatefulSet and of its Service.
     pub fn set_name(&self) -> String {
-        format!("{}-meta", self.name())
+        names::metadata_set(self.name())
     }
 
     /// The name of the S3 gateway's Deployment and Service.
     pub fn gateway_name(&self) -> String {
-        format!("{}-s3", self.name())
+        names::gateway(self.name())
     }
 
     pub fn server_names(&self) -> Vec<String> {
-        ordinal_names(&self.set_name(), self.spec.metadata_servers.replicas)
+        names::servers(self.set_name(), self.spec.metadata_servers.replicas).collect()
     }
 }

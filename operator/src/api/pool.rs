@@ -6,10 +6,8 @@ use kube::CustomResource;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{
-    DeletionPolicy, Interval, Load, PodSettings, Quantity, Rebalance, Resources, Storage, StoragePoolStatus,
-    common::ordinal_names,
-};
+use super::{DeletionPolicy, Interval, Load, PodSettings, Quantity, Rebalance, Resources, Storage, StoragePoolStatus};
+use crate::names;
 
 /// The data servers of the pool, and how stripes are laid over them.
 #[derive(Clone, Debug, PartialEq, CustomResource, Serialize, Deserialize, JsonSchema)]
@@ -88,7 +86,7 @@ pub struct StoragePoolSpec {
     /// When data moves from busy or full servers to others.
     #[serde(default)]
     pub rebalance: Rebalance,
-    /// Stops all that Weft does to the pool by itself: restarts, scaling, swaps, repairs, moves and scrubs.
+    /// Stops all that Weft does to the pool by itself: restarts, scaling, swaps, repairs, moves, scrubs and backups.
     #[serde(default)]
     pub paused: bool,
     /// What becomes of the servers' claims when this object is deleted: Retain or Delete.
@@ -216,10 +214,10 @@ impl StoragePool {
 
     /// The name of the StatefulSet and of its Service.
     pub fn set_name(&self) -> String {
-        format!("{}-data", self.name())
+        names::data_set(self.name())
     }
 
     pub fn server_names(&self) -> Vec<String> {
-        ordinal_names(&self.set_name(), self.spec.replicas())
+        names::servers(self.set_name(), self.spec.replicas()).collect()
     }
 }

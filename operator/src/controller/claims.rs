@@ -80,6 +80,8 @@ pub struct Claims<'a> {
     pub target: &'a Target,
     pub file_system: &'a FileSystem,
     pub controller: Controller,
+    /// The quotas are those of a backup, whatever the claims' status says.
+    pub restored: bool,
 }
 
 /// The last failure for each claim, by its uid, so that each is one Event.
@@ -209,14 +211,19 @@ impl Claims<'_> {
             .status
             .as_ref()
             .and_then(|status| status.capacity.as_ref()?.get("storage")?.0.parse::<Quantity>().ok());
-        let Some((size, _)) = requested_size(claim).zip(present).filter(|(size, present)| size.exceeds(present)) else {
+        let Some((size, present)) = requested_size(claim).zip(present) else { return Ok(()) };
+        let grows = size.exceeds(&present);
+        if !grows && !self.restored {
             return Ok(());
-        };
+        }
         let request = csi::ExpandRequest {
             id: handle(volume),
-            capacity: Some(csi::Capacity { least: size.bytes() as i64, most: 0 }),
+            capacity: Some(csi::Capacity { least: size.bytes().max(present.bytes()) as i64, most: 0 }),
         };
         self.controller.controller_expand_volume(Request::new(request)).await.map_err(refusal)?;
+        if !grows {
+            return Ok(());
+        }
         let (capacity, options) = (json!({"capacity": {"storage": size}}), PatchParams::default());
         self.volumes().patch(&volume.name_any(), &options, &Patch::Merge(json!({"spec": capacity}))).await?;
         let claims = Api::<PersistentVolumeClaim>::namespaced(

@@ -168,12 +168,19 @@ impl Worker {
         if let Some(server) = &outcome.restart {
             self.logged("restart a server", upgrades::restart(&context, &target.namespace, &tiers, server).await);
         }
-        if let (Some(storage), Some(connection), Some(_)) =
+        if let (Some(storage), Some(connection), Some(status)) =
             (&context.cache.storage, &self.memory.connection, &outcome.status)
             && !file_system.spec.paused
         {
             let controller = Controller(connection.admin.clone());
-            let claims = Claims { context: &context, storage, target: &target, file_system, controller };
+            let claims = Claims {
+                context: &context,
+                storage,
+                target: &target,
+                file_system,
+                controller,
+                restored: status.restored,
+            };
             claims.serve(&mut self.memory.complaints).await;
         }
         self.mirror_events(file_system, pools, &outcome).await;

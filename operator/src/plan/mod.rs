@@ -54,12 +54,25 @@ pub fn plan(desired: &Desired, environment: &Environment, observed: &Observed) -
         plan.recycle.clear();
         let message =
             "nothing is repaired or freed; check the files with `weft fsck`, and then run `weft restore --accept`";
-        plan.note("", "MetadataRestored", message.into());
+        plan.note("", Note::RESTORED, message.into());
+        note_unseen_servers(&mut plan, desired, status);
     }
     if plan.notes != status.notes {
         plan.actions.push(Kind::SetNotes(Notes { notes: plan.notes.clone() }));
     }
     plan
+}
+
+/// Data may have moved to them after the backup.
+fn note_unseen_servers(plan: &mut Plan, desired: &Desired, status: &ClusterStatus) {
+    let is_known = |name: &String| status.servers.iter().flat_map(|it| &it.server).any(|server| server.name == *name);
+    for pool in desired.pools.iter().filter(|pool| !pool.unwanted) {
+        let unseen = Vec::from_iter(pool.server_names().filter(|name| !is_known(name))).join(", ");
+        if !unseen.is_empty() {
+            let message = format!("not heard from since the restore: {unseen}; wait, or accept with --force");
+            plan.note(&pool.config.name, Note::UNSEEN_SERVERS, message);
+        }
+    }
 }
 
 impl Plan {

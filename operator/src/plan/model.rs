@@ -6,6 +6,8 @@ use std::time::Duration;
 use weft_core::config::Endpoint;
 use weft_core::proto::{ClusterStatus, Identity, Member, Note, PoolConfig, Recycle, action};
 
+use crate::names;
+
 /// A file system and its pools, as their manifests describe them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Desired {
@@ -31,14 +33,14 @@ pub struct DesiredPool {
 
 impl Desired {
     pub fn metadata_names(&self) -> impl Iterator<Item = String> + '_ {
-        (0..self.metadata_servers).map(|ordinal| format!("{}-meta-{ordinal}", self.name))
+        names::servers(names::metadata_set(&self.name), self.metadata_servers)
     }
 }
 
 impl DesiredPool {
     /// Active servers and spares, by ordinal.
     pub fn server_names(&self) -> impl Iterator<Item = String> + '_ {
-        (0..self.servers.saturating_add(self.hot_spares)).map(|ordinal| format!("{}-data-{ordinal}", self.config.name))
+        names::servers(names::data_set(&self.config.name), self.servers.saturating_add(self.hot_spares))
     }
 }
 

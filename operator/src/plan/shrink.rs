@@ -7,6 +7,7 @@ use weft_core::proto::action::{Kind, Replace};
 
 use super::pool::{Pool, Server};
 use super::{Cluster, Desired, Plan, members, ordinal_in};
+use crate::names;
 
 /// How full the servers that stay may be afterwards, in percent.
 const FULLEST: u64 = 80;
@@ -56,8 +57,8 @@ impl<'a> Pool<'a> {
 /// Sees to it that the disks of servers that were scaled in are destroyed, and that nobody waits for their return.
 pub fn follow_departures(plan: &mut Plan, cluster: &Cluster, desired: &Desired) {
     let pools = desired.pools.iter().filter(|pool| !pool.config.paused);
-    let sets = pools.map(|pool| (format!("{}-data", pool.config.name), pool.server_names().count()));
-    let sets = Vec::from_iter(sets.chain([(format!("{}-meta", desired.name), desired.metadata_servers as usize)]));
+    let sets = pools.map(|pool| (names::data_set(&pool.config.name), pool.server_names().count()));
+    let sets = Vec::from_iter(sets.chain([(names::metadata_set(&desired.name), desired.metadata_servers as usize)]));
     let has_left = |name: &str| {
         sets.iter().any(|(set, wanted)| ordinal_in(set, name).is_some_and(|ordinal| ordinal >= *wanted))
             && cluster.status.members.iter().all(|member| members::id(member) == 0 || members::name(member) != name)

@@ -20,7 +20,10 @@ impl Caller {
     /// Keeping a file open and locking it change nothing that a reader sees.
     pub fn need_of(operations: &[proto::Operation]) -> Operation {
         let reads = |operation: &proto::Operation| {
-            matches!(operation.kind, Some(Kind::Hold(_) | Kind::Release(_) | Kind::SetLock(_) | Kind::CancelLock(_)))
+            matches!(
+                operation.kind,
+                Some(Kind::Hold(_) | Kind::HoldNamed(_) | Kind::Release(_) | Kind::SetLock(_) | Kind::CancelLock(_))
+            )
         };
         if operations.iter().all(reads) { Operation::Read } else { Operation::Write }
     }

@@ -3,7 +3,8 @@
 //! A register is two files that one transaction replaces. A read looks at either, so part of a transaction would show
 //! as a value that goes back in time.
 
-use std::io::ErrorKind;
+use std::fs::File;
+use std::io::{ErrorKind, Read};
 use std::path::Path;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
@@ -97,9 +98,13 @@ impl History {
     /// Through the caches of a mount, and of its kernel.
     pub fn read_mounted(&self, root: &Path, register: usize, half: &str) {
         let call_time = self.tick();
-        match std::fs::read(root.join(format!("{register}-{half}"))) {
+        match File::open(root.join(format!("{register}-{half}"))) {
             Err(error) if error.kind() == ErrorKind::NotFound => self.record_read(call_time, register, None),
-            read => self.record_read(call_time, register, Some(read.unwrap())),
+            opened => {
+                let mut bytes = Vec::new();
+                opened.expect("open").read_to_end(&mut bytes).expect("read");
+                self.record_read(call_time, register, Some(bytes));
+            }
         }
     }
 

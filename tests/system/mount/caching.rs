@@ -61,20 +61,9 @@ fn small_writes_are_coalesced() {
         }
         sys::close(file).unwrap();
         let timed_flushes = 2 * started.elapsed().as_secs() as usize;
-        assert!(extents(cluster, "/file") <= 4 + timed_flushes);
+        assert!(cluster.count_extents("/file") <= 4 + timed_flushes);
         cluster.assert_holds("/file", &bytes);
     });
-}
-
-fn extents(cluster: &Cluster, path: &str) -> usize {
-    let client = cluster.client();
-    let file = cluster.block_on(client.stat(path.as_bytes())).unwrap();
-    let (mut count, mut offset) = (0, 0);
-    while offset < file.size {
-        let map = cluster.block_on(client.read_map(file.number, offset, file.size)).unwrap();
-        (count, offset) = (count + map.extents.len(), map.end);
-    }
-    count
 }
 
 #[test]
@@ -94,7 +83,7 @@ fn a_file_written_in_random_pieces_is_defragmented_under_its_readers() {
         other.assert_holds("file", &bytes);
         wait_until("the file to be rewritten", || {
             uncached.assert_holds("file", &bytes);
-            extents(cluster, "/file") <= 16
+            cluster.count_extents("/file") <= 16
         });
         cluster.wait_for_status("the pieces to go", |status| status.used_bytes() < 2 * bytes.len() as u64);
         [one, other, &uncached].iter().for_each(|mount| mount.assert_holds("file", &bytes));

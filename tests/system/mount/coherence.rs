@@ -2,12 +2,15 @@
 
 use std::fs::{self, File, Permissions};
 use std::io::Write;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::process::Command;
 use std::sync::Barrier;
 use std::thread;
 use std::time::Duration;
+
+use weft_client::{Attributes, Place};
+use weft_core::proto::ROOT_INODE;
 
 use super::harness::*;
 
@@ -45,6 +48,39 @@ fn cached_names_and_attributes_follow_other_clients() {
         cluster.ok(&["mv", "/link", "/file"]);
         other.assert_holds("file", "first");
         assert!(!other.path("link").exists() && !one.path("link").exists());
+    });
+}
+
+#[test]
+fn a_name_that_others_keep_replacing_can_always_be_used() {
+    on_two_mounts(Spec::mirror(), |cluster, one, other| {
+        let client = cluster.client();
+        let replace_file = || {
+            let (place, attributes) = (Place::new(ROOT_INODE, b"file"), Attributes::default());
+            let writers = [(); 3].map(|()| async {
+                let mut transaction = client.transaction();
+                transaction.put(&place, &attributes, &b"whole"[..]).await?;
+                transaction.commit().await
+            });
+            cluster.block_on(futures::future::try_join_all(writers)).unwrap();
+        };
+        let replace_link = || {
+            symlink("file", one.path("next")).unwrap();
+            fs::rename(one.path("next"), one.path("link")).unwrap();
+        };
+        replace_file();
+        replace_link();
+        let inodes = || cluster.block_on(client.usage(ROOT_INODE)).unwrap().inodes;
+        let before = inodes();
+        let use_file = || {
+            other.assert_holds("file", "whole");
+            assert_eq!(other.path("file").metadata().unwrap().len(), 5);
+        };
+        meanwhile(use_file, || (0..150).for_each(|_| replace_file()));
+        meanwhile(|| other.assert_holds("link", "whole"), || (0..150).for_each(|_| replace_link()));
+        // The kernel forgets the last inodes that were replaced when it finds the names taken by others.
+        other.assert_holds("link", "whole");
+        wait_until("the replaced files to be deleted", || inodes() == before);
     });
 }
 

@@ -35,6 +35,21 @@ fn a_flush_that_fails_at_the_end_fails_the_command() {
 }
 
 #[test]
+fn a_failure_that_no_program_has_heard_of_fails_the_command() {
+    on_cluster(Spec::mirror(), |cluster| {
+        cluster.ok(&["volume", "create", "small", "--quota", "1Mi"]);
+        let mut mount = Mounted::new(cluster, &["--volume", "small"]);
+        let mut file = open(mount.path("file"));
+        file.write_all(&content(0, MIB)).and_then(|()| file.sync_all()).unwrap();
+        file.write_all(&content(1, 100 * KIB)).unwrap();
+        // This commits the write, and keeps its failure for the writer.
+        assert_eq!(file.metadata().unwrap().len(), MIB as u64);
+        signal(mount.pid(), Signal::TERM);
+        assert!(exit_code(&mut mount.process).is_some_and(|code| code != 0));
+    });
+}
+
+#[test]
 fn umount_ends_the_process() {
     on_cluster(Spec::mirror(), |cluster| {
         let mut mount = Mounted::new(cluster, &[]);
@@ -141,5 +156,32 @@ fn dev_mounts_moves_cleans_and_unmounts() {
         signal(cluster.pid("mount") as u32, Signal::KILL);
         cluster.ok(&["dev", "down"]);
         assert!(!is_mounted(&second));
+    });
+}
+
+#[test]
+fn after_a_restore_mounts_make_files_and_open_descriptors_write_no_more() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let old = Mounted::new(cluster, &[]);
+        old.write("before", content(0, MIB));
+        let mut log = open(old.path("log"));
+        log.write_all(b"kept").and_then(|()| log.sync_all()).unwrap();
+        cluster.ok(&["backup", "saved"]);
+        log.write_all(b"gone").and_then(|()| log.sync_all()).unwrap();
+        cluster.wipe_members();
+        cluster.ok(&["restore", "saved"]);
+        cluster.ok(&["restore", "--accept"]);
+        cluster.settle();
+        assert_eq!(errno(log.write_all(b"after a hole").and_then(|()| log.sync_all())), Errno::IO);
+        cluster.assert_holds("/log", b"kept");
+        let new = Mounted::new(cluster, &[]);
+        for (name, writer, reader) in [("new", &new, &old), ("old", &old, &new)] {
+            let file = format!("{name}/file");
+            fs::create_dir(writer.path(name)).unwrap();
+            writer.write(&file, content(1, MIB));
+            reader.assert_holds(&file, content(1, MIB));
+            reader.assert_holds("before", content(0, MIB));
+            assert_eq!(tree::names(&reader.path(name)), ["file"]);
+        }
     });
 }

@@ -6,6 +6,8 @@ use std::path::Path;
 use std::process::{Child, Command};
 use std::thread;
 
+use rustix::fs::FallocateFlags;
+
 use super::harness::sys::{EXCLUSIVE, SHARED, UNLOCKED, conflict, lock_range, try_lock_range};
 use super::harness::*;
 
@@ -166,6 +168,9 @@ fn an_expired_session_loses_its_locks_and_cannot_write_under_them() {
 
         signal(frozen.pid(), Signal::CONT);
         for file in [&whole, &ranged] {
+            assert_eq!(errno(file.set_len(0)), Errno::IO);
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            assert_eq!(errno(rustix::fs::fallocate(file, punch, 0, 4)), Errno::IO);
             assert_eq!(errno(file.write_all_at(b"lost", 0).and_then(|()| file.sync_all())), Errno::IO);
             assert_eq!(errno(read_all(file)), Errno::IO);
         }

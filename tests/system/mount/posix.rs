@@ -158,3 +158,33 @@ fn a_listing_has_each_entry_that_stayed_exactly_once() {
         assert_eq!(tree::names(&one.root).len(), ENTRIES);
     });
 }
+
+#[test]
+fn a_write_with_a_sync_flag_outlives_the_mount() {
+    on_cluster(Spec::mirror(), |cluster| {
+        for (name, flags) in [("data", libc::O_DSYNC), ("all", libc::O_SYNC | libc::O_APPEND)] {
+            let (mut mount, bytes) = (Mounted::new(cluster, &[]), content(0, 70 * KIB));
+            let file = File::options().create(true).write(true).custom_flags(flags).open(mount.path(name)).unwrap();
+            file.write_all_at(&bytes, 0).unwrap();
+            mount.kill();
+            cluster.assert_holds(name, &bytes);
+        }
+    });
+}
+
+#[test]
+fn seeking_finds_data_and_holes() {
+    use rustix::fs::SeekFrom::{Data, Hole};
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        let (file, mib) = (open(one.path("sparse")), MIB as u64);
+        [mib, 3 * mib].into_iter().for_each(|offset| file.write_all_at(&content(0, MIB), offset).unwrap());
+        file.set_len(5 * mib).unwrap();
+        let file = File::open(other.path("sparse")).unwrap();
+        let found = [Data(0), Hole(0), Data(mib + 1), Hole(mib), Data(2 * mib), Hole(3 * mib)]
+            .map(|from| rustix::fs::seek(&file, from).unwrap());
+        assert_eq!(found, [mib, 0, mib + 1, 2 * mib, 3 * mib, 4 * mib]);
+        [Data(4 * mib), Hole(5 * mib)]
+            .into_iter()
+            .for_each(|from| assert_eq!(errno(rustix::fs::seek(&file, from)), Errno::NXIO));
+    });
+}

@@ -126,6 +126,26 @@ impl Cluster {
         self.block_on(Client::connect(&self.config())).unwrap()
     }
 
+    pub fn wipe_members(&self) {
+        let names = Vec::from_iter(self.config().metadata_servers.into_iter().map(|member| member.name));
+        self.dev("kill", "planner");
+        for fault in ["kill", "wipe"] {
+            names.iter().for_each(|name| self.dev(fault, name));
+        }
+        self.dev("start", "planner");
+    }
+
+    pub fn count_extents(&self, path: &str) -> usize {
+        let client = self.client();
+        let file = self.block_on(client.stat(path.as_bytes())).unwrap();
+        let (mut count, mut offset) = (0, 0);
+        while offset < file.size {
+            let map = self.block_on(client.read_map(file.number, offset, file.size)).unwrap();
+            (count, offset) = (count + map.extents.len(), map.end);
+        }
+        count
+    }
+
     /// Uses up the segment ids of the open group, as 256 MiB of writes would, and opens one without these servers.
     pub fn open_new_group(&self, without: &[Server]) {
         let config = self.config();

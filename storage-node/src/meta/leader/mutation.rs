@@ -5,7 +5,7 @@ use std::sync::Arc;
 use weft_core::proto::command::{Kind, Recalled};
 use weft_core::proto::{self, Command, Leased, Mutation, MutationReply, PREVIOUS_INODE, Reply, operation};
 use weft_core::ticket::Operation;
-use weft_core::{Code, Result};
+use weft_core::{Code, Failure, Result};
 
 use super::Context;
 use super::leases::Reach;
@@ -62,6 +62,9 @@ impl Context {
         let visitor =
             Visitor { caller, volume, need, session, wants_delegations: mutation.wants_delegations, deferred };
         let mut command = self.node.command(Kind::Mutate(mutation));
+        if !state::is_known(&command) {
+            return Err(Failure::invalid("unknown operation"));
+        }
 
         // The state machine refuses the real thing if it changes more than the rehearsal did.
         let (moment, rehearsal) = (leases.now(), self.rehearse(visitor, command.clone()).await?);

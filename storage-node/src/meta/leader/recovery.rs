@@ -7,7 +7,7 @@ use futures::future::try_join_all;
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::proto::command::{Kind, Stray, Strays};
 use weft_core::proto::holdings::Entry;
-use weft_core::proto::{DataServer, HoldingsRequest, Slot};
+use weft_core::proto::{DataServer, HoldingsRequest, Note, Slot};
 use weft_core::{Failure, Result, bitmap};
 
 use super::{Context, note_failure};
@@ -44,7 +44,24 @@ pub async fn conclude(context: &Context, force: bool) -> Result<()> {
         let name = &absent.name;
         return Err(Failure::conflict(format!("{name} is away; wait for it, or add --force if it is gone for good")));
     }
+    if !force {
+        check_none_is_unseen(context).await?;
+    }
     find_strays(context, &servers).await
+}
+
+/// Only the planner knows of servers that joined after the backup and have not been heard from since.
+async fn check_none_is_unseen(context: &Context) -> Result<()> {
+    let read = context.node.read_local(|view| Ok((view.require(&keys::cluster())?, view.get(&keys::notes())?)));
+    let (cluster, notes) = read.await?;
+    let notes = notes.unwrap_or_default().notes;
+    let note = |reason| notes.iter().find(|note| note.reason == reason);
+    if cluster.is_restored() && note(Note::RESTORED).is_none() {
+        return Err(Failure::unavailable("the planner has not seen the restore; wait for it, or add --force"));
+    }
+    note(Note::UNSEEN_SERVERS)
+        .filter(|_| cluster.is_restored())
+        .map_or(Ok(()), |it| Err(Failure::conflict(&it.message)))
 }
 
 /// `None` without a hold.

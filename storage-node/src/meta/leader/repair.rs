@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::command::{BeginMove, EndMove, Kind};
-use weft_core::proto::{DataServer, GroupRecord, PoolConfig, ServerRole, Slot};
+use weft_core::proto::{DataServer, GroupRecord, PoolConfig, ServerRole, Slot, SlotAddress};
 use weft_core::{Code, Failure, Result};
 
 use super::pacer::Pace;
@@ -99,10 +99,21 @@ impl Context {
                     result = if outcome.bad.is_empty() { result } else { waiting() };
                     self.node.propose(Kind::RecordShards(outcome)).await?;
                 }
+                Err(failure) if failure.code() == Code::Sealed => {
+                    result = self.renew_slot(job, position, slot).await.and(result);
+                }
                 Err(failure) => result = Err(failure),
             }
         }
         result
+    }
+
+    /// Restored metadata can name a slot that its server has removed for good. A new one there takes its place.
+    async fn renew_slot(&self, job: &Job, position: usize, slot: &SlotAddress) -> Result<()> {
+        let Some(group) = self.group_with(job.group, slot.slot).await? else { return Ok(()) };
+        let key = keys::servers().with(slot.server);
+        let server = self.node.read_local(move |view| view.require(&key)).await?;
+        self.copy_slot(&group, position, &server, &Pace::rebuild(&job.pool)).await.map(drop)
     }
 
     /// Leaves `server` without a slot of the group.

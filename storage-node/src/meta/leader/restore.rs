@@ -44,6 +44,12 @@ impl Context {
         read.await
     }
 
+    /// The group, if it still has this slot.
+    pub async fn group_with(&self, group: u64, slot: u64) -> Result<Option<GroupRecord>> {
+        let record = self.node.read(move |view| view.get(&keys::groups().with(group))).await?;
+        Ok(record.filter(|record| record.slots.iter().any(|it| it.id == slot)))
+    }
+
     /// Sorts the segments by what became of their shards. `bad` are those whose helpers did not answer.
     pub async fn restore(&self, restore: Restore<'_>) -> Result<RecordShards> {
         let Restore { group, position, slot, mut segments, pace, dry_run } = restore;

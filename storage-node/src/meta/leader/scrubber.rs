@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use weft_core::proto::command::{AdvanceScrub, Kind};
+use weft_core::proto::command::{AdvanceScrub, Kind, RecordShards};
 use weft_core::proto::{PoolConfig, PoolRecord, Scrub, action};
 use weft_core::{Code, Result, now_ms};
 
@@ -70,8 +70,15 @@ async fn scrub_group(context: &Context, pool: &PoolConfig, scrub: &mut Scrub) ->
                 context.node.propose(Kind::RecordShards(outcome)).await?;
             }
             Err(failure) if failure.code() == Code::NotLeader => return Err(failure),
-            // The slot was freed under the scrub.
-            Err(failure) if failure.code() == Code::Sealed => {}
+            Err(failure) if failure.code() == Code::Sealed => {
+                // Otherwise the slot was freed under the scrub.
+                if context.group_with(group.id, slot.slot).await?.is_some() {
+                    let bad = Vec::from_iter(segments.iter().map(|segment| segment.index));
+                    scrub.unmended_shards += bad.len() as u64;
+                    let gone = RecordShards { group: group.id, slot: slot.slot, bad, ..RecordShards::default() };
+                    context.node.propose(Kind::RecordShards(gone)).await?;
+                }
+            }
             Err(failure) => {
                 tracing::warn!(group = group.id, server = slot.name, %failure, "a slot was not scrubbed");
                 scrub.skipped_slots += 1;

@@ -10,6 +10,7 @@ use weft_core::proto::{Member, RaftApplied, RaftEntry, RaftLogId, RaftMembership
 
 use super::Types;
 use crate::error::{Error, Result};
+use crate::meta::state;
 
 pub fn vote_to_proto(vote: &VoteOf<Types>) -> RaftVote {
     RaftVote { term: vote.leader_id.term, node: vote.leader_id.node_id, committed: vote.committed }
@@ -57,7 +58,7 @@ pub fn entry(entry: RaftEntry) -> Result<EntryOf<Types>> {
     let payload = match entry.payload {
         None => EntryPayload::Blank,
         // Storing it would drop the part that this version cannot decode.
-        Some(Payload::Command(command)) if command.kind.is_none() => return Err(crate::meta::state::unknown_command()),
+        Some(Payload::Command(command)) if !state::is_known(&command) => return Err(state::unknown_command()),
         Some(Payload::Command(command)) => EntryPayload::Normal(command),
         Some(Payload::Membership(stored)) => EntryPayload::Membership(membership(stored)?),
     };
@@ -78,4 +79,23 @@ pub fn applied(applied: RaftApplied) -> Result<SnapshotMetaOf<Types>> {
         last_log_id: applied.last.map(log_id),
         last_membership: StoredMembershipOf::<Types>::new(applied.membership_id.map(log_id), membership),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use weft_core::proto::command::Kind;
+    use weft_core::proto::{Command, Mutation, Operation, operation};
+
+    use super::*;
+
+    #[test]
+    fn an_entry_with_an_operation_of_a_newer_version_is_not_taken() {
+        let with = |operations| {
+            let kind = Some(Kind::Mutate(Mutation { operations, ..Mutation::default() }));
+            entry(RaftEntry { id: None, payload: Some(Payload::Command(Command { kind, ..Command::default() })) })
+        };
+        let known = Operation::from(operation::Kind::Hold(1));
+        assert!(with(vec![known.clone()]).is_ok());
+        assert!(matches!(with(vec![known, Operation::default()]), Err(Error::NewerFormat { .. })));
+    }
 }

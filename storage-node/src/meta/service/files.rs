@@ -70,7 +70,9 @@ impl Meta for Service {
         self.node.leadership()?;
         self.node.read_local(move |view| caller.volume(view, &volume, Read)).await?;
         let options = SessionOptions { credential: caller.credential_id(), ..options };
-        answer(self.node.propose(Kind::OpenSession(options)).await.map(|reply| SessionId { id: reply.number }))
+        let id = self.node.propose(Kind::OpenSession(options)).await?.number;
+        let cluster = self.node.read_local(|view| view.require(&keys::cluster())).await?;
+        answer(Ok(SessionId { id, restored_at: cluster.restored_at }))
     }
 
     async fn keep_alive(&self, request: Request<SessionReport>) -> Answer<Empty> {

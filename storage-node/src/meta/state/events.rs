@@ -2,7 +2,8 @@
 
 use weft_core::proto::{DataServer, Event};
 
-use super::{Machine, keys};
+use super::{Machine, View, keys};
+use crate::error::Result;
 
 const EVENTS_KEPT: u64 = 10_000;
 
@@ -22,6 +23,16 @@ impl Machine<'_> {
         if let Some(oldest) = sequence.checked_sub(EVENTS_KEPT) {
             self.txn.delete(&keys::events().with(oldest));
         }
+    }
+
+    /// Readers remember the last number that they saw, which may be past those in a backup.
+    pub(super) fn skip_events_to(&mut self, sequence: u64) -> Result<()> {
+        // The ring does not reach across a gap, so what an earlier one left goes now.
+        for old in self.txn.values(&keys::events())?.iter().rev().skip(EVENTS_KEPT as usize) {
+            self.txn.delete(&keys::events().with(old.sequence));
+        }
+        self.cluster.last_event = self.cluster.last_event.max(sequence);
+        Ok(())
     }
 
     pub(super) fn log_about(&mut self, server: &DataServer, event: Event) {

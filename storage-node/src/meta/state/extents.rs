@@ -36,6 +36,7 @@ impl Machine<'_> {
             extent.offset = inode.size;
         }
         let end = checked_end(extent.offset, extent.length.into())?;
+        self.part_from_lost_history(&mut inode);
         if extent.offset < inode.size {
             self.clear_range(volume, &mut inode, extent.offset, end)?;
         }
@@ -182,8 +183,16 @@ impl Machine<'_> {
         self.save(volume, inode);
     }
 
+    /// The file may have had other bytes under the same count, between its backup and the restore.
+    fn part_from_lost_history(&self, inode: &mut Inode) {
+        if inode.number <= self.cluster.restored_at {
+            inode.rewrites = inode.rewrites.max(self.cluster.restored_at);
+        }
+    }
+
     /// Makes a hole.
     fn clear_range(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, start: u64, end: u64) -> Result<()> {
+        self.part_from_lost_history(inode);
         inode.rewrites += u64::from(start < end.min(inode.size));
         let mut position = start;
         while position < end {

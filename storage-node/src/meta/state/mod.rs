@@ -11,6 +11,7 @@ pub mod keys;
 mod kv;
 mod locks;
 mod moves;
+mod mutations;
 mod names;
 mod pools;
 pub mod query;
@@ -42,10 +43,19 @@ pub const APPLY_VERSION: u32 = 1;
 pub fn apply(txn: &mut Txn, command: &Command) -> Result<Reply> {
     let kind = command.kind.as_ref().ok_or_else(unknown_command)?;
     let result = match kind {
-        Kind::Mutate(mutation) => sessions::mutate_once(txn, command, mutation),
+        Kind::Mutate(mutation) => mutations::mutate_once(txn, command, mutation),
         _ => Machine::run(txn, command, |machine| machine.dispatch(kind)),
     };
     into_reply(result)
+}
+
+/// False if decoding dropped what a newer version wrote. To refuse that in `apply` would part this member's state
+/// from that of the members that know it.
+pub fn is_known(command: &Command) -> bool {
+    match &command.kind {
+        Some(Kind::Mutate(mutation)) => mutation.operations.iter().all(|operation| operation.kind.is_some()),
+        kind => kind.is_some(),
+    }
 }
 
 pub fn unknown_command() -> Error {

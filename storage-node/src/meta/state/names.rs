@@ -137,7 +137,7 @@ impl Machine<'_> {
         }
     }
 
-    fn occupant(&self, volume: &VolumeRecord, place: &Place) -> Result<Option<Inode>> {
+    pub(super) fn occupant(&self, volume: &VolumeRecord, place: &Place) -> Result<Option<Inode>> {
         path::check_name(&place.name)?;
         self.directory(volume, place.parent)?;
         query::child(&self.txn, volume.id, place.parent, &place.name)

@@ -19,10 +19,14 @@ impl Machine<'_> {
         // No counter grows as fast as the microseconds, so this also passes what an earlier restore gave out.
         let unused = self.time_ns / 1000;
         self.cluster.last_id = self.cluster.last_id.max(unused);
+        self.cluster.restored_at = self.cluster.last_id;
+        self.skip_events_to(unused)?;
+        // The acceptance goes by what the planner has noted since the restore.
+        self.txn.delete(&keys::notes());
         for volume in self.txn.values(&keys::volumes())? {
             self.txn.put(
                 &keys::volumes().named(&volume.name),
-                &VolumeRecord { last_inode: volume.last_inode.max(unused), ..volume },
+                &VolumeRecord { last_inode: volume.last_inode.max(self.cluster.restored_at), ..volume },
             );
         }
         for row in self.txn.all(&keys::open_groups())? {

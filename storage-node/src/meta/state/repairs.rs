@@ -12,7 +12,9 @@ impl Machine<'_> {
     /// Seals the group and opens a slot to be filled. The reply has no group if sealing left nothing of it.
     pub(super) fn begin_move(&mut self, begin: &BeginMove) -> Result<Reply> {
         let Some(mut group) = self.seal(begin.group)? else { return Ok(Reply::default()) };
-        if begin.position as usize >= group.slots.len() || group.slots.iter().any(|slot| slot.server == begin.server) {
+        let position = begin.position as usize;
+        let mut others = group.slots.iter().enumerate().filter(|(nth, _)| *nth != position);
+        if position >= group.slots.len() || others.any(|(_, slot)| slot.server == begin.server) {
             return Err(Failure::conflict("the target already has a slot of this group").into());
         }
         if let Some(abandoned) = group.moving.and_then(|moving| moving.target) {

@@ -1,4 +1,4 @@
-use weft_core::proto::operation::Kind::{Hold, Release};
+use weft_core::proto::operation::Kind::{Hold, HoldNamed, Release};
 
 use super::*;
 use crate::meta::state::{decode, query};
@@ -113,4 +113,17 @@ fn a_quota_stops_growth_but_not_overwriting() {
         .unwrap();
     assert_eq!(bench.mutate([append(file, b"6")]), Err(Code::QuotaExceeded));
     bench.mutate([write(file, Extent::inline(0, "abcde".into()))]).unwrap();
+}
+
+#[test]
+fn a_hold_by_name_keeps_the_file_that_has_the_name() {
+    let mut bench = Bench::new();
+    let (named, file) = (|| HoldNamed(in_root("file").unwrap()), bench.file("file"));
+    assert_eq!(bench.mutate([named()]).unwrap().number, file);
+    bench.mutate([unlink("file")]).unwrap();
+    assert_eq!(bench.mutate([named()]), Err(Code::NotFound));
+    assert_eq!(query::inode(&bench, VOLUME, file).unwrap().number, file);
+    bench.mutate([Release(file)]).unwrap();
+    assert!(query::inode(&bench, VOLUME, file).is_err());
+    bench.assert_consistent();
 }

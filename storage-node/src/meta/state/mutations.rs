@@ -1,0 +1,105 @@
+//! A client's operations, applied all together and exactly once.
+
+use weft_core::limits::MAX_PENDING_MUTATIONS;
+use weft_core::proto::command::Recalled;
+use weft_core::proto::operation::Kind;
+use weft_core::proto::{Command, Inode, Lock, Mutation, PREVIOUS_INODE, Reply, SessionRecord};
+use weft_core::{Code, Failure};
+
+use super::inodes::reserve_inodes;
+use super::volumes::check_quota;
+use super::{Machine, Txn, View, into_reply, keys, query};
+use crate::error::Result;
+
+/// Applies the mutation unless it has been, and answers the same either way.
+pub fn mutate_once(txn: &mut Txn, command: &Command, mutation: &Mutation) -> Result<Reply> {
+    let session_key = keys::sessions().with(mutation.session);
+    let session = txn.get(&session_key)?.ok_or(Code::SessionExpired)?;
+    let reply_key = |sequence: u64| keys::replies().with(mutation.session).with(sequence);
+    if let Some(reply) = txn.get(&reply_key(mutation.sequence))? {
+        return Ok(reply);
+    }
+    let oldest_pending = session.oldest_pending.max(mutation.oldest_pending);
+    match mutation.sequence.checked_sub(oldest_pending) {
+        None => return Err(Failure::conflict("the client has already given up on this mutation").into()),
+        Some(MAX_PENDING_MUTATIONS..) => return Err(Failure::unavailable("too many mutations are pending").into()),
+        Some(_) => {}
+    }
+    let reply = into_reply(Machine::run(txn, command, |machine| machine.mutate(mutation, command.recalled.as_ref())))?;
+    if reply.failure.as_ref().is_some_and(Failure::is_transient) {
+        return Ok(reply);
+    }
+    txn.put(&reply_key(mutation.sequence), &reply);
+    if oldest_pending > session.oldest_pending {
+        let stored_end = session.oldest_pending.saturating_add(MAX_PENDING_MUTATIONS);
+        (session.oldest_pending..oldest_pending.min(stored_end)).for_each(|seen| txn.delete(&reply_key(seen)));
+        txn.put(&session_key, &SessionRecord { oldest_pending, ..txn.require(&session_key)? });
+    }
+    Ok(reply)
+}
+
+impl Machine<'_> {
+    fn mutate(&mut self, mutation: &Mutation, recalled: Option<&Recalled>) -> Result<Reply> {
+        let mut record = query::volume(&self.txn, &mutation.volume)?;
+        if mutation.session < record.id {
+            return Err(Failure::denied(format!("volume {} was deleted, and this one is another", record.name)).into());
+        }
+        let (volume, session) = (&mut record, mutation.session);
+        let (last_inode, allocated) = (volume.last_inode, volume.allocated_bytes);
+        let (mut previous, mut queued) = (Inode::default(), false);
+        let (committed_at, mut reserved_inode) = (self.time_ns, 0);
+        for operation in &mutation.operations {
+            self.time_ns = if operation.time_ns == 0 { committed_at } else { operation.time_ns.min(committed_at) };
+            let resolve = |number| if number == PREVIOUS_INODE { previous.number } else { number };
+            previous = match operation.kind.as_ref().ok_or_else(|| Failure::invalid("unknown operation"))? {
+                Kind::Create(create) => self.create(volume, session, create)?,
+                Kind::Link(link) => self.link(volume, resolve(link.inode), link)?,
+                Kind::Remove(remove) => self.remove(volume, remove)?,
+                Kind::Rename(rename) => self.rename(volume, rename)?,
+                Kind::Write(write) => self.write(volume, resolve(write.inode), write)?,
+                Kind::Concatenate(join) => self.concatenate(volume, resolve(join.inode), resolve(join.source), join)?,
+                Kind::SetAttributes(change) => self.set_attributes(volume, resolve(change.inode), change)?,
+                Kind::SetXattr(change) => self.set_xattr(volume, resolve(change.inode), change)?,
+                Kind::Expect(expect) => self.expect(volume, session, expect)?,
+                Kind::Allocate(allocate) => self.allocate(volume, resolve(allocate.inode), allocate)?,
+                Kind::SetLock(set) => {
+                    let inode = query::inode(&self.txn, volume.id, resolve(set.inode))?;
+                    queued =
+                        self.set_lock(volume.id, inode.number, Lock { session, ..set.lock.unwrap_or_default() })?;
+                    inode
+                }
+                Kind::CancelLock(cancel) => {
+                    queued = self.cancel_lock(volume.id, cancel.inode, session, cancel.ticket)?;
+                    query::inode(&self.txn, volume.id, cancel.inode)?
+                }
+                Kind::Hold(inode) => self.hold(volume, session, resolve(*inode))?,
+                Kind::HoldNamed(place) => {
+                    let found = self.occupant(volume, place)?.ok_or(Code::NotFound)?;
+                    self.hold(volume, session, found.number)?
+                }
+                Kind::Release(inode) => self.release(volume, session, resolve(*inode))?,
+                Kind::ReserveInodes(count) => {
+                    reserved_inode = reserve_inodes(volume, *count)?;
+                    previous
+                }
+            };
+        }
+        self.time_ns = committed_at;
+        if volume.allocated_bytes > allocated {
+            check_quota(volume, 0)?;
+        }
+        let may_be_cached = |inode| recalled.is_some_and(|recalled| recalled.inodes.binary_search(inode).is_err());
+        if self.changed.range(..=last_inode).any(may_be_cached) {
+            return Err(Failure::unavailable("the files changed while their leases were recalled").into());
+        }
+        self.txn.put(&keys::volumes().named(&volume.name), volume);
+        Ok(Reply {
+            inode: Some(previous),
+            queued,
+            reserved_inode,
+            number: self.cluster.last_id,
+            changed: self.changed.iter().copied().collect(),
+            ..Reply::default()
+        })
+    }
+}
