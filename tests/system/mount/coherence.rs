@@ -57,12 +57,9 @@ fn a_name_that_others_keep_replacing_can_always_be_used() {
         let client = cluster.client();
         let replace_file = || {
             let (place, attributes) = (Place::new(ROOT_INODE, b"file"), Attributes::default());
-            let writers = [(); 3].map(|()| async {
-                let mut transaction = client.transaction();
-                transaction.put(&place, &attributes, &b"whole"[..]).await?;
-                transaction.commit().await
-            });
-            cluster.block_on(futures::future::try_join_all(writers)).unwrap();
+            let mut transaction = client.transaction();
+            cluster.block_on(transaction.put(&place, &attributes, &b"whole"[..])).unwrap();
+            cluster.block_on(transaction.commit()).unwrap();
         };
         let replace_link = || {
             symlink("file", one.path("next")).unwrap();
@@ -76,7 +73,7 @@ fn a_name_that_others_keep_replacing_can_always_be_used() {
             other.assert_holds("file", "whole");
             assert_eq!(other.path("file").metadata().unwrap().len(), 5);
         };
-        meanwhile(use_file, || (0..150).for_each(|_| replace_file()));
+        meanwhile(use_file, || meanwhile(use_file, || (0..300).for_each(|_| replace_file())));
         meanwhile(|| other.assert_holds("link", "whole"), || (0..150).for_each(|_| replace_link()));
         // The kernel forgets the last inodes that were replaced when it finds the names taken by others.
         other.assert_holds("link", "whole");
