@@ -168,8 +168,17 @@ fn half_a_rebuild_is_finished_after_a_restore_and_an_absent_server_holds_up_the_
 fn a_server_that_joined_since_the_backup_is_waited_for_and_what_it_lost_is_rebuilt() {
     let spec = Spec { extra: &["rebalance: {mode: Manual, minSize: 1Mi}"], ..Spec::mirror() };
     let mut cluster = Cluster::start(spec);
-    let ledger = Ledger::store_in_groups(&cluster, 3, MIB);
+    // Each group also has a file that will be past repair.
+    let doomed = ["/doomed-0", "/doomed-1", "/doomed-2"];
+    let ledger = doomed.iter().fold(Ledger::default(), |ledger, path| {
+        cluster.open_new_group(&[]);
+        cluster.put(path, &content(0, 100 * KIB));
+        ledger.and(Ledger::store(&cluster, &format!("{path}-neighbour"), 1, 2 * MIB))
+    });
     cluster.ok(&["backup", "saved"]);
+    let before = cluster.status().used_bytes();
+    doomed.iter().for_each(|path| drop(cluster.ok(&["rm", path])));
+    cluster.wait_for_status("their shards to be freed", |status| status.used_bytes() <= before - 550 * KIB as u64);
     cluster.update(Spec { servers: 3, ..spec });
     wait_until("slots to move, and the old ones to be removed", || {
         cluster.ok(&["rebalance"]);
@@ -185,6 +194,12 @@ fn a_server_that_joined_since_the_backup_is_waited_for_and_what_it_lost_is_rebui
     cluster.dev("wipe", "main-data-2");
     wait_until("the acceptance", || cluster.run(&["restore", "--accept"], b"").status.success());
     cluster.run(&["scrub"], b"");
+    wait_until("the slots to be renewed", || {
+        ["main-data-0", "main-data-1"].iter().all(|server| cluster.slot_files(server).len() == 3)
+            && !String::from_utf8_lossy(&cluster.run(&["fsck"], b"").stdout).contains("a scrub can mend 1")
+    });
+    assert_eq!(lost_paths(&cluster), doomed);
+    doomed.iter().for_each(|path| drop(cluster.ok(&["rm", path])));
     cluster.settle();
     cluster.assert_clean();
     ledger.verify_without(&cluster, "main-data-0");

@@ -82,10 +82,11 @@ impl FileSystem for WeftFs {
     fn forget(&self, _: &Context, node: u64, count: u64) {
         self.nodes.forget(node, count);
         self.contests.forget(node, count);
+        self.removed.lock().remove(&inode_of(node));
     }
 
     fn getattr(&self, _: &Context, inode: u64, _: Option<u64>) -> io::Result<(stat64, Duration)> {
-        let inode = self.run(self.volume.stat(inode))?;
+        let inode = self.run(self.attributes(inode))?;
         Ok((convert::stat(&inode), self.loan(&inode, None)))
     }
 
@@ -129,16 +130,13 @@ impl FileSystem for WeftFs {
         self.run(async {
             match self.unlink_soon(&Place::new(parent, name.to_bytes())).await {
                 Some(_) => Ok(()),
-                None => self
-                    .change_once(Kind::Remove(Remove { place: place(parent, name), directory: false }))
-                    .await
-                    .map(drop),
+                None => self.remove(Remove { place: place(parent, name), directory: false }).await,
             }
         })
     }
 
     fn rmdir(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
-        self.change(Kind::Remove(Remove { place: place(parent, name), directory: true })).map(drop)
+        self.run(self.remove(Remove { place: place(parent, name), directory: true }))
     }
 
     fn rename(&self, _: &Context, from: u64, old: &CStr, to: u64, new: &CStr, flags: u32) -> io::Result<()> {
@@ -246,8 +244,13 @@ impl FileSystem for WeftFs {
         self.run(file.handle.write((!appends).then_some(offset), size, input))?;
         // For a write that bypasses its page cache, the kernel sends this flag and no sync. O_SYNC includes it.
         if open_flags as i32 & libc::O_DSYNC != 0 && !from_mapping {
-            self.run(file.handle.sync())?;
-            file.leave_risk_after_success();
+            if appends {
+                // It must not be sent again: neither by a program after EINTR, nor by the kernel to a successor.
+                self.run_until(file.handle.sync(), std::future::pending())?;
+            } else {
+                self.run(file.handle.sync())?;
+                file.leave_risk_after_success();
+            }
         }
         Ok(size as usize)
     }

@@ -50,6 +50,7 @@ impl Opened {
             inode: self.handle.inode(),
             writable: self.writable,
             stakes,
+            restored_at: self.handle.restored_at,
         });
     }
 

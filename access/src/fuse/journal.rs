@@ -38,6 +38,7 @@ pub enum Record {
         inode: u64,
         writable: bool,
         stakes: Stakes,
+        restored_at: u64,
     },
     /// A handle whose stakes were lost.
     Broken(u64),
@@ -60,8 +61,9 @@ impl Record {
             Self::Vacant | Self::Request { fate: Fate::NotApplied, .. } => [0; WORDS],
             Self::Terms { direct_io } => [1, direct_io.into(), 0, 0],
             Self::Session(id) => [2, id, 0, 0],
-            Self::Handle { number, inode, writable, stakes } => {
-                [3, number, inode, u64::from(writable) | u64::from(stakes.writes) << 1 | u64::from(stakes.locks) << 2]
+            Self::Handle { number, inode, writable, stakes, restored_at } => {
+                let flags = u64::from(writable) | u64::from(stakes.writes) << 1 | u64::from(stakes.locks) << 2;
+                [3, number, inode, restored_at << 8 | flags]
             }
             Self::Request { unique, fate: Fate::Sent(id) } => [4, unique, id.session, id.sequence],
             Self::Request { unique, fate: Fate::Applied(inode) } => [5, unique, inode, 0],
@@ -83,6 +85,7 @@ impl Record {
                 inode,
                 writable: flags & 1 != 0,
                 stakes: Stakes { writes: flags & 2 != 0, locks: flags & 4 != 0 },
+                restored_at: flags >> 8,
             },
             [4, unique, session, sequence] => {
                 Self::Request { unique, fate: Fate::Sent(MutationId { session, sequence }) }

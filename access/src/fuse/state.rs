@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use weft_client::Fate;
 use weft_client::cached::{LOAN_TIME, Volume};
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Create, FileKind, Inode, Lock, SetAttributes};
+use weft_core::proto::{Create, FileKind, Inode, Lock, Remove, SetAttributes};
 use weft_core::{Code, Result};
 
 use super::contests::Contests;
@@ -36,6 +36,8 @@ pub struct WeftFs {
     pub nodes: DirectoryNodes,
     pub files: Handles,
     pub contests: Contests,
+    /// What this mount removed and the kernel still knows. A pipe or a directory can be in use without a handle.
+    pub removed: Mutex<HashMap<u64, Inode>>,
     /// Made at their first read, also for a directory that an earlier process opened.
     pub cursors: Mutex<HashMap<u64, Arc<Mutex<Cursor>>>>,
     pub journal: Journal,
@@ -57,6 +59,7 @@ impl WeftFs {
             nodes: DirectoryNodes::default(),
             files: Handles::default(),
             contests: Contests::default(),
+            removed: Mutex::default(),
             cursors: Mutex::default(),
             session_slot: journal.slot(),
             terms_slot: journal.slot(),
@@ -82,7 +85,11 @@ impl WeftFs {
         })
     }
 
-    fn run_until<T>(&self, call: impl Future<Output = Result<T>>, give_up: impl Future<Output = ()>) -> io::Result<T> {
+    pub fn run_until<T>(
+        &self,
+        call: impl Future<Output = Result<T>>,
+        give_up: impl Future<Output = ()>,
+    ) -> io::Result<T> {
         self.runtime.block_on(async {
             tokio::select! {
                 biased;
@@ -122,6 +129,20 @@ impl WeftFs {
         let (inode, file) = self.volume.lookup_and_open(parent, name).await?;
         file.into_iter().for_each(|file| self.contests.keep(file));
         Ok(inode)
+    }
+
+    pub async fn attributes(&self, inode: u64) -> Result<Inode> {
+        self.volume.stat(inode).await.or_else(|failure| {
+            self.removed.lock().get(&inode).filter(|_| failure.code() == Code::Stale).cloned().ok_or(failure)
+        })
+    }
+
+    pub async fn remove(&self, remove: Remove) -> Result<()> {
+        let inode = self.change_once(Kind::Remove(remove)).await?;
+        if inode.kind() != FileKind::Regular {
+            self.removed.lock().insert(inode.number, Inode { links: 0, ..inode });
+        }
+        Ok(())
     }
 
     pub async fn open_file(&self, inode: u64, flags: u32) -> Result<(Option<u64>, OpenOptions)> {

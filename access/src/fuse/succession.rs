@@ -98,7 +98,8 @@ impl WeftFs {
         self.journal.set_in_service(true);
         for ((record, handle), (_, slot)) in resumed.into_iter().zip(left) {
             match (record, handle) {
-                (Record::Handle { number, inode, writable, .. }, Some(handle)) => {
+                (Record::Handle { number, inode, writable, restored_at, .. }, Some(mut handle)) => {
+                    handle.restored_at = restored_at;
                     self.files.insert(Opened::new(number, handle, writable, slot));
                     self.mappings.doubt(inode);
                 }

@@ -63,7 +63,8 @@ pub struct FileHandle {
     pub(super) failures_seen: AtomicU64,
     /// How often the file had lost its locks when this was opened.
     pub(super) lock_losses: u64,
-    restored_at: u64,
+    /// Names the last restore before the open(2). After another, the handle changes nothing.
+    pub restored_at: u64,
     pub(super) read_ahead: Mutex<ReadAhead>,
 }
 

@@ -188,3 +188,13 @@ fn seeking_finds_data_and_holes() {
             .for_each(|from| assert_eq!(errno(rustix::fs::seek(&file, from)), Errno::NXIO));
     });
 }
+
+#[test]
+fn an_open_pipe_or_directory_outlives_its_name() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let mount = Mounted::new(cluster, &[]);
+        let script = "mkfifo pipe; mkdir place; exec 3<>pipe 4<place; rm -r pipe place
+            echo sent >&3; head -c 5 <&3; stat -c '%F %h' - <&3; stat -c '%F %h' - <&4";
+        assert_eq!(Vec::from_iter(shell(&mount.root, script, &[]).lines()), ["sent", "fifo 0", "directory 0"]);
+    });
+}

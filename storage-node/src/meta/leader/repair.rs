@@ -179,8 +179,9 @@ impl Context {
                 "some stripes need shards from servers that are down; weft fsck names the files",
             ));
         }
-        // While the old disk exists, it may have cells that nothing else has.
-        if !outcome.beyond_repair.is_empty() && !layout.slots[position].address.is_empty() {
+        // While the old slot exists, it may have cells that nothing else has.
+        let old = &layout.slots[position];
+        if !outcome.beyond_repair.is_empty() && !old.address.is_empty() && old.server != target.id {
             let message =
                 "some stripes are past repair; weft fsck names the files, and removing them lets the rebuild end";
             return Err(Failure::new(Code::DataLost, message));

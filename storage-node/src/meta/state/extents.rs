@@ -104,6 +104,7 @@ impl Machine<'_> {
     pub(super) fn allocate(&mut self, volume: &mut VolumeRecord, number: u64, allocate: &Allocate) -> Result<Inode> {
         let mut inode = query::regular_file(&self.txn, volume.id, number)?;
         let end = checked_end(allocate.offset, allocate.length)?;
+        self.part_from_lost_history(&mut inode);
         match allocate.punch_hole {
             true => self.clear_range(volume, &mut inode, allocate.offset, end)?,
             false => check_quota(volume, allocate.length.saturating_sub(inode.allocated))?,
@@ -123,6 +124,7 @@ impl Machine<'_> {
 
     pub(super) fn truncate(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, size: u64) -> Result<()> {
         query::check_regular(inode)?;
+        self.part_from_lost_history(inode);
         if checked_end(size, 0)? < inode.size {
             self.clear_range(volume, inode, size, u64::MAX)?;
         }

@@ -44,7 +44,9 @@ impl Machine<'_> {
         }
         let old = std::mem::replace(&mut group.slots[position as usize], target);
         let source = self.server(old.server)?;
-        if !self.takes_data(target.server)? || !(end.lost.is_empty() || source.displaced) {
+        // A slot is renewed on its own server only when that has removed it.
+        let is_gone = old.server == target.server;
+        if !self.takes_data(target.server)? || !(end.lost.is_empty() || source.displaced || is_gone) {
             return Err(Failure::conflict("the new slot is no replacement for the old one").into());
         }
         self.note_move(&mut group, position as usize, old)?;
@@ -53,14 +55,14 @@ impl Machine<'_> {
         for damaged in self.txn.all(&keys::damage().with(group.id))? {
             self.mark_shard(&group, damaged.number(0) as u32, position, None)?;
         }
-        if end.lost.is_empty() {
+        if end.lost.is_empty() || is_gone {
             self.close_slot(group.id, old);
-            return Ok(());
+        } else {
+            // Should the old disk ever turn up, it has the only copy of something.
+            self.txn.delete(&keys::server_slots().with(old.server).with(old.id));
+            self.txn.delete(&keys::sweeps().with(old.server).with(old.id));
+            self.save_server(&DataServer { keep_disk: true, ..source });
         }
-        // Should the old disk ever turn up, it has the only copy of something.
-        self.txn.delete(&keys::server_slots().with(old.server).with(old.id));
-        self.txn.delete(&keys::sweeps().with(old.server).with(old.id));
-        self.save_server(&DataServer { keep_disk: true, ..source });
         let lost =
             RecordShards { group: group.id, slot: target.id, beyond_repair: end.lost.clone(), ..Default::default() };
         self.record_shards(&lost)
