@@ -82,7 +82,7 @@ impl FileSystem for WeftFs {
     fn forget(&self, _: &Context, node: u64, count: u64) {
         self.nodes.forget(node, count);
         self.contests.forget(node, count);
-        self.removed.lock().remove(&inode_of(node));
+        self.removed.lock().pop(&inode_of(node));
     }
 
     fn getattr(&self, _: &Context, inode: u64, _: Option<u64>) -> io::Result<(stat64, Duration)> {

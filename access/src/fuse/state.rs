@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use fuse_backend_rs::abi::fuse_abi::OpenOptions;
+use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use weft_client::Fate;
@@ -24,6 +26,9 @@ use super::journal::{Journal, Record, Slot, Stakes};
 use super::mappings::Mappings;
 use super::nodes::{DirectoryNodes, inode_of};
 
+/// A removal can hit an inode that the kernel never knew, and so never forgets.
+const REMEMBERED_REMOVALS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
+
 /// Few programs expect EINTR from a file, so only a call that is stuck gets it.
 const INTERRUPTIBLE_AFTER: Duration = Duration::from_secs(1);
 /// An interrupted lock request first has its chance to leave the queue in good order.
@@ -37,7 +42,7 @@ pub struct WeftFs {
     pub files: Handles,
     pub contests: Contests,
     /// What this mount removed and the kernel still knows. A pipe or a directory can be in use without a handle.
-    pub removed: Mutex<HashMap<u64, Inode>>,
+    pub removed: Mutex<LruCache<u64, Inode>>,
     /// Made at their first read, also for a directory that an earlier process opened.
     pub cursors: Mutex<HashMap<u64, Arc<Mutex<Cursor>>>>,
     pub journal: Journal,
@@ -59,7 +64,7 @@ impl WeftFs {
             nodes: DirectoryNodes::default(),
             files: Handles::default(),
             contests: Contests::default(),
-            removed: Mutex::default(),
+            removed: Mutex::new(LruCache::new(REMEMBERED_REMOVALS)),
             cursors: Mutex::default(),
             session_slot: journal.slot(),
             terms_slot: journal.slot(),
@@ -139,8 +144,8 @@ impl WeftFs {
 
     pub async fn remove(&self, remove: Remove) -> Result<()> {
         let inode = self.change_once(Kind::Remove(remove)).await?;
-        if inode.kind() != FileKind::Regular {
-            self.removed.lock().insert(inode.number, Inode { links: 0, ..inode });
+        if inode.kind() != FileKind::Regular && inode.links == 0 {
+            self.removed.lock().put(inode.number, inode);
         }
         Ok(())
     }

@@ -52,6 +52,21 @@ fn the_cache_keeps_what_is_in_use_and_no_more_than_its_size() {
 }
 
 #[test]
+fn what_follows_a_sequential_read_is_fetched_ahead() {
+    const PIECE: usize = 256 * KIB;
+    on_cluster(Spec::mirror(), |cluster| {
+        let (mount, bytes) = (Mounted::new(cluster, &["--timeout", "3"]), content(0, 8 * MIB));
+        cluster.put("/file", &bytes);
+        let (file, mut piece) = (open(mount.path("file")), vec![0; PIECE]);
+        file.read_exact_at(&mut piece, 0).unwrap();
+        ["main-data-0", "main-data-1"].iter().for_each(|server| cluster.dev("kill", server));
+        file.read_exact_at(&mut piece, PIECE as u64).unwrap();
+        assert!(piece == bytes[PIECE..2 * PIECE]);
+        assert_eq!(errno(file.read_exact_at(&mut piece, 7 * MIB as u64)), Errno::IO);
+    });
+}
+
+#[test]
 fn small_writes_are_coalesced() {
     on_cluster(Spec::mirror(), |cluster| {
         let (mount, bytes) = (Mounted::new(cluster, &[]), content(0, 2 * MIB));

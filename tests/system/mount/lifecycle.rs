@@ -22,6 +22,16 @@ fn a_signal_flushes_unmounts_and_releases_locks() {
 }
 
 #[test]
+fn a_signal_stores_the_dirty_pages_of_mappings() {
+    on_cluster(Spec::mirror(), |cluster| {
+        cluster.put("/file", b"lost");
+        let mut mount = Mounted::new(cluster, &[]);
+        sys::with_dirty_page(&open(mount.path("file")), b'm', || mount.stop(Signal::TERM));
+        cluster.assert_holds("/file", b"most");
+    });
+}
+
+#[test]
 fn a_flush_that_fails_at_the_end_fails_the_command() {
     on_cluster(Spec::mirror(), |cluster| {
         let mut mount = Mounted::new(cluster, &["--timeout", "3"]);

@@ -60,6 +60,19 @@ pub fn swap_through_mapping(file: &File, length: usize, offset: usize, bytes: &[
     }
 }
 
+/// Stores the first byte of a file through a mapping, and leaves that page dirty while `test` runs.
+pub fn with_dirty_page(file: &File, byte: u8, test: impl FnOnce()) {
+    assert!(file.metadata().unwrap().len() > 0);
+    // SAFETY: the byte lies within the file, and is written once, while it is mapped.
+    unsafe {
+        let address = libc::mmap(std::ptr::null_mut(), 1, libc::PROT_WRITE, libc::MAP_SHARED, file.as_raw_fd(), 0);
+        assert_ne!(address, libc::MAP_FAILED, "mmap: {}", Error::last_os_error());
+        address.cast::<u8>().write_volatile(byte);
+        test();
+        checked(libc::munmap(address, 1)).unwrap();
+    }
+}
+
 /// Gives `test` a way to read the first byte of a file through one lasting mapping.
 pub fn with_mapping(file: &File, test: impl FnOnce(&(dyn Fn() -> u8 + Sync))) {
     assert!(file.metadata().unwrap().len() > 0);
