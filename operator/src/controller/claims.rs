@@ -140,7 +140,7 @@ impl Claims<'_> {
         let size = requested_size(claim).filter(|_| spec.selector.is_none());
         let size =
             size.ok_or_else(|| Error::Unusable("a claim for a new volume needs a size, and no selector".into()))?;
-        let mount = csi::r#use::Mount { flags: class.mount_options.clone().unwrap_or_default(), ..Default::default() };
+        let mount = csi::r#use::Mount { flags: class.mount_options.clone().unwrap_or_default() };
         let kind = match spec.volume_mode.as_deref() {
             Some("Block") => csi::r#use::Kind::Block(csi::Nothing {}),
             _ => csi::r#use::Kind::Mount(mount),
