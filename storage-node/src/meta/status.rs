@@ -86,7 +86,8 @@ fn assemble(
     let (cluster, now) = (view.get(&keys::cluster())?.ok_or(Code::Unavailable)?, now_ms());
     let since: HashMap<_, _> =
         view.all(&keys::unreachable())?.iter().map(|row| (row.number(0), row.value.value)).collect();
-    let down_ms = |id: u64, up: bool| since.get(&id).filter(|_| !up).map_or(0, |since| now.saturating_sub(*since));
+    let age = |stamp: u64| leadership.as_ref().map_or(now.saturating_sub(stamp), |it| it.ages.of(stamp, now));
+    let down_ms = |id: u64, up: bool| since.get(&id).filter(|_| !up).map_or(0, |since| age(*since));
 
     let member_name = |status: &MemberStatus| status.member.as_ref().map(|member| member.name.clone());
     for name in &cluster.expected_members {
@@ -136,7 +137,7 @@ fn assemble(
     pools.sort_by_key(|pool| pool.config.as_ref().map(|config| config.name.clone()));
     for pool in &mut pools {
         let record = query::pool(view, pool.config.as_ref().map_or("", |config| &config.name))?;
-        let recovered_ms = if record.unavailable { 0 } else { now.saturating_sub(record.changed_ms) };
+        let recovered_ms = if record.unavailable { 0 } else { age(record.changed_ms) };
         pool.recovered_ms = (record.changed_ms > 0).then_some(recovered_ms);
         pool.rested_ms = (record.moved_ms > 0).then(|| now.saturating_sub(record.moved_ms));
         pool.set_health(match (pool.unavailable_groups, pool.degraded_groups + pool.damaged_segments) {

@@ -18,6 +18,48 @@ fn wait_for_another_leader(cluster: &Cluster, old: &Server) {
     wait_until("another leader", || cluster.leader().name != old.name);
 }
 
+fn set_leaders_clock(cluster: &Cluster, hosts: &Hosts, hours: i32) {
+    let client = cluster.client();
+    hosts.inject(HostFault::ClockJump(hours * 3600), &cluster.leader().name);
+    wait_until("a file to get the leader's time", || {
+        cluster.put("/stamp", b"");
+        let stamped = cluster.block_on(client.stat(b"/stamp")).unwrap().modified.unwrap().seconds;
+        (stamped - jiff::Timestamp::now().as_second() - i64::from(hours) * 3600).abs() < 600
+    });
+}
+
+#[test]
+fn a_clock_that_jumps_neither_stops_nor_hastens_the_count_of_an_outage() {
+    on_hosts(|cluster, hosts| {
+        let down_for = || cluster.status().server("main-data-0").down_seconds;
+        ["planner", "main-data-0"].iter().for_each(|process| cluster.dev("kill", process));
+        wait_until("the outage to be recorded", || down_for() > 0);
+        for hours in [-10, 10] {
+            set_leaders_clock(cluster, hosts, hours);
+            let before = down_for();
+            assert!((1..3600).contains(&before), "down for {before} s");
+            wait_until("the count to go on", || down_for() > before);
+        }
+    });
+}
+
+#[test]
+fn a_write_waits_for_an_absent_server_that_has_room() {
+    on_hosts(|cluster, hosts| {
+        hosts.inject(HostFault::FullDisk, "main-data-1");
+        ["planner", "main-data-0"].iter().for_each(|process| cluster.dev("kill", process));
+        cluster.wait_for_status("the other servers to be too full", |status| status.pools[0].full);
+        cluster.write("file", content(1, MIB));
+        let mut put = cluster.command(&["put", "file", "/file"]).spawn().unwrap();
+        let down_for = || cluster.status().server("main-data-0").down_seconds;
+        let before = down_for();
+        wait_until("the outage to last", || down_for() > before + 2);
+        cluster.dev("start", "main-data-0");
+        assert_eq!(exit_code(&mut put), Some(0));
+        cluster.assert_holds("/file", &content(1, MIB));
+    });
+}
+
 #[test]
 fn a_leader_that_nobody_can_call_hands_over() {
     on_hosts(|cluster, hosts| {
@@ -48,14 +90,9 @@ fn a_leader_that_was_deposed_unawares_serves_no_stale_read() {
 #[test]
 fn a_full_disk_and_a_clock_that_jumps_cost_no_write() {
     on_hosts(|cluster, hosts| {
-        let (client, mut load) = (cluster.client(), Load::start(cluster));
+        let mut load = Load::start(cluster);
         for hours in [10, -10] {
-            hosts.inject(HostFault::ClockJump(hours * 3600), &cluster.leader().name);
-            wait_until("a file to get the leader's time", || {
-                cluster.put("/stamp", b"");
-                let stamped = cluster.block_on(client.stat(b"/stamp")).unwrap().modified.unwrap().seconds;
-                (stamped - jiff::Timestamp::now().as_second() - i64::from(hours) * 3600).abs() < 600
-            });
+            set_leaders_clock(cluster, hosts, hours);
             load.advance();
         }
         let full = cluster.fullest().remove(0);

@@ -41,6 +41,7 @@ pub struct Server {
 pub struct Pool {
     pub name: String,
     pub write_geometry: Option<String>,
+    pub full: bool,
     pub live_bytes: u64,
     pub narrow_groups: u64,
     pub damaged_segments: u64,

@@ -100,8 +100,15 @@ fn plan(
     let name = pool.name.clone();
     let (servers, presence) = (view.values(&keys::servers())?, &leadership.presence);
     let answering = servers.iter().filter(|server| presence.is_up(server) && !request.avoid.contains(&server.id));
-    let choice = choose(&pool, answering, |id| {
-        presence.has_room(id, purpose != Purpose::Client) && !request.full.contains(&id)
+    let has_room = |id| presence.has_room(id, purpose != Purpose::Client) && !request.full.contains(&id);
+    let choice = choose(&pool, answering, has_room).map_err(|failure| {
+        // A writer gives up at once for lack of space, and waits for servers.
+        match failure.code() {
+            Code::NoSpace if purpose == Purpose::Client && choose(&pool, servers.iter(), has_room).is_ok() => {
+                Failure::unavailable(format!("pool {name} has room only with servers that are away"))
+            }
+            _ => failure,
+        }
     })?;
     if matches!(purpose, Purpose::Upkeep { min_parity } if choice.geometry.parity < min_parity) {
         return Err(Failure::unavailable(format!("pool {name} has too few servers up to keep its protection")).into());
