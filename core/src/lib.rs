@@ -30,6 +30,11 @@ pub fn now_ms() -> u64 {
     now_ns() / 1_000_000
 }
 
+/// How far a recorded time is from now, either way. For schedules, which a clock that was ahead must not hold up.
+pub fn ms_from_now(stamp_ms: u64) -> u64 {
+    now_ms().abs_diff(stamp_ms)
+}
+
 /// Nanoseconds since the Unix epoch.
 pub fn now_ns() -> u64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_nanos() as u64)

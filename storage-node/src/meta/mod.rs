@@ -1,5 +1,6 @@
 //! The metadata server: Raft over RocksDB, and on the leader the duties that keep the pools whole.
 
+mod ages;
 mod caller;
 mod database;
 mod leader;
@@ -24,6 +25,7 @@ use weft_core::proto::raft_server::RaftServer;
 use weft_core::proto::registry_server::RegistryServer;
 use weft_core::sized;
 
+use self::ages::Ages;
 use self::database::Database;
 use self::node::Node;
 use self::raft::{Peers, RaftService};
@@ -37,7 +39,8 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
     let dialer = Dialer(keyring.clone());
     let peers = Arc::new(Peers::new(dialer.clone(), config.metadata_servers));
     let listener = Listener::bind(config.listen).await?;
-    let raft = raft::start(database.id, database.clone(), peers.clone()).await?;
+    let ages = Arc::new(Ages::default());
+    let raft = raft::start(database.clone(), peers.clone(), ages.clone()).await?;
     tracing::info!(name, id = format!("{:016x}", database.id), address = %config.listen, "metadata server started");
 
     let node = Arc::new(Node {
@@ -47,6 +50,7 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
         raft: raft.clone(),
         database: database.clone(),
         peers,
+        ages,
         data_servers: DataServers::new(dialer),
         leadership: Default::default(),
         left_for_deafness: Default::default(),

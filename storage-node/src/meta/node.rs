@@ -10,6 +10,7 @@ use weft_core::proto::command::{Kind, Room};
 use weft_core::proto::{Command, Member, Reply};
 use weft_core::{Code, Failure, Result};
 
+use super::ages::Ages;
 use super::database::{Database, Frozen};
 use super::leader::Leadership;
 use super::probe::Probe;
@@ -24,6 +25,7 @@ pub struct Node {
     pub raft: Raft,
     pub database: Arc<Database>,
     pub peers: Arc<Peers>,
+    pub ages: Arc<Ages>,
     pub data_servers: DataServers,
     /// Set while this member leads and has caught up.
     pub leadership: Mutex<Option<Arc<Leadership>>>,

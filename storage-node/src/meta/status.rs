@@ -11,8 +11,9 @@ use weft_core::proto::{
     Awaited, ClusterStatus, DataServer, Empty, Health, Identity, Member, MemberStatus, PingRequest, ServerRole,
     ServerStatus, StatusRequest,
 };
-use weft_core::{Code, Result, now_ms};
+use weft_core::{Code, Result, ms_from_now};
 
+use super::ages::Ages;
 use super::database::Frozen;
 use super::leader::{Leadership, placement};
 use super::node::Node;
@@ -28,8 +29,8 @@ pub async fn status(node: &Node, request: StatusRequest) -> Result<ClusterStatus
     let servers = node.read_local(|view| view.values(&keys::servers())).await?;
     let probes = join_all(servers.into_iter().map(|server| probe_server(node, leadership.as_deref(), request, server)));
     let (servers, members) = tokio::join!(probes, probe_members(node));
-    let stale = leadership.is_none();
-    let assemble = move |view: &Frozen| assemble(view, leadership, members, servers);
+    let (stale, ages) = (leadership.is_none(), node.ages.clone());
+    let assemble = move |view: &Frozen| assemble(view, leadership, &ages, members, servers);
     if stale { node.read_local(assemble).await } else { node.read(assemble).await }
 }
 
@@ -80,14 +81,14 @@ async fn probe_members(node: &Node) -> Vec<MemberStatus> {
 fn assemble(
     view: &Frozen,
     leadership: Option<Arc<Leadership>>,
+    ages: &Ages,
     mut members: Vec<MemberStatus>,
     probed: Vec<ServerStatus>,
 ) -> crate::error::Result<ClusterStatus> {
-    let (cluster, now) = (view.get(&keys::cluster())?.ok_or(Code::Unavailable)?, now_ms());
+    let cluster = view.get(&keys::cluster())?.ok_or(Code::Unavailable)?;
     let since: HashMap<_, _> =
         view.all(&keys::unreachable())?.iter().map(|row| (row.number(0), row.value.value)).collect();
-    let age = |stamp: u64| leadership.as_ref().map_or(now.saturating_sub(stamp), |it| it.ages.of(stamp, now));
-    let down_ms = |id: u64, up: bool| since.get(&id).filter(|_| !up).map_or(0, |since| age(*since));
+    let down_ms = |id: u64, up: bool| since.get(&id).filter(|_| !up).map_or(0, |since| ages.of(*since));
 
     let member_name = |status: &MemberStatus| status.member.as_ref().map(|member| member.name.clone());
     for name in &cluster.expected_members {
@@ -116,7 +117,7 @@ fn assemble(
     let describe = |server: &DataServer| {
         let holdings = survey.servers.get(&server.id).copied().unwrap_or_default();
         let moved = server.leaving_bytes.saturating_sub(holdings.shard_bytes);
-        let seconds = now.saturating_sub(server.leaving_since_ms) as f64 / 1000.0;
+        let seconds = ms_from_now(server.leaving_since_ms) as f64 / 1000.0;
         let leaving = server.role() == ServerRole::Leaving;
         ServerStatus {
             up: up.contains(&server.id),
@@ -137,9 +138,9 @@ fn assemble(
     pools.sort_by_key(|pool| pool.config.as_ref().map(|config| config.name.clone()));
     for pool in &mut pools {
         let record = query::pool(view, pool.config.as_ref().map_or("", |config| &config.name))?;
-        let recovered_ms = if record.unavailable { 0 } else { age(record.changed_ms) };
+        let recovered_ms = if record.unavailable { 0 } else { ages.of(record.changed_ms) };
         pool.recovered_ms = (record.changed_ms > 0).then_some(recovered_ms);
-        pool.rested_ms = (record.moved_ms > 0).then(|| now.saturating_sub(record.moved_ms));
+        pool.rested_ms = (record.moved_ms > 0).then(|| ms_from_now(record.moved_ms));
         pool.set_health(match (pool.unavailable_groups, pool.degraded_groups + pool.damaged_segments) {
             (0, 0) => Health::Healthy,
             (0, _) => Health::Degraded,
@@ -168,9 +169,7 @@ fn assemble(
         notes: view.get(&keys::notes())?.unwrap_or_default().notes,
         metadata_bytes: view.get(&keys::metadata_bytes())?.unwrap_or_default().value,
         metadata_full: leadership.as_ref().is_some_and(|leadership| leadership.room() == Room::None),
-        awaited: awaited
-            .map(|row| Awaited { waited_ms: now.saturating_sub(row.value.value), name: text(row.rest) })
-            .collect(),
+        awaited: awaited.map(|row| Awaited { waited_ms: ages.of(row.value.value), name: text(row.rest) }).collect(),
         foreign_disks: view.all(&keys::foreign_disks())?.into_iter().map(|row| text(row.rest)).collect(),
         restored: cluster.is_restored(),
         file_system: cluster.file_system,

@@ -44,7 +44,25 @@ fn a_clock_that_jumps_neither_stops_nor_hastens_the_count_of_an_outage() {
 }
 
 #[test]
-fn a_write_waits_for_an_absent_server_that_has_room() {
+fn a_new_leader_whose_clock_is_ahead_carries_the_count_of_an_outage_on() {
+    on_hosts(|cluster, hosts| {
+        let down_for = || cluster.status().server("main-data-0").down_seconds;
+        for follower in cluster.status().with_role("follower") {
+            hosts.inject(HostFault::ClockJump(10 * 3600), &follower.name);
+        }
+        ["planner", "main-data-0"].iter().for_each(|process| cluster.dev("kill", process));
+        wait_until("the outage to last", || down_for() >= 10);
+        let leader = cluster.leader();
+        cluster.dev("kill", &leader.name);
+        wait_for_another_leader(cluster, &leader);
+        // A follower hears of the outage a moment after the leader.
+        let counted = down_for();
+        assert!((5..3600).contains(&counted), "down for {counted} s");
+    });
+}
+
+#[test]
+fn a_write_waits_for_an_absent_server_that_has_room_and_otherwise_ends_in_no_space() {
     on_hosts(|cluster, hosts| {
         hosts.inject(HostFault::FullDisk, "main-data-1");
         ["planner", "main-data-0"].iter().for_each(|process| cluster.dev("kill", process));

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 use weft_core::proto::command::Kind;
 use weft_core::proto::{DataServer, Empty, GroupRecord, PoolConfig, SegmentRecord, ServerRole};
-use weft_core::{Code, Result, now_ms};
+use weft_core::{Code, Result, ms_from_now};
 
 use super::repack::{Destination, Owned};
 use super::{Context, Leadership, defragmenter, note_failure, placement};
@@ -79,7 +79,7 @@ async fn seal_idle_groups(context: &Context) -> Result<()> {
             let group = view.require(&keys::groups().with(row.number(0)))?;
             let narrow = query::pool(view, &group.pool)?.config.unwrap_or_default().geometry != group.geometry;
             let limit = if narrow || !takes_reservations(&group) { SEAL_SPENT_MS } else { SEAL_IDLE_MS };
-            due.extend((now_ms().abs_diff(group.touched_ms) > limit).then_some(group.id));
+            due.extend((ms_from_now(group.touched_ms) > limit).then_some(group.id));
         }
         Ok(due)
     });

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::Extent;
 use weft_core::proto::command::{Defragmented, Kind};
-use weft_core::{Result, now_ms};
+use weft_core::{Result, ms_from_now};
 
 use super::Context;
 use super::repack::Destination;
@@ -27,7 +27,7 @@ pub async fn round(context: &Context) -> Result<()> {
         let mut due = Vec::new();
         for volume in query::volumes(view)? {
             view.each(&keys::fragmented(volume.id), |row| {
-                if due.len() < FILES_AT_ONCE && now_ms().abs_diff(row.value.value) > AT_REST_MS {
+                if due.len() < FILES_AT_ONCE && ms_from_now(row.value.value) > AT_REST_MS {
                     due.push(Defragmented { volume: volume.id, inode: row.number(0), marked_ms: row.value.value });
                 }
                 Ok(())

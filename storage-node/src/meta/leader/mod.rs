@@ -1,6 +1,5 @@
 //! What only the leader knows and does. All progress is in Raft, so the next leader carries on.
 
-mod ages;
 mod archivist;
 pub mod check;
 mod compactor;
@@ -57,7 +56,6 @@ struct Surveyed {
 /// The soft state of one term.
 pub struct Leadership {
     pub presence: Presence,
-    pub ages: ages::Ages,
     pub leases: Leases,
     pub locks_changed: tokio::sync::Notify,
     pub server_given_up: tokio::sync::Notify,
@@ -196,7 +194,6 @@ async fn take_office(node: &Node, term: u64) -> Result<Leadership> {
         room: Mutex::new(room::measure(node).await?),
         obstacles: Mutex::default(),
         surveyed: Mutex::default(),
-        ages: Default::default(),
         pacers: Pacers::default(),
         opening_group: Default::default(),
         changing_members: Default::default(),

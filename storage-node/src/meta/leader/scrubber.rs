@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use weft_core::proto::command::{AdvanceScrub, Kind, RecordShards};
 use weft_core::proto::{PoolConfig, PoolRecord, Scrub, action};
-use weft_core::{Code, Result, now_ms};
+use weft_core::{Code, Result, ms_from_now};
 
 use super::pacer::Pace;
 use super::restore::Restore;
@@ -29,7 +29,7 @@ pub async fn run(context: &Context) {
 async fn step(context: &Context, pool: PoolRecord) -> Result<bool> {
     let (config, mut scrub) = (pool.config.unwrap_or_default(), pool.scrub.unwrap_or_default());
     if !scrub.running {
-        let idle_seconds = now_ms().saturating_sub(scrub.finished_ms) / 1000;
+        let idle_seconds = ms_from_now(scrub.finished_ms) / 1000;
         let due = !config.paused && (1..=idle_seconds).contains(&config.scrub_interval_seconds);
         if due {
             context.node.propose(Kind::Act(action::Kind::StartScrub(config.name).into())).await?;

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use weft_core::limits::MAX_LISTED_SLOTS;
-use weft_core::now_ms;
+use weft_core::ms_from_now;
 use weft_core::proto::{SlotDetail, SlotList, SlotsRequest};
 
 use crate::error::Result;
@@ -43,6 +43,6 @@ fn describe(view: &impl View, group: u64, slot: u64) -> Result<Option<SlotDetail
         group: group.id,
         bytes: group.slot_bytes,
         siblings: group.slots.iter().filter(|other| other.id != slot).map(|other| other.server).collect(),
-        rested_ms: (own.moved_ms > 0).then(|| now_ms().saturating_sub(own.moved_ms)),
+        rested_ms: (own.moved_ms > 0).then(|| ms_from_now(own.moved_ms)),
     }))
 }
