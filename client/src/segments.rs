@@ -95,7 +95,7 @@ impl Client {
                 break;
             }
         }
-        Err(Failure::unavailable(format!("gave up after {} s: {last}", self.shared.patience.as_secs())))
+        Err(last.outlasted(self.shared.patience))
     }
 
     async fn try_store(&self, pool: &str, bytes: &Bytes, full: &[u64]) -> Result<Segment, WriteFailure> {

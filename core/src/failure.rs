@@ -1,12 +1,14 @@
 //! The one error type that crosses the network.
 
+use std::time::Duration;
+
 use prost::Message;
 
 use crate::proto::{Code, Failure};
 
 impl Failure {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
-        Self { code: code.into(), message: message.into() }
+        Self { code: code.into(), message: message.into(), short_of_room: false }
     }
 
     pub fn invalid(message: impl Into<String>) -> Self {
@@ -32,6 +34,12 @@ impl Failure {
     /// Whether the same request may succeed later, or on another server.
     pub fn is_transient(&self) -> bool {
         matches!(self.code(), Code::Unavailable | Code::NotLeader | Code::WrongServer | Code::TicketRefused)
+    }
+
+    /// What a transient failure becomes once it has lasted for as long as its caller waits.
+    pub fn outlasted(self, patience: Duration) -> Self {
+        let code = if self.short_of_room { Code::NoSpace } else { Code::Unavailable };
+        Self::new(code, format!("gave up after {} s: {self}", patience.as_secs()))
     }
 
     /// Puts what was being done in front of the message.

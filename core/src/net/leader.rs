@@ -126,7 +126,7 @@ impl MetaLink {
                 break;
             }
         }
-        Err(Failure::unavailable(format!("gave up after {} s: {last}", patience.as_secs())))
+        Err(last.outlasted(patience))
     }
 
     /// Runs `call` once, on the leader if one can be found.

@@ -105,7 +105,8 @@ fn plan(
         // A writer gives up at once for lack of space, and waits for servers.
         match failure.code() {
             Code::NoSpace if purpose == Purpose::Client && choose(&pool, servers.iter(), has_room).is_ok() => {
-                Failure::unavailable(format!("pool {name} has room only with servers that are away"))
+                let waiting = Failure::unavailable(format!("{failure}, unless servers that are away come back"));
+                Failure { short_of_room: true, ..waiting }
             }
             _ => failure,
         }
