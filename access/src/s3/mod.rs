@@ -5,6 +5,7 @@ mod body;
 mod bucket;
 mod copy;
 mod error;
+mod expiry;
 mod key;
 mod listing;
 mod object;
@@ -37,7 +38,6 @@ use self::bucket::Bucket;
 const SHUTDOWN_PATIENCE: Duration = Duration::from_secs(8);
 /// How long the rest of a refused request is read and discarded.
 const LINGER: Duration = Duration::from_secs(10);
-const LONGEST_SWEEP_PAUSE: Duration = Duration::from_secs(3600);
 /// Enough for the list of 10,000 parts with their checksums.
 const MAX_XML_BYTES: usize = 4 << 20;
 
@@ -71,17 +71,6 @@ impl Gateway {
         self.buckets.lock().entry(id).or_insert_with(open).clone()
     }
 
-    async fn sweep(&self, upload_expiry: Duration) -> weft_core::Result<()> {
-        let volumes = self.admin.volumes().await?;
-        self.buckets.lock().retain(|id, _| volumes.iter().any(|volume| volume.id == *id));
-        for volume in volumes {
-            if let Err(error) = self.bucket(&volume.name, volume.id).expire_uploads(upload_expiry).await {
-                tracing::warn!(volume = volume.name, %error, "cannot remove abandoned uploads");
-            }
-        }
-        Ok(())
-    }
-
     fn service(&self) -> S3Service {
         let mut limits = S3Config::default();
         // Uploads from a form are not served, and the library would hold them in memory before it asks.
@@ -108,19 +97,10 @@ pub async fn run(config: &ClientConfig, options: Options, shutdown: impl Future<
             while served.try_join_next().is_some() {}
         }
     };
-    let sweep = async {
-        loop {
-            if let Err(failure) = gateway.sweep(options.upload_expiry).await {
-                tracing::warn!(%failure, "cannot list the volumes");
-            }
-            tokio::time::sleep((options.upload_expiry / 4).clamp(Duration::from_millis(250), LONGEST_SWEEP_PAUSE))
-                .await;
-        }
-    };
     tokio::select! {
         error = weft_core::net::http::serve(options.http_listen, Arc::new(|| true)) => return Err(error.into()),
         () = serve => {}
-        () = sweep => {}
+        () = expiry::run(&gateway, options.upload_expiry) => {}
         () = shutdown => {}
     }
     drop(accepted);

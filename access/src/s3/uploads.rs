@@ -1,7 +1,6 @@
 //! Multipart uploads. Each is a directory of parts, which one commit joins into the object and removes.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use s3s::crypto::{Checksum, Md5};
 use s3s::dto::CompletedPart;
@@ -151,17 +150,6 @@ impl Bucket {
             return Ok(());
         }
         Err(contended())
-    }
-
-    pub async fn expire_uploads(&self, expiry: Duration) -> S3Result<()> {
-        for upload in self.uploads().await? {
-            let last_part = upload.directory.inode.modified.unwrap_or_default().seconds.unsigned_abs();
-            if weft_core::now_ms() / 1000 > last_part.saturating_add(expiry.as_secs()) {
-                tracing::info!(volume = self.name, upload = upload.id, "removing an abandoned upload");
-                self.abort_upload(&upload).await?;
-            }
-        }
-        Ok(())
     }
 }
 
