@@ -28,7 +28,7 @@ fn checked_end(offset: u64, length: u64) -> Result<u64> {
 
 impl Machine<'_> {
     pub(super) fn write(&mut self, volume: &mut VolumeRecord, number: u64, write: &Write) -> Result<Inode> {
-        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+        let mut inode = self.file_to_change(volume, number)?;
         let mut extent = write.extent.clone().unwrap_or_default();
         self.need_room()?;
         self.admit(volume.id, &extent)?;
@@ -36,7 +36,6 @@ impl Machine<'_> {
             extent.offset = inode.size;
         }
         let end = checked_end(extent.offset, extent.length.into())?;
-        self.part_from_lost_history(&mut inode);
         if extent.offset < inode.size {
             self.clear_range(volume, &mut inode, extent.offset, end)?;
         }
@@ -58,7 +57,7 @@ impl Machine<'_> {
         source: u64,
         join: &Concatenate,
     ) -> Result<Inode> {
-        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+        let mut inode = self.file_to_change(volume, number)?;
         let source = query::regular_file(&self.txn, volume.id, source)?;
         self.need_room()?;
         let to = join.source_end.unwrap_or(u64::MAX).min(source.size);
@@ -102,9 +101,8 @@ impl Machine<'_> {
     }
 
     pub(super) fn allocate(&mut self, volume: &mut VolumeRecord, number: u64, allocate: &Allocate) -> Result<Inode> {
-        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+        let mut inode = self.file_to_change(volume, number)?;
         let end = checked_end(allocate.offset, allocate.length)?;
-        self.part_from_lost_history(&mut inode);
         match allocate.punch_hole {
             true => self.clear_range(volume, &mut inode, allocate.offset, end)?,
             false => check_quota(volume, allocate.length.saturating_sub(inode.allocated))?,
@@ -185,6 +183,12 @@ impl Machine<'_> {
         self.save(volume, inode);
     }
 
+    fn file_to_change(&self, volume: &VolumeRecord, number: u64) -> Result<Inode> {
+        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+        self.part_from_lost_history(&mut inode);
+        Ok(inode)
+    }
+
     /// The file may have had other bytes under the same count, between its backup and the restore.
     fn part_from_lost_history(&self, inode: &mut Inode) {
         if inode.number <= self.cluster.restored_at {
@@ -194,7 +198,6 @@ impl Machine<'_> {
 
     /// Makes a hole.
     fn clear_range(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, start: u64, end: u64) -> Result<()> {
-        self.part_from_lost_history(inode);
         inode.rewrites += u64::from(start < end.min(inode.size));
         let mut position = start;
         while position < end {
