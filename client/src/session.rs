@@ -227,9 +227,9 @@ impl Client {
         sends: &AtomicU32,
     ) -> Result<MutationReply> {
         let session = turn.session;
-        let send = |mut meta: MetaClient<_>, ()| {
+        let mutation = || {
             sends.fetch_add(1, Ordering::Relaxed);
-            let mutation = Mutation {
+            Mutation {
                 session: session.id,
                 sequence: turn.sequence,
                 oldest_pending: turn.oldest_pending(),
@@ -237,11 +237,10 @@ impl Client {
                 operations: operations.to_vec(),
                 wants_delegations: delegating != Delegating::None,
                 deferred: delegating == Delegating::Deferred,
-            };
-            async move { meta.mutate(mutation).await }
+            }
         };
         tell_witness(Fate::Sent(MutationId { session: session.id, sequence: turn.sequence }));
-        let reply = session.observe(self.ask((), send).await);
+        let reply = session.observe(self.shared.link.mutate(self.shared.patience, mutation).await);
         match &reply {
             Ok(reply) => tell_witness(Fate::Applied(reply.inode.as_ref().map_or(0, |inode| inode.number))),
             Err(failure) if leaves_doubt(failure) => {}

@@ -75,6 +75,7 @@ pub const RULES: &[Rule] = &[
     only("Raft/HandOver", META),
     only("Registry/Heartbeat", &[Role::Data]),
     shared("Meta/Mutate", FILES),
+    shared("Meta/MutateEach", FILES),
     shared("Meta/Lookup", FILES),
     shared("Meta/ReadDirectory", FILES),
     shared("Meta/ReadMap", FILES),

@@ -24,7 +24,7 @@ impl<Request, Reply> Exchange<Request, Reply> {
     where
         F: Future<Output = Result<Response<Streaming<Reply>>, Status>>,
     {
-        let mut exchange = match idle {
+        let mut exchange = match idle.filter(|idle| !idle.requests.is_closed()) {
             Some(idle) => idle.requests.try_send(request).map(|()| idle).map_err(|_| ended())?,
             None => {
                 let (requests, outgoing) = mpsc::channel(1);

@@ -4,17 +4,18 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use futures::{StreamExt, TryFutureExt};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tonic::transport::Channel;
 
 use super::Dialer;
+use super::mutations::MutationStreams;
 use crate::config::Endpoint;
 use crate::pki::Role;
 use crate::proto::admin_client::AdminClient;
-use crate::proto::{Empty, Identity};
+use crate::proto::{Empty, Identity, Mutation, MutationReply};
 use crate::{Failure, Result};
 
 const IDENTIFY_TIMEOUT: Duration = Duration::from_millis(1500);
@@ -30,6 +31,7 @@ struct Leader {
     name: String,
     term: u64,
     channel: Channel,
+    mutations: Arc<MutationStreams>,
 }
 
 struct Members {
@@ -114,10 +116,22 @@ impl MetaLink {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
+        self.persist(patience, |leader| call(leader.channel).map_ok(tonic::Response::into_inner)).await
+    }
+
+    /// Like [`MetaLink::call`] of `Mutate`, and cheaper for a small mutation. `mutation` is called for each try.
+    pub async fn mutate(&self, patience: Duration, mutation: impl Fn() -> Mutation) -> Result<MutationReply> {
+        self.persist(patience, |leader| leader.mutations.send(leader.channel, mutation())).await
+    }
+
+    async fn persist<T, F>(&self, patience: Duration, call: impl Fn(Leader) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T, tonic::Status>>,
+    {
         let deadline = Instant::now() + patience;
         let mut last = Failure::unavailable("no answer");
         loop {
-            match timeout_at(deadline, self.attempt(&call)).await {
+            match timeout_at(deadline, self.try_once(&call)).await {
                 Ok(Err(failure)) if failure.is_transient() => last = failure,
                 Ok(result) => return result,
                 Err(_) => break,
@@ -134,6 +148,13 @@ impl MetaLink {
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
     {
+        self.try_once(|leader| call(leader.channel).map_ok(tonic::Response::into_inner)).await
+    }
+
+    async fn try_once<T, F>(&self, call: impl FnOnce(Leader) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T, tonic::Status>>,
+    {
         let known = self.leader.lock().clone();
         let leader = match known {
             Some(leader) => leader,
@@ -141,8 +162,8 @@ impl MetaLink {
         };
         self.refresh_members(&leader);
         let failure = tokio::select! {
-            result = call(leader.channel.clone()) => match result {
-                Ok(reply) => return Ok(reply.into_inner()),
+            result = call(leader.clone()) => match result {
+                Ok(reply) => return Ok(reply),
                 Err(status) => Failure::from(status),
             },
             () = self.superseded(&leader) => crate::Code::NotLeader.into(),
@@ -173,7 +194,7 @@ impl MetaLink {
             match identity {
                 Ok(identity) => {
                     if identity.leads && identity.term >= min_term {
-                        let leader = Leader { name, term: identity.term, channel };
+                        let leader = Leader { name, term: identity.term, channel, mutations: Arc::default() };
                         *self.leader.lock() = Some(leader.clone());
                         return Ok(leader);
                     }

@@ -6,6 +6,7 @@ pub mod http;
 mod keyring;
 mod leader;
 mod listener;
+mod mutations;
 mod server;
 mod transport;
 
@@ -14,7 +15,7 @@ pub use exchange::Exchange;
 pub use keyring::{Keyring, TlsError};
 pub use leader::MetaLink;
 pub use listener::{Accepted, Audience, ListenError, Listener};
-pub use server::{count_request, serve};
+pub use server::{answer_each, serve};
 pub use transport::Dialer;
 
 /// Raises a generated client's or server's limit on received messages to Weft's own.

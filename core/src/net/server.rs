@@ -3,10 +3,11 @@
 use std::convert::Infallible;
 use std::time::Instant;
 
-use futures::StreamExt;
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryStreamExt};
 use tonic::body::Body;
 use tonic::service::Routes;
-use tonic::{Code, Status};
+use tonic::{Code, Status, Streaming};
 use tower::ServiceExt;
 
 use super::{Audience, Keyring, Listener, transport};
@@ -38,8 +39,27 @@ async fn guard(routes: Routes, mut request: http::Request<Body>) -> Result<http:
     Ok(response)
 }
 
-/// Every call is counted anyway. This is for the requests inside a stream.
-pub fn count_request(method: &str, code: Code, started: Instant) {
+/// Answers the requests of a stream in turn, and counts each as a call of `method`.
+pub fn answer_each<Request: Send + 'static, Reply, E: Into<Status>, F>(
+    method: &'static str,
+    requests: Streaming<Request>,
+    answer: impl Fn(Request) -> F + Send + 'static,
+) -> BoxStream<'static, Result<Reply, Status>>
+where
+    F: Future<Output = Result<Reply, E>> + Send + 'static,
+{
+    let counted = move |request| {
+        let (started, reply) = (Instant::now(), answer(request));
+        async move {
+            let reply = reply.await.map_err(Into::<Status>::into);
+            count_request(method, reply.as_ref().map_or_else(Status::code, |_| Code::Ok), started);
+            reply
+        }
+    };
+    requests.and_then(counted).boxed()
+}
+
+fn count_request(method: &str, code: Code, started: Instant) {
     let result = match code {
         Code::Ok => "ok",
         Code::Internal | Code::Unavailable | Code::DataLoss => "failed",

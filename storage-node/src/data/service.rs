@@ -5,12 +5,11 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Instant;
 
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
 use tonic::{Request, Response, Status, Streaming};
 use weft_core::access::Peer;
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::net::http::Observable;
-use weft_core::net::{DataServers, count_request};
+use weft_core::net::{DataServers, answer_each};
 use weft_core::pki::Role;
 use weft_core::proto::data_server::Data;
 use weft_core::proto::{
@@ -132,14 +131,10 @@ impl Data for Service {
     ) -> Result<Response<Self::ReadShardEachStream>, Status> {
         let (peer, this) = (Peer::of(&request)?, self.this.clone());
         let answer = move |request| {
-            let (service, started) = (this.upgrade(), Instant::now());
-            async move {
-                let cells = service.ok_or_else(|| Failure::unavailable("shutting down"))?.read(peer, request).await;
-                count_request("Data/ReadShard", cells.as_ref().map_or_else(Status::code, |_| tonic::Code::Ok), started);
-                cells
-            }
+            let service = this.upgrade();
+            async move { service.ok_or_else(|| Failure::unavailable("shutting down"))?.read(peer, request).await }
         };
-        Ok(Response::new(request.into_inner().and_then(answer).boxed()))
+        Ok(Response::new(answer_each("Data/ReadShard", request.into_inner(), answer)))
     }
 
     async fn list_hot_slots(&self, request: Request<HotSlotsRequest>) -> Result<Response<HotSlots>, Status> {

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use futures::stream::BoxStream;
 use prost::Message;
 use tokio::time::{Instant, timeout_at};
-use tonic::Request;
+use tonic::{Request, Status, Streaming};
 use weft_core::limits::MAX_MUTATION_BYTES;
+use weft_core::net::answer_each;
 use weft_core::proto::command::{Kind, RecordShards};
 use weft_core::proto::meta_server::Meta;
 use weft_core::proto::{
@@ -59,6 +61,14 @@ impl Service {
         let context = Context { node: self.node.clone(), leadership: self.node.leadership()? };
         self.node.confirm_lead().await?;
         answer(context.visit(visitor, read).await)
+    }
+
+    async fn commit(self, caller: Caller, mutation: Mutation) -> weft_core::Result<MutationReply> {
+        if mutation.encoded_len() > MAX_MUTATION_BYTES {
+            return Err(Failure::invalid(format!("a mutation has at most {MAX_MUTATION_BYTES} bytes")));
+        }
+        let context = Context { leadership: self.node.leadership()?, node: self.node };
+        tokio::spawn(async move { context.mutate(caller, mutation).await }).await?
     }
 }
 
@@ -116,13 +126,14 @@ impl Meta for Service {
 
     async fn mutate(&self, request: Request<Mutation>) -> Answer<MutationReply> {
         let (caller, mutation) = open(request)?;
-        if mutation.encoded_len() > MAX_MUTATION_BYTES {
-            return answer(Err(Failure::invalid(format!("a mutation has at most {MAX_MUTATION_BYTES} bytes"))));
-        }
-        let context = Context { node: self.node.clone(), leadership: self.node.leadership()? };
-        answer(
-            tokio::spawn(async move { context.mutate(caller, mutation).await }).await.map_err(Failure::from).flatten(),
-        )
+        answer(self.clone().commit(caller, mutation).await)
+    }
+
+    type MutateEachStream = BoxStream<'static, std::result::Result<MutationReply, Status>>;
+
+    async fn mutate_each(&self, request: Request<Streaming<Mutation>>) -> Answer<Self::MutateEachStream> {
+        let ((caller, mutations), service) = (open(request)?, self.clone());
+        answer(Ok(answer_each("Meta/Mutate", mutations, move |mutation| service.clone().commit(caller, mutation))))
     }
 
     async fn lookup(&self, request: Request<LookupRequest>) -> Answer<LookupReply> {
