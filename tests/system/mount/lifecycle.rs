@@ -60,6 +60,29 @@ fn a_failure_that_no_program_has_heard_of_fails_the_command() {
 }
 
 #[test]
+fn a_user_other_than_root_gets_a_mount_that_is_theirs_to_write() {
+    // Distributions open /dev/fuse to every user, and containers may not. The copy is in this test's namespace alone.
+    const SCRIPT: &str = r#"
+        mkdir devices && mount -t tmpfs none devices && mknod -m 666 devices/fuse c 10 229
+        mount --bind devices/fuse /dev/fuse
+        install -d -o nobody home && cp "$1" home/weft && cd home && cp "$2" manifest.yaml
+        setpriv --reuid nobody --regid 65534 --clear-groups bash -euc '
+            ./weft dev up -f manifest.yaml --mount mnt >/dev/null
+            echo mine >mnt/file
+            stat -c %U mnt mnt/file
+            ./weft --config .weft/client.yaml cat /file
+            ./weft dev down >/dev/null
+            ls -A mnt'
+    "#;
+    isolated(|| {
+        let sandbox = Sandbox::new();
+        sandbox.write("manifest.yaml", Spec::mirror().yaml());
+        let output = shell(&scratch(), SCRIPT, &[&sandbox.path("weft"), &sandbox.path("manifest.yaml")]);
+        assert_eq!(output, "nobody\nnobody\nmine\n");
+    });
+}
+
+#[test]
 fn umount_ends_the_process() {
     on_cluster(Spec::mirror(), |cluster| {
         let mut mount = Mounted::new(cluster, &[]);
