@@ -5,19 +5,20 @@ CARGO_TARGET_DIR ?= target
 # The system tests mostly wait for servers, and each runs about ten processes.
 TEST_THREADS ?= 4
 SEEDS ?= 1-200
+SEEDS_AT_ONCE ?= 4
 
 # RocksDB is compiled once for every profile and checkout. A plain `cargo build` compiles its own.
 export ROCKSDB_LIB_DIR := $(shell scripts/rocksdb directory)
 export ROCKSDB_STATIC := 1
 export CARGO CARGO_TARGET_DIR
 
-SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control benches/peers/with-peer
+SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control benches/peers/with-peer benches/operator
 PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py) benches/peers/compare benches/peers/workloads
 PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test chaos sabotage test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-planner release dist rocksdb mount-test-tools
+.PHONY: build run test chaos sabotage test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -35,7 +36,7 @@ test: rocksdb $(if $(MOUNT_OBSTACLE),,mount-test-tools)
 # Faults that each seed chooses, under clients whose history must be linearizable.
 chaos: rocksdb
 	scripts/packages mount-test
-	WEFT_CHAOS_SEEDS=$(SEEDS) $(CARGO) test --locked --workspace --test system -- --ignored --nocapture hosts::many_seeds
+	scripts/chaos $(SEEDS) $(SEEDS_AT_ONCE)
 
 # Turns four safeguards off in a copy, one at a time, and demands that a test notices.
 sabotage: rocksdb
@@ -86,6 +87,11 @@ bench-mount: rocksdb
 
 bench-scale: rocksdb
 	$(CARGO) bench --locked --bench scale
+
+# It needs micromamba.
+bench-operator: release
+	scripts/packages control-plane
+	scripts/control-plane benches/operator "$(CARGO_TARGET_DIR)/release/weft"
 
 bench-planner: rocksdb
 	$(CARGO) bench --locked --bench planner

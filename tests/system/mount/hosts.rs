@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::harness::*;
 use crate::chaos::hosts::{HostFault, Hosts};
 
-const MANY_SEEDS_LIMIT: Duration = Duration::from_secs(24 * 3600);
+const SEED_LIMIT: Duration = Duration::from_secs(1800);
 
 fn on_hosts(test: impl FnOnce(&Cluster, &Hosts)) {
     isolated_with_network(4 * PATIENCE, || {
@@ -138,11 +138,8 @@ fn a_leader_whose_volume_fills_up_hands_over_and_no_write_fails() {
 }
 
 #[test]
-#[ignore = "takes minutes a seed: make chaos"]
-fn many_seeds() {
-    isolated_with_network(MANY_SEEDS_LIMIT, || {
-        let seeds = std::env::var("WEFT_CHAOS_SEEDS").expect("WEFT_CHAOS_SEEDS=FIRST-LAST");
-        let (first, last) = seeds.split_once('-').expect("FIRST-LAST");
-        (first.parse().unwrap()..=last.parse().unwrap()).for_each(|seed| crate::chaos::run(seed, true));
-    });
+#[ignore = "takes a minute or two: make chaos"]
+fn a_chosen_seed() {
+    let seed = std::env::var("WEFT_CHAOS_SEED").expect("WEFT_CHAOS_SEED").parse().unwrap();
+    isolated_with_network(SEED_LIMIT, || crate::chaos::run(seed, true));
 }

@@ -36,8 +36,9 @@ impl Sandbox {
     pub fn new() -> Self {
         let root = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap().keep();
         // A link of its own keeps the binary the same while somebody builds the next one.
-        let (built, linked) = (env!("CARGO_BIN_EXE_weft"), root.join("weft"));
-        std::fs::hard_link(built, &linked).or_else(|_| std::os::unix::fs::symlink(built, &linked)).unwrap();
+        let built = std::env::var_os("WEFT_TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_weft").into());
+        let linked = root.join("weft");
+        std::fs::hard_link(&built, &linked).or_else(|_| std::os::unix::fs::symlink(&built, &linked)).unwrap();
         let mut janitor = Command::new("sh");
         janitor.args(["-c", JANITOR]).arg(&root).process_group(0);
         Self {
