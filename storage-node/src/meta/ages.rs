@@ -1,45 +1,51 @@
 //! How long ago an outage or a wait began, by this member's monotonic clock.
 //!
 //! A recorded time only names the moment: the clock that gave it may have been wrong, or this one may be. So an age
-//! is counted from when this member learned of the moment. It can be too low, which only puts a replacement off.
+//! is counted from when this member first saw the record. It can be too low, which only puts a replacement off.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::convert::Infallible;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::Instant;
-use weft_core::proto::command::Kind;
-use weft_core::proto::{Action, Command, action};
 
-/// Far more than there are outages at once. To forget one only starts its count again.
-const MAX_STAMPS: usize = 1 << 12;
+use super::node::Node;
+use super::state::{View, keys};
+use crate::error::Result;
 
-/// When each recorded time, in milliseconds, was learned of.
+const REVIEW_EVERY: Duration = Duration::from_secs(2);
+
+/// When each recorded time, in milliseconds, was first seen.
 #[derive(Default)]
 pub struct Ages(Mutex<HashMap<u64, Instant>>);
 
 impl Ages {
-    /// Every member sees each command, so that a new leader carries the count on.
-    pub fn witness(&self, command: &Command) {
-        let begins_something = match &command.kind {
-            Some(Kind::SetReachable(change)) => !change.reachable,
-            Some(Kind::SetAvailable(_) | Kind::Act(Action { kind: Some(action::Kind::FinishRecycle(_)) })) => true,
-            _ => false,
-        };
-        if begins_something {
-            self.learn(command.time_ns / 1_000_000, |at| *at = Instant::now());
-        }
-    }
-
-    /// In milliseconds. For a moment from before this process, the count starts now.
+    /// In milliseconds.
     pub fn of(&self, stamp_ms: u64) -> u64 {
-        self.learn(stamp_ms, |at| at.elapsed().as_millis() as u64)
+        self.0.lock().entry(stamp_ms).or_insert_with(Instant::now).elapsed().as_millis() as u64
     }
 
-    fn learn<T>(&self, stamp_ms: u64, then: impl FnOnce(&mut Instant) -> T) -> T {
-        let mut known = self.0.lock();
-        if known.len() > MAX_STAMPS {
-            known.clear();
+    fn keep_only(&self, stamps: HashSet<u64>) {
+        let mut seen = self.0.lock();
+        *seen =
+            stamps.into_iter().map(|stamp| (stamp, seen.get(&stamp).copied().unwrap_or_else(Instant::now))).collect();
+    }
+}
+
+fn stamps(view: &impl View) -> Result<HashSet<u64>> {
+    let waits = [view.values(&keys::unreachable())?, view.values(&keys::awaited())?].into_iter().flatten();
+    let recoveries = view.values(&keys::pools())?.into_iter().map(|pool| pool.changed_ms);
+    Ok(waits.map(|since| since.value).chain(recoveries).collect())
+}
+
+/// Followers count too, so that a new leader carries on from there.
+pub async fn keep_count(node: &Node) -> Infallible {
+    loop {
+        match node.probe(|view| stamps(view)).await {
+            Ok(stamps) => node.ages.keep_only(stamps),
+            Err(failure) => tracing::warn!(%failure, "cannot read the outages"),
         }
-        then(known.entry(stamp_ms).or_insert_with(Instant::now))
+        tokio::time::sleep(REVIEW_EVERY).await;
     }
 }

@@ -25,7 +25,6 @@ use weft_core::proto::raft_server::RaftServer;
 use weft_core::proto::registry_server::RegistryServer;
 use weft_core::sized;
 
-use self::ages::Ages;
 use self::database::Database;
 use self::node::Node;
 use self::raft::{Peers, RaftService};
@@ -39,8 +38,7 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
     let dialer = Dialer(keyring.clone());
     let peers = Arc::new(Peers::new(dialer.clone(), config.metadata_servers));
     let listener = Listener::bind(config.listen).await?;
-    let ages = Arc::new(Ages::default());
-    let raft = raft::start(database.clone(), peers.clone(), ages.clone()).await?;
+    let raft = raft::start(database.id, database.clone(), peers.clone()).await?;
     tracing::info!(name, id = format!("{:016x}", database.id), address = %config.listen, "metadata server started");
 
     let node = Arc::new(Node {
@@ -50,7 +48,7 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
         raft: raft.clone(),
         database: database.clone(),
         peers,
-        ages,
+        ages: Default::default(),
         data_servers: DataServers::new(dialer),
         leadership: Default::default(),
         left_for_deafness: Default::default(),
@@ -65,6 +63,7 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
         error = http::serve(config.http_listen, node.clone()) => Err(error.into()),
         error = leader::serve_terms(&node) => Err(error),
         error = raft::bound_log(&raft, &node.database) => Err(error),
+        never = ages::keep_count(&node) => match never {},
         () = shutdown => Ok(Exit::Stopped),
     };
     if let Err(error) = raft.shutdown().await {

@@ -14,7 +14,6 @@ use weft_core::proto::{Code, Command, Reply};
 use super::snapshot::{SnapshotData, Spool};
 use super::{Types, convert, on_disk};
 use crate::error::Result;
-use crate::meta::ages::Ages;
 use crate::meta::database::{Database, Frozen};
 use crate::meta::state::{self, Changes, Txn, View, keys};
 
@@ -23,7 +22,6 @@ const ENTRIES_PER_WRITE: usize = 256;
 #[derive(Clone)]
 pub struct StateMachine {
     database: Arc<Database>,
-    ages: Arc<Ages>,
 }
 
 fn applied(view: &Frozen) -> Result<SnapshotMetaOf<Types>> {
@@ -62,8 +60,8 @@ pub fn replay(view: &Frozen, entries: Vec<EntryOf<Types>>) -> Result<(Changes, V
 }
 
 impl StateMachine {
-    pub fn new(database: Arc<Database>, ages: Arc<Ages>) -> Self {
-        Self { database, ages }
+    pub fn new(database: Arc<Database>) -> Self {
+        Self { database }
     }
 }
 
@@ -95,11 +93,6 @@ impl RaftStateMachine<Types> for StateMachine {
         let mut batches = entries.ready_chunks(ENTRIES_PER_WRITE);
         while let Some(batch) = batches.next().await {
             let (entries, responders): (Vec<_>, Vec<_>) = batch.into_iter().collect::<io::Result<_>>()?;
-            for entry in &entries {
-                if let EntryPayload::Normal(command) = &entry.payload {
-                    self.ages.witness(command);
-                }
-            }
             let replies = on_disk(&self.database, |database| apply_entries(database, entries)).await?;
             for (responder, reply) in responders.into_iter().zip(replies) {
                 if let Some(responder) = responder {

@@ -22,7 +22,6 @@ use openraft::{Config, SnapshotPolicy};
 pub use service::RaftService;
 use weft_core::proto::{Command, Member, Reply};
 
-use super::ages::Ages;
 use super::database::Database;
 use crate::error::{Error, Result};
 
@@ -34,7 +33,7 @@ pub const ELECTION_TIMEOUT_MAX_MS: u64 = 1500;
 
 const MAX_LOG_BYTES: u64 = 64 << 20;
 
-pub async fn start(database: Arc<Database>, peers: Arc<Peers>, ages: Arc<Ages>) -> Result<Raft> {
+pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>) -> Result<Raft> {
     let config = Config {
         cluster_name: "weft".into(),
         // openraft's defaults start elections whenever a node is busy.
@@ -51,8 +50,8 @@ pub async fn start(database: Arc<Database>, peers: Arc<Peers>, ages: Arc<Ages>) 
     };
     let config = Arc::new(config.validate().map_err(|error| Error::Raft(error.to_string()))?);
     let log = log::LogStore::new(database.clone()).map_err(|error| Error::Raft(error.to_string()))?;
-    let (id, network) = (database.id, network::Factory { peers, committed: log.committed.clone() });
-    let machine = machine::StateMachine::new(database, ages);
+    let (network, machine) =
+        (network::Factory { peers, committed: log.committed.clone() }, machine::StateMachine::new(database));
     Raft::new(id, config, network, log, machine).await.map_err(|error| Error::Raft(error.to_string()))
 }
 
