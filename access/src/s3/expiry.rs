@@ -37,7 +37,7 @@ impl Watch {
         self.observe(uploads.iter().map(|upload| &upload.directory.inode), now);
         for upload in uploads.iter().filter(|upload| self.is_abandoned(&upload.directory.inode, expiry, now)) {
             tracing::info!(volume = bucket.name, upload = upload.id, "removing an abandoned upload");
-            bucket.abort_upload(upload).await?;
+            bucket.abort_if_unchanged(upload).await?;
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use s3s::dto::CompletedPart;
 use s3s::{S3Result, s3_error};
 use weft_client::{IfExists, Inode, Place};
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Concatenate, Link, Operation};
+use weft_core::proto::{Concatenate, Expect, Link, Operation};
 use weft_core::{Code, hex};
 
 use super::body::checksums;
@@ -137,6 +137,18 @@ impl Bucket {
             }
         }
         Err(contended())
+    }
+
+    /// Leaves an upload that has had a part since it was loaded.
+    pub async fn abort_if_unchanged(&self, upload: &Upload) -> S3Result<()> {
+        let Inode { number, parent, version, .. } = upload.directory.inode;
+        let unchanged = Expect { place: Some(Place::new(parent, upload.id.as_bytes())), version, unheld: false };
+        let removals = upload.removals(self.entries(number).await?.iter().map(|(name, _)| name));
+        match self.client.mutate(&[vec![Kind::Expect(unchanged).into()], removals].concat()).await {
+            Err(failure) if !is_race(&failure) => return Err(refusal(failure)),
+            _ => self.prune(UPLOADS).await,
+        }
+        Ok(())
     }
 
     pub async fn abort_upload(&self, upload: &Upload) -> S3Result<()> {
