@@ -8,7 +8,8 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 
-use super::{Dialer, Exchange};
+use super::Dialer;
+use super::exchange::Exchanges;
 use crate::pki::Role;
 use crate::proto::data_client::DataClient;
 use crate::proto::{Cells, PingRequest, ReadShardRequest, SlotAddress};
@@ -21,7 +22,6 @@ const AVOID_FOR: Duration = Duration::from_secs(10);
 const MAX_CONNECTIONS: usize = 4096;
 /// A stream keeps buffers as large as its largest reply, and a larger read gains little from one.
 const MAX_STREAMED_CELLS: u32 = 8;
-const MAX_IDLE_STREAMS: usize = 16;
 /// So that a client at rest costs the servers no buffers.
 const CLOSE_STREAMS_EVERY: Duration = Duration::from_secs(30);
 
@@ -31,7 +31,7 @@ struct Connection {
     bulk: Channel,
     /// Apart from `bulk`, so that a ping does not queue behind shards.
     control: Channel,
-    idle_reads: Mutex<Vec<Exchange<ReadShardRequest, Cells>>>,
+    reads: Exchanges<ReadShardRequest, Cells>,
     answered: tokio::sync::Mutex<Option<Instant>>,
     failed: Mutex<Option<Instant>>,
     lagged: Mutex<Option<Instant>>,
@@ -61,18 +61,11 @@ where
 impl Connection {
     async fn read_shard(&self, request: ReadShardRequest) -> Result<Cells> {
         if request.cell_count <= MAX_STREAMED_CELLS {
-            let idle = self.idle_reads.lock().pop();
             let open = |sent| async { DataClient::new(self.bulk.clone()).read_shard_each(sent).await };
-            match Exchange::ask(idle, request.clone(), open).await {
-                Ok((cells, stream)) => {
-                    let mut idle = self.idle_reads.lock();
-                    if idle.len() < MAX_IDLE_STREAMS {
-                        idle.push(stream);
-                    }
-                    return Ok(cells);
-                }
+            match self.reads.ask(request.clone(), open).await {
+                Ok(cells) => return Ok(cells),
                 // The connection broke since the stream was last used, or the server is too old for streams.
-                Err(status) if status.details().is_empty() => self.idle_reads.lock().clear(),
+                Err(status) if status.details().is_empty() => self.reads.close_idle(),
                 Err(status) => return Err(status.into()),
             }
         }
@@ -117,7 +110,7 @@ impl Connection {
 }
 
 async fn close_idle_streams(connection: Weak<Connection>) {
-    while connection.upgrade().inspect(|connection| connection.idle_reads.lock().clear()).is_some() {
+    while connection.upgrade().inspect(|connection| connection.reads.close_idle()).is_some() {
         sleep(CLOSE_STREAMS_EVERY).await;
     }
 }
@@ -196,7 +189,7 @@ impl DataServers {
             address: slot.address.clone(),
             bulk: self.dialer.channel(Role::Data, &slot.address)?,
             control: self.dialer.channel(Role::Data, &slot.address)?,
-            idle_reads: Mutex::default(),
+            reads: Exchanges::default(),
             answered: Default::default(),
             failed: Mutex::default(),
             lagged: Mutex::default(),

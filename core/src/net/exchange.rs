@@ -1,8 +1,11 @@
 //! A gRPC stream that carries one request and its reply at a time. That costs less than a call for each.
 
+use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Response, Status, Streaming};
+
+const MAX_IDLE_STREAMS: usize = 16;
 
 pub struct Exchange<Request, Reply> {
     requests: mpsc::Sender<Request>,
@@ -33,5 +36,32 @@ impl<Request, Reply> Exchange<Request, Reply> {
             }
         };
         Ok((exchange.replies.message().await?.ok_or_else(ended)?, exchange))
+    }
+}
+
+/// The idle streams of one method on one server, for callers that come side by side.
+#[derive(Default)]
+pub struct Exchanges<Request, Reply>(Mutex<Vec<Exchange<Request, Reply>>>);
+
+impl<Request, Reply> Exchanges<Request, Reply> {
+    pub async fn ask<F>(
+        &self,
+        request: Request,
+        open: impl FnOnce(ReceiverStream<Request>) -> F,
+    ) -> Result<Reply, Status>
+    where
+        F: Future<Output = Result<Response<Streaming<Reply>>, Status>>,
+    {
+        let idle = self.0.lock().pop();
+        let (reply, exchange) = Exchange::ask(idle, request, open).await?;
+        let mut idle = self.0.lock();
+        if idle.len() < MAX_IDLE_STREAMS {
+            idle.push(exchange);
+        }
+        Ok(reply)
+    }
+
+    pub fn close_idle(&self) {
+        self.0.lock().clear();
     }
 }
