@@ -12,6 +12,7 @@ pub mod net;
 pub mod path;
 pub mod pki;
 pub mod proto;
+mod standing;
 pub mod stripe;
 pub mod ticket;
 

@@ -12,7 +12,11 @@ pub fn gateway(file_system: &str) -> String {
     format!("{file_system}-s3")
 }
 
+pub fn server(set: &str, ordinal: usize) -> String {
+    format!("{set}-{ordinal}")
+}
+
 /// The pods of a StatefulSet, which are its servers.
 pub fn servers(set: String, count: u32) -> impl Iterator<Item = String> {
-    (0..count).map(move |ordinal| format!("{set}-{ordinal}"))
+    (0..count as usize).map(move |ordinal| server(&set, ordinal))
 }

@@ -69,7 +69,7 @@ impl Cluster {
             );
             surplus.sort_unstable();
             let server = |name, surplus| Server { name, pool: pool.map(str::to_owned), capacity_bytes, surplus };
-            let surplus = surplus.iter().map(|ordinal| server(format!("{set}-{ordinal}"), true));
+            let surplus = surplus.iter().map(|ordinal| server(weft_operator::names::server(&set, *ordinal), true));
             Vec::from_iter(wanted.into_iter().map(|name| server(name, false)).chain(surplus))
         };
         let spec = file_system.spec.clone();

@@ -62,7 +62,7 @@ impl Listing {
     pub async fn next_page(&mut self, client: &Client) -> Result<Vec<(Bytes, Inode)>> {
         let Some(after) = &self.after else { return Ok(Vec::new()) };
         let page = client.read_directory(self.inode, after).await?;
-        self.after = page.entries.last().filter(|_| page.more).map(|entry| entry.name.clone());
+        self.after = page.next_after();
         // A name becomes part of a local path, so it is checked here too, whatever the server promises.
         let checked = |entry: DirectoryEntry| {
             path::check_name(&entry.name)?;

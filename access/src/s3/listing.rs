@@ -109,7 +109,7 @@ impl Level {
                 && let Some(after) = self.after.take()
             {
                 let page = if_present(client.read_directory(self.inode, &after).await)?.unwrap_or_default();
-                self.after = page.entries.last().filter(|_| page.more).map(|entry| entry.name.to_vec());
+                self.after = page.next_after().map(Vec::from);
                 page.entries.into_iter().for_each(|entry| self.add(&entry.name, entry.inode.unwrap_or_default()));
                 continue;
             }

@@ -71,7 +71,7 @@ impl Bucket {
         while let Some(name) = after {
             let name: bytes::Bytes = name;
             let page = if_present(self.client.read_directory(directory, &name).await)?.unwrap_or_default();
-            after = page.entries.last().filter(|_| page.more).map(|entry| entry.name.clone());
+            after = page.next_after();
             entries.extend(
                 page.entries
                     .into_iter()

@@ -61,7 +61,7 @@ pub fn surplus(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Vec<String> {
     let ordinals = claims.filter_map(|claim| ordinal_in(&claim_name(&tier.name), &claim.name_any()));
     ordinals
         .filter(|ordinal| *ordinal >= tier.servers.len())
-        .map(|ordinal| format!("{}-{ordinal}", tier.name))
+        .map(|ordinal| crate::names::server(&tier.name, ordinal))
         .collect()
 }
 

@@ -1,5 +1,6 @@
 //! Builds the children of a file system or a pool. Nothing here does I/O.
 
+mod budget;
 pub mod gateway;
 mod pod;
 
@@ -11,7 +12,6 @@ use serde_json::{Value, json};
 use weft_core::{
     config::{ClientConfig, Endpoint, ServerConfig, TlsFiles},
     pki::Role,
-    proto::{ClusterStatus, Health, ServerRole},
 };
 
 use super::{Error, MANAGER, Options};
@@ -149,33 +149,6 @@ impl<'a> Tier<'a> {
         })
     }
 
-    /// One server may be evicted while everything has its full redundancy, and otherwise none.
-    pub fn budget(&self, version: &str, cluster: Option<&ClusterStatus>) -> Value {
-        let (up, is_whole) = cluster.map_or((0, false), |cluster| self.condition(cluster));
-        let needed = if is_whole { up.saturating_sub(1) } else { up.max(self.servers.len()) };
-        json!({
-            "apiVersion": format!("policy/{version}"),
-            "kind": "PodDisruptionBudget",
-            "metadata": self.child_metadata(),
-            "spec": {"minAvailable": needed, "selector": {"matchLabels": self.selector()}},
-        })
-    }
-
-    /// How many servers are up, and whether no member and no shard is missing.
-    fn condition(&self, cluster: &ClusterStatus) -> (usize, bool) {
-        let Some(name) = self.pool.map(StoragePool::name) else {
-            let up = cluster.members.iter().filter(|member| member.up).count();
-            return (up, cluster.members.iter().all(|member| member.up && member.voter && member.caught_up));
-        };
-        let own =
-            cluster.servers.iter().filter_map(|it| Some((it.up, it.server.as_ref().filter(|it| it.pool == name)?)));
-        let pool = cluster.pools.iter().find(|pool| pool.config.as_ref().is_some_and(|config| config.name == name));
-        // An active server that is down counts even if it holds nothing yet, since writes need it.
-        let is_whole = pool.is_some_and(|pool| pool.health() == Health::Healthy)
-            && own.clone().all(|(up, it)| it.role() == ServerRole::Spare || (up && it.role() == ServerRole::Active));
-        (own.filter(|(up, _)| *up).count(), is_whole)
-    }
-
     pub fn selector(&self) -> BTreeMap<&'static str, &'a str> {
         let mut selector = BTreeMap::from([(FILE_SYSTEM_LABEL, self.file_system.name())]);
         selector.insert(COMPONENT_LABEL, if self.pool.is_some() { "data" } else { "meta" });
@@ -219,7 +192,7 @@ pub fn first_endpoints(file_system: &FileSystem, options: &Options, count: u32) 
     let namespace = file_system.namespace().unwrap_or_default();
     let domain = format!("{}.{namespace}.svc.{}", file_system.set_name(), options.cluster_domain);
     let endpoint = |name| Endpoint { address: format!("{name}.{domain}:{RPC_PORT}"), name };
-    (0..count).map(|ordinal| endpoint(format!("{}-{ordinal}", file_system.set_name()))).collect()
+    crate::names::servers(file_system.set_name(), count).map(endpoint).collect()
 }
 
 pub fn secret_name(file_system: &str, role: Role) -> String {
