@@ -8,7 +8,7 @@ image:
 # One replica leads. A second one replaces a failed node's servers even when the first was on that node.
 replicas: 2
 
-# Serve only this namespace, with no rights in any other, and so without claims. Empty means all.
+# Serve only this namespace, and so no claims. A ClusterRole still lets it watch nodes. Empty means all.
 watchNamespace: ""
 
 # The DNS suffix of the cluster's Services.
