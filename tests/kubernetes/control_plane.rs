@@ -14,7 +14,9 @@ use weft_operator::controller::FINALIZER;
 use crate::{
     custom_resources::ApiServer,
     scenarios::{bad_manifests::assert_each_is_refused, children::assert_writes_end},
-    support::{FileSystem, NODES, Namespace, SOON, SYSTEM, eventually, items, object, repository, require, run, text},
+    support::{
+        FileSystem, NODES, Namespace, Reader, SOON, SYSTEM, eventually, items, object, repository, require, run, text,
+    },
 };
 
 const SHARED: &str = "filesystem/shared";
@@ -98,8 +100,11 @@ fn objects_get_children_a_status_and_a_finalizer_and_can_be_scaled() {
         let table = namespace.kubectl(&["get", "weft"]);
         assert!(["Starting", "unavailable", "raid5 3+1"].iter().all(|cell| table.contains(cell)), "{table}");
         assert!(namespace.events().iter().any(|(_, line)| line == "Created: Created StatefulSet main-data"));
+        let reader = Reader::new(namespace);
+        assert!(reader.follow("kubernetes", "get events").unwrap().contains("Created StatefulSet main-data"));
+        assert!(namespace.kubectl(&["describe", "storagepool", "main"]).contains("Starting"));
 
-        namespace.kubectl(&["scale", POOL, "--replicas=6"]);
+        reader.follow("operations", "kubectl scale").unwrap();
         file_system.change_spec(SHARED, json!({"s3": {"replicas": 1}})).unwrap();
         await_count(namespace, "pods", 11);
         namespace.kubectl(&["delete", "service/main-data"]);
@@ -111,6 +116,8 @@ fn objects_get_children_a_status_and_a_finalizer_and_can_be_scaled() {
         await_count(namespace, "pods,statefulsets,deployments,services,poddisruptionbudgets,storageclasses", 0);
         await_count(namespace, "secrets", 1);
         assert_eq!((namespace.list("pvc").len(), namespace.find("secret/shared-ca").is_ok()), (10, true));
+        reader.follow("operations", "delete pvc,secret").unwrap();
+        await_count(namespace, "pvc,secrets", 0);
     });
 }
 

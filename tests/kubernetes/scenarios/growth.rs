@@ -1,6 +1,8 @@
 use serde_json::{Value, json};
 
-use crate::support::{Driver, FileSystem, Namespace, SOON, Undo, chart, condition, eventually, object, require};
+use crate::support::{
+    Driver, FileSystem, Namespace, Reader, SOON, Undo, chart, condition, eventually, object, require,
+};
 
 const NAMESPACE: Namespace = Namespace("weft-test-growth");
 
@@ -59,17 +61,17 @@ pub fn a_file_system_grows_and_its_data_outlives_its_objects(driver: &'static dy
     file_system.verify("shared-meta-2", &sample);
     assert_eq!((id(), NAMESPACE.metadata("pvc", "uid")), before);
 
-    // The steps of the runbook for a lost quorum.
-    file_system.shell("main-data-0", "weft backup /tmp/saved --member shared-meta-1");
+    // The runbook for a lost quorum. Each way to a backup overwrites the one before.
+    let reader = Reader::new(NAMESPACE);
+    reader.follow("operations", "shared-meta-0 -- weft backup").unwrap();
     file_system.shell("main-data-0", "test -s /var/lib/weft/server/backups/latest");
+    assert!(reader.follow("operations", "backups/latest").unwrap().contains("latest"));
+    reader.follow("operations", "--member").unwrap();
     let members = ["shared-meta-0", "shared-meta-1", "shared-meta-2"];
     let disks = members.map(|member| file_system.disk_of(member).unwrap());
-    NAMESPACE.kubectl(&["delete", "pvc", "--wait=false", "-l", "app.kubernetes.io/component=meta"]);
-    NAMESPACE.kubectl(&["delete", "pods", "-l", "app.kubernetes.io/component=meta"]);
+    reader.follow("operations", "members=").unwrap();
     members.iter().zip(&disks).for_each(|(member, disk)| file_system.await_new_disk(SOON, member, disk));
-    eventually(SOON, "the backup is restored", || {
-        NAMESPACE.attempt(&["exec", "main-data-0", "--", "weft", "restore", "/tmp/saved"], b"")
-    });
+    eventually(SOON, "the backup is restored", || reader.follow("operations", "weft restore -"));
     eventually(SOON, "all data is found", || NAMESPACE.attempt(&["exec", "main-data-0", "--", "weft", "fsck"], b""));
     file_system.shell("main-data-0", "weft restore --accept");
     file_system.await_settled(SOON);

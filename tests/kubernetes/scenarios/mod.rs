@@ -6,6 +6,7 @@ pub mod claims;
 pub mod data;
 pub mod day_two;
 pub mod growth;
+pub mod manual;
 pub mod node_faults;
 pub mod swaps;
 pub mod teardown;
@@ -27,6 +28,7 @@ macro_rules! tests_for {
             day_two::a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted,
             day_two::a_drain_takes_no_more_than_the_data_survives,
             growth::a_file_system_grows_and_its_data_outlives_its_objects,
+            manual::the_manual_stores_a_tree_and_hands_out_a_credential,
             node_faults::node_that_stops_is_replaced_with_no_command_typed,
             node_faults::node_that_is_cut_off_does_no_harm_when_it_returns,
             swaps::an_annotation_replaces_the_first_metadata_server,

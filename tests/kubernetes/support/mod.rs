@@ -4,6 +4,7 @@ mod application;
 mod driver;
 mod file_system;
 mod install;
+mod manual;
 mod namespace;
 mod pods;
 
@@ -20,6 +21,7 @@ pub use application::Application;
 pub use driver::{Driver, name_of, object};
 pub use file_system::FileSystem;
 pub use install::{NODES, SERVICE_ACCOUNT, SYSTEM, chart, documents, image, install_chart, quickstart, uninstall};
+pub use manual::Reader;
 pub use namespace::Namespace;
 pub use pods::{assert_restricted, await_no_operator, is_ready};
 use serde_json::Value;
