@@ -14,13 +14,8 @@ pub fn a_claim_is_shared_expanded_retained_and_deleted(driver: &'static dyn Driv
     assert_eq!(application.shell("other", "md5sum </read-only/part/file").as_ref(), Ok(&digest));
     assert!(application.shell("other", "touch /read-only/new").unwrap_err().contains("Read-only"));
 
-    let kibibytes = || application.shell("one", "df -Pk /data | awk 'END {print $2}'");
-    assert_eq!(kibibytes().unwrap().trim(), "1048576");
-    namespace.patch("pvc/files", json!({"spec": {"resources": {"requests": {"storage": "2Gi"}}}})).unwrap();
-    eventually(SOON, "the claim and its mount are larger", || {
-        require(namespace.find("pvc/files")?["status"]["capacity"]["storage"] == "2Gi", "the claim is not")?;
-        require(kibibytes()?.trim() == "2097152", "the mount is not")
-    });
+    application.await_size(1, "one");
+    application.expand_to(2, "one");
 
     // A PersistentVolume that somebody writes by hand finds the files of a retained one.
     let stored = format!("pv/{volume}");

@@ -1,10 +1,11 @@
 use serde_json::{Value, json};
 
 use crate::support::{
-    Driver, FileSystem, Namespace, Reader, SOON, Undo, chart, condition, eventually, object, require,
+    Application, Driver, FileSystem, Namespace, Reader, SOON, Undo, chart, condition, eventually, object, require,
 };
 
 const NAMESPACE: Namespace = Namespace("weft-test-growth");
+const CLASS: &str = "weft-test-growth";
 
 fn manifests(members: u32, pools: &[(&'static str, u32)]) -> Vec<Value> {
     let storage = json!({"size": "1Gi"});
@@ -61,20 +62,34 @@ pub fn a_file_system_grows_and_its_data_outlives_its_objects(driver: &'static dy
     file_system.verify("shared-meta-2", &sample);
     assert_eq!((id(), NAMESPACE.metadata("pvc", "uid")), before);
 
-    // The runbook for a lost quorum. Each way to a backup overwrites the one before.
+    restore_by_the_runbook(&file_system);
+    file_system.verify("shared-meta-2", &sample);
+    assert_eq!(id(), before.0);
+}
+
+/// Under a pod, whose claim grows after the backup.
+fn restore_by_the_runbook(file_system: &FileSystem) {
+    file_system.change_spec("storagepool/main", json!({"storageClass": {"name": CLASS}})).unwrap();
+    let application = Application::of_class(CLASS);
+    application.start_idle("user");
+    let digest = application.shell("user", "head -c 300000 /dev/urandom >/data/file; md5sum </data/file").unwrap();
+
+    // Each way to a backup overwrites the one before.
     let reader = Reader::new(NAMESPACE);
     reader.follow("operations", "shared-meta-0 -- weft backup").unwrap();
     file_system.shell("main-data-0", "test -s /var/lib/weft/server/backups/latest");
     assert!(reader.follow("operations", "backups/latest").unwrap().contains("latest"));
     reader.follow("operations", "--member").unwrap();
+    application.expand_to(2, "user");
+
     let members = ["shared-meta-0", "shared-meta-1", "shared-meta-2"];
     let disks = members.map(|member| file_system.disk_of(member).unwrap());
     reader.follow("operations", "members=").unwrap();
     members.iter().zip(&disks).for_each(|(member, disk)| file_system.await_new_disk(SOON, member, disk));
     eventually(SOON, "the backup is restored", || reader.follow("operations", "weft restore -"));
     eventually(SOON, "all data is found", || NAMESPACE.attempt(&["exec", "main-data-0", "--", "weft", "fsck"], b""));
+    application.await_size(2, "user");
     file_system.shell("main-data-0", "weft restore --accept");
     file_system.await_settled(SOON);
-    file_system.verify("shared-meta-2", &sample);
-    assert_eq!(id(), before.0);
+    assert_eq!(application.shell("user", "echo more >/data/new; md5sum </data/file"), Ok(digest));
 }

@@ -100,6 +100,22 @@ impl Application {
         });
     }
 
+    pub fn expand_to(&self, gibibytes: u64, pod: &str) {
+        let request = json!({"resources": {"requests": {"storage": format!("{gibibytes}Gi")}}});
+        NAMESPACE.patch("pvc/files", json!({"spec": request})).unwrap();
+        self.await_size(gibibytes, pod);
+    }
+
+    #[track_caller]
+    pub fn await_size(&self, gibibytes: u64, pod: &str) {
+        eventually(SOON, &format!("the claim and its mount have {gibibytes} GiB"), || {
+            let claimed = NAMESPACE.find("pvc/files")?["status"]["capacity"]["storage"].take();
+            require(claimed == format!("{gibibytes}Gi"), claimed)?;
+            let kibibytes = self.shell(pod, "df -Pk /data | awk 'END {print $2}'")?;
+            require(kibibytes.trim().parse() == Ok(gibibytes << 20), kibibytes)
+        });
+    }
+
     pub fn pod(&self, name: &str) -> Value {
         NAMESPACE.get(&format!("pod/{name}"))
     }
