@@ -1,14 +1,14 @@
 //! Buffered writes. They are gathered into batches of up to a segment, which are stored side by side and
 //! committed in order.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use tokio::sync::OwnedSemaphorePermit;
-use tokio::task::AbortHandle;
+use tokio::time::Instant;
 use weft_core::limits::{MAX_FILE_BYTES, MAX_SEGMENT_BYTES};
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Extent, Inode, Operation, Write};
@@ -35,7 +35,9 @@ struct Batch {
     bytes: Vec<u8>,
     pieces: Vec<Piece>,
     budget: OwnedSemaphorePermit,
-    timer: AbortHandle,
+    /// It is committed then even if nobody asks, and keeps its file until it is.
+    due: Instant,
+    _file: Arc<OpenFile>,
 }
 
 type Committed = Shared<BoxFuture<'static, Result<()>>>;
@@ -43,6 +45,8 @@ type Committed = Shared<BoxFuture<'static, Result<()>>>;
 #[derive(Default)]
 pub struct Writes {
     gathering: Option<Batch>,
+    /// One timer serves batch after batch, since starting one wakes a thread.
+    has_timer: bool,
     under_way: usize,
     /// The newest batch that is under way.
     newest: Option<Committed>,
@@ -82,7 +86,6 @@ impl OpenFile {
 
     fn launch_locked(self: &Arc<Self>, writes: &mut Writes) -> Option<Committed> {
         if let Some(batch) = writes.gathering.take() {
-            batch.timer.abort();
             let (file, previous) = (self.clone(), writes.newest.take());
             let task = tokio::spawn(async move {
                 let stored = file.store(batch, previous.clone()).await;
@@ -95,6 +98,16 @@ impl OpenFile {
             writes.under_way += 1;
         }
         writes.newest.clone()
+    }
+
+    /// Returns when to look again, if there is anything to wait for.
+    fn launch_if_due(self: &Arc<Self>) -> Option<Instant> {
+        let mut writes = self.writes.lock();
+        if writes.gathering.as_ref().is_some_and(|batch| batch.due <= Instant::now()) {
+            self.launch_locked(&mut writes);
+        }
+        writes.has_timer = writes.gathering.is_some();
+        writes.gathering.as_ref().map(|batch| batch.due)
     }
 
     async fn store(&self, batch: Batch, previous: Option<Committed>) -> Result<()> {
@@ -124,7 +137,7 @@ impl OpenFile {
         if let Err(failure) = result {
             tracing::warn!(inode = self.inode, %failure, "buffered writes failed");
             // These would be committed after a gap.
-            writes.gathering.take().inspect(|batch| batch.timer.abort());
+            writes.gathering = None;
             writes.failures += 1;
             writes.last_failure = Some(failure.clone());
         }
@@ -136,6 +149,14 @@ impl OpenFile {
             Code::NoSpace | Code::Denied => failure.clone(),
             _ => Failure::internal(format!("the file could not be created: {failure}")),
         });
+    }
+}
+
+async fn launch_when_due(file: Weak<OpenFile>, first: Instant) {
+    let mut next = Some(first);
+    while let Some(due) = next {
+        tokio::time::sleep_until(due).await;
+        next = file.upgrade().and_then(|file| file.launch_if_due());
     }
 }
 
@@ -173,7 +194,13 @@ impl FileHandle {
                 batch.budget.merge(budget);
                 batch
             }
-            None => Batch { session, bytes: Vec::new(), pieces: Vec::new(), budget, timer: self.start_timer() },
+            None => {
+                let due = Instant::now() + COMMIT_AFTER;
+                if !std::mem::replace(&mut writes.has_timer, true) {
+                    tokio::spawn(launch_when_due(Arc::downgrade(&self.file), due));
+                }
+                Batch { session, bytes: Vec::new(), pieces: Vec::new(), budget, due, _file: self.file.clone() }
+            }
         };
         let start = batch.bytes.len();
         // A stream of large writes will fill the segment, and growing towards that would copy it twice.
@@ -193,15 +220,6 @@ impl FileHandle {
             self.file.launch_locked(&mut writes);
         }
         copied
-    }
-
-    fn start_timer(&self) -> AbortHandle {
-        let file = self.file.clone();
-        let commit_later = async move {
-            tokio::time::sleep(COMMIT_AFTER).await;
-            file.launch();
-        };
-        tokio::spawn(commit_later).abort_handle()
     }
 
     async fn take_budget(&self, length: u32) -> Result<OwnedSemaphorePermit> {
