@@ -38,7 +38,7 @@ chaos: rocksdb
 	scripts/packages mount-test
 	scripts/chaos $(SEEDS) $(SEEDS_AT_ONCE)
 
-# Turns four safeguards off in a copy, one at a time, and demands that a test notices.
+# Turns five safeguards off in a copy, one at a time, and demands that a test notices.
 sabotage: rocksdb
 	scripts/packages mount-test
 	scripts/sabotage

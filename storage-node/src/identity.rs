@@ -9,10 +9,14 @@ use weft_core::stripe::checksum::crc32c;
 use crate::disk;
 use crate::error::{Error, Result};
 
-const FORMAT: u32 = 1;
+/// The newest format of a kind of disk. From 2 on, a metadata server's log is not whole without its journal.
+pub fn newest_format(kind: &str) -> u32 {
+    if kind == "meta" { 2 } else { 1 }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct DiskIdentity {
+    pub format: u32,
     /// `data` or `meta`.
     pub kind: &'static str,
     pub id: u64,
@@ -28,7 +32,8 @@ fn path(directory: &Path) -> PathBuf {
 
 impl DiskIdentity {
     pub fn new(kind: &'static str) -> Self {
-        Self { kind, id: rand::random_range(1..=u64::MAX), file_system: String::new(), erase: false }
+        let id = rand::random_range(1..=u64::MAX);
+        Self { format: newest_format(kind), kind, id, file_system: String::new(), erase: false }
     }
 
     pub fn load(directory: &Path, kind: &'static str) -> Result<Option<Self>> {
@@ -40,9 +45,10 @@ impl DiskIdentity {
         let damaged = || Error::Damaged(path.display().to_string());
         let fields: HashMap<_, _> = text.lines().filter_map(|line| line.split_once(' ')).collect();
         let field = |name| fields.get(name).copied().ok_or_else(damaged);
-        let found = field("format")?.parse().map_err(|_| damaged())?;
-        if found > FORMAT {
-            return Err(Error::NewerFormat { what: path.display().to_string(), found, known: FORMAT });
+        let format = field("format")?.parse().map_err(|_| damaged())?;
+        let known = newest_format(field("kind").unwrap_or(kind));
+        if format > known {
+            return Err(Error::NewerFormat { what: path.display().to_string(), found: format, known });
         }
         if field("kind")? != kind {
             return Err(Error::Unusable {
@@ -51,7 +57,8 @@ impl DiskIdentity {
             });
         }
         let id = u64::from_str_radix(field("id")?, 16).map_err(|_| damaged())?;
-        let identity = Self { kind, id, file_system: field("file-system")?.into(), erase: field("erase")? == "true" };
+        let identity =
+            Self { format, kind, id, file_system: field("file-system")?.into(), erase: field("erase")? == "true" };
         if identity.to_text() != text {
             return Err(damaged());
         }
@@ -63,8 +70,8 @@ impl DiskIdentity {
     }
 
     fn to_text(&self) -> String {
-        let Self { kind, id, file_system, erase } = self;
-        let fields = format!("format {FORMAT}\nkind {kind}\nid {id:016x}\nfile-system {file_system}\nerase {erase}\n");
+        let Self { format, kind, id, file_system, erase } = self;
+        let fields = format!("format {format}\nkind {kind}\nid {id:016x}\nfile-system {file_system}\nerase {erase}\n");
         format!("{fields}crc32c {:08x}\n", crc32c(fields.as_bytes()))
     }
 }

@@ -26,7 +26,8 @@ fn files() -> impl Iterator<Item = (&'static str, String, Vec<u8>)> {
     })
 }
 
-fn assert_opens_whole(sample: &str) {
+fn assert_opens_whole(version: u32) {
+    let sample = &format!("tests/system/formats/version-{version}.tar.gz");
     let sandbox = Sandbox::new();
     output_of(Command::new("tar").arg("-xf").arg(repository(sample)).current_dir(sandbox.path("")));
     let cluster = Cluster::start_in(sandbox, SPEC, manifest());
@@ -46,6 +47,10 @@ fn assert_opens_whole(sample: &str) {
         cluster.assert_clean();
     };
     check();
+    assert!(cluster.read(".weft/shared-meta-0/identity").starts_with(b"format 2\n"), "an older Weft would open it");
+    if version < 2 {
+        wait_until("the state machine's version to be raised", || cluster.log("shared-meta-0").contains("in force"));
+    }
     Ledger::store(&cluster, "/new", 2, MIB).verify(&cluster);
 
     cluster.dev("wipe", "shared-meta-0");
@@ -56,7 +61,12 @@ fn assert_opens_whole(sample: &str) {
 
 #[test]
 fn version_1_opens_whole() {
-    assert_opens_whole("tests/system/formats/version-1.tar.gz");
+    assert_opens_whole(1);
+}
+
+#[test]
+fn version_2_opens_whole() {
+    assert_opens_whole(2);
 }
 
 #[test]

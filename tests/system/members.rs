@@ -1,5 +1,7 @@
 //! Metadata members are replaced without losing the quorum, and never found a second file system.
 
+use std::path::PathBuf;
+
 use serde_json::Value;
 
 use crate::support::*;
@@ -38,18 +40,16 @@ fn five_members_replace_two_at_once() {
     load.finish().verify(&cluster);
 }
 
-#[test]
-fn a_member_whose_synced_log_has_rotted_refuses_to_start_and_is_replaced() {
+/// Flips a bit in the first record of a file on the leader's disk, which has been synced and has others after it.
+fn assert_rot_gets_a_member_replaced(file_on: impl Fn(PathBuf) -> PathBuf) {
     let cluster = Cluster::start(Spec { metadata_servers: 3, failover: "5s", ..Spec::mirror() });
     let ledger = Ledger::store(&cluster, "/file", 20, 100);
     let rotten = cluster.leader();
     cluster.dev("kill", "planner");
     cluster.dev("kill", &rotten.name);
-    let files = cluster.disk(&rotten.name).join("db").read_dir().unwrap().map(|entry| entry.unwrap().path());
-    let log = files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap();
+    let log = file_on(cluster.disk(&rotten.name));
     let mut bytes = std::fs::read(&log).unwrap();
-    let middle = bytes.len() / 2;
-    bytes[middle] ^= 1;
+    bytes[20] ^= 1;
     std::fs::write(log, bytes).unwrap();
 
     assert_mentions(&cluster.fails(exit::FAILED, &["dev", "start", &rotten.name]), &["has stopped", "damaged"]);
@@ -57,6 +57,19 @@ fn a_member_whose_synced_log_has_rotted_refuses_to_start_and_is_replaced() {
     cluster.settle_without(&[rotten]);
     ledger.verify(&cluster);
     cluster.assert_clean();
+}
+
+#[test]
+fn a_member_whose_synced_log_has_rotted_refuses_to_start_and_is_replaced() {
+    assert_rot_gets_a_member_replaced(|disk| {
+        let files = disk.join("db").read_dir().unwrap().map(|entry| entry.unwrap().path());
+        files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap()
+    });
+}
+
+#[test]
+fn a_member_whose_journal_has_rotted_refuses_to_start_and_is_replaced() {
+    assert_rot_gets_a_member_replaced(|disk| disk.join("journal"));
 }
 
 /// Runs the planner by hand until it has explained itself, and checks that it does nothing else.

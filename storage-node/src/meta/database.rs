@@ -5,26 +5,27 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use rocksdb::{ColumnFamily, DB, DBCompressionType, Direction, IteratorMode, ReadOptions, Snapshot, WriteBatch};
+use parking_lot::Mutex;
+use rocksdb::{ColumnFamily, DB, DBCompressionType, WriteBatch};
 use weft_core::proto::Number;
 
-use super::state::{Changes, Pair, Source, View, encode, keys};
+use super::chain::Chain;
+use super::frozen::{Frozen, LAST_KEY};
+use super::journal::Journal;
+use super::state::{Changes, Source, View, decode, encode, keys};
 use super::watermark::Watermark;
 use crate::disk;
 use crate::error::{Error, Result};
-use crate::identity::DiskIdentity;
+use crate::identity::{DiskIdentity, newest_format};
 
 const KIND: &str = "meta";
 const STATE: &str = "default";
 const LOG: &str = "log";
+/// In the log's column family: the tag of the journal's lap.
+const LAP: &[u8] = b"j";
 const DB_DIRECTORY: &str = "db";
 /// While this file exists, it is the state, and the state's column family is to be replaced by it.
 const INSTALL_FILE: &str = "install.sst";
-/// Above every key of the state machine, whose ninth byte is a letter.
-const LAST_KEY: [u8; 9] = [u8::MAX; 9];
-const PAGE_BYTES: usize = 1 << 20;
-/// Few, since a value can have hundreds of kibibytes.
-const PAIRS_AT_ONCE: usize = 32;
 
 pub struct Database {
     pub db: DB,
@@ -33,6 +34,10 @@ pub struct Database {
     /// The bytes appended to the log since it was last cut.
     pub log_bytes: AtomicU64,
     watermark: Watermark,
+    journal: Mutex<Journal>,
+    chain: Chain,
+    /// Applied changes that are on their way into RocksDB.
+    unwritten: Mutex<Arc<Changes>>,
     directory: PathBuf,
     _claim: File,
 }
@@ -45,6 +50,8 @@ impl Database {
         // Most keys that a change writes are new, and each is looked for first.
         options.set_memtable_prefix_bloom_ratio(0.02);
         options.set_memtable_whole_key_filtering(true);
+        // Or the sync that ends a lap of the journal would have megabytes to write.
+        options.set_wal_bytes_per_sync(256 << 10);
         // A member that forgot its votes must not come back under its old id.
         options.create_if_missing(known.is_none());
         let mut log_options = disk::rocks_options(16 << 20, 4 << 20);
@@ -70,23 +77,60 @@ impl Database {
             }
             None => DiskIdentity::new(KIND),
         };
+        if db.latest_sequence_number() == 0 || identity.format < newest_format(KIND) {
+            DiskIdentity { format: newest_format(KIND), ..identity.clone() }.save(directory)?;
+        }
+        let chain = Chain::check(&db, family(&db, LOG)?)?;
+        let lap = db.get_cf(family(&db, LOG)?, LAP)?.map(|tag| decode::<Number>(&tag)).transpose()?;
+        let replay = |appended: &[u8]| Ok(db.write(WriteBatch::from_data(appended))?);
+        let journal = Mutex::new(Journal::open(directory, lap.map(|tag| tag.value), replay)?);
         let database = Self {
             db,
             id: identity.id,
             log_bytes: AtomicU64::new(0),
             watermark,
+            journal,
+            chain,
+            unwritten: Mutex::default(),
             directory: directory.to_owned(),
             _claim: claim,
         };
+        // What was replayed may have been in the page cache alone, and Raft takes all of its log for durable.
+        database.sync()?;
         disk::remove_tree(&database.spool_directory())?;
         disk::create_directory(&database.spool_directory())?;
-        if database.db.latest_sequence_number() == 0 {
-            identity.save(directory)?;
-        }
         if directory.join(INSTALL_FILE).exists() {
             database.finish_install()?;
         }
         Ok(Arc::new(database))
+    }
+
+    /// Adds entries to the log. `durable` is called once they are, which may be before they can be read.
+    pub fn append_to_log(&self, entries: WriteBatch, durable: impl FnOnce()) -> Result<()> {
+        let mut journal = self.journal.lock();
+        if journal.append(entries.data())? {
+            durable();
+            return Ok(self.db.write(entries)?);
+        }
+        self.write_synced(&mut journal, entries).map(|()| durable())
+    }
+
+    /// Makes any other change to the log, and makes it durable with every write before it.
+    pub fn change_log(&self, change: WriteBatch) -> Result<()> {
+        self.write_synced(&mut self.journal.lock(), change)
+    }
+
+    /// The new tag is in the same batch, so that no start replays an entry over a change that removed it.
+    fn write_synced(&self, journal: &mut Journal, mut batch: WriteBatch) -> Result<()> {
+        if journal.has_records() {
+            // Apart, since a power cut could keep the new tag and lose some of what came before it.
+            self.sync()?;
+        }
+        journal.begin_lap(|tag| {
+            batch.put_cf(self.log()?, LAP, encode(&Number { value: tag }));
+            self.db.write(batch)?;
+            self.sync()
+        })
     }
 
     /// Makes every write so far durable.
@@ -97,11 +141,7 @@ impl Database {
     }
 
     pub fn log(&self) -> Result<&ColumnFamily> {
-        self.family(LOG)
-    }
-
-    fn family(&self, name: &str) -> Result<&ColumnFamily> {
-        self.db.cf_handle(name).ok_or_else(|| Error::Damaged(format!("the column family {name}")))
+        family(&self.db, LOG)
     }
 
     pub fn spool_directory(&self) -> PathBuf {
@@ -110,19 +150,34 @@ impl Database {
 
     /// The state machine as it is now, for as long as the result lives. Does not block.
     pub fn freeze(self: &Arc<Self>) -> Frozen {
-        Frozen::new(self.clone(), |database| database.db.snapshot())
+        // Under the lock, or RocksDB could have later changes than these.
+        let unwritten = self.unwritten.lock();
+        Frozen::new(self.clone(), unwritten.clone())
     }
 
-    /// Writes the changes that were made on top of `base`. Unsynced: Raft's log can make them again.
-    pub fn commit(&self, base: &Frozen, changes: Changes) -> Result<()> {
+    /// Like `freeze`, with only what RocksDB has. The log may be cut no further than this.
+    pub fn freeze_written(self: &Arc<Self>) -> Frozen {
+        Frozen::new(self.clone(), Arc::default())
+    }
+
+    /// Lets readers see changes before they are written. They must be the next to be committed. Does not block.
+    pub fn announce(&self, changes: Arc<Changes>) {
+        *self.unwritten.lock() = changes;
+    }
+
+    /// Writes changes to the state. Unsynced: Raft's log can make them again.
+    pub fn commit(&self, changes: &Changes) -> Result<()> {
         let mut batch = WriteBatch::default();
-        for (key, value) in with_new_size(base, changes)? {
+        for (key, value) in changes {
             match value {
                 Some(value) => batch.put(key, value),
                 None => batch.delete(key),
             }
         }
-        Ok(self.db.write(batch)?)
+        self.chain.extend(&mut batch, self.log()?);
+        self.db.write(batch)?;
+        self.announce(Arc::default());
+        Ok(())
     }
 
     /// Makes a table file the whole state. A crash leaves the old state or, after the next start, the new one.
@@ -133,7 +188,7 @@ impl Database {
 
     fn finish_install(&self) -> Result<()> {
         let path = self.directory.join(INSTALL_FILE);
-        self.db.delete_range_cf_opt(self.family(STATE)?, &[][..], &LAST_KEY[..], &disk::write_options(true))?;
+        self.db.delete_range_cf_opt(family(&self.db, STATE)?, &[][..], &LAST_KEY[..], &disk::write_options(true))?;
         self.db.ingest_external_file(vec![&path])?;
         disk::remove_file(&path)
     }
@@ -148,8 +203,12 @@ impl Database {
     }
 }
 
+fn family<'a>(db: &'a DB, name: &str) -> Result<&'a ColumnFamily> {
+    db.cf_handle(name).ok_or_else(|| Error::Damaged(format!("the column family {name}")))
+}
+
 /// Adds the size that the state will have, and leaves out deletions of what is not there.
-pub fn with_new_size(base: &Frozen, changes: Changes) -> Result<Changes> {
+pub fn with_new_size(base: &impl Source, changes: Changes) -> Result<Changes> {
     let (mut total, mut kept) = (base.get(&keys::metadata_bytes())?.unwrap_or_default().value, Changes::new());
     for (key, new) in changes {
         let old = base.read(&key)?;
@@ -159,60 +218,4 @@ pub fn with_new_size(base: &Frozen, changes: Changes) -> Result<Changes> {
     }
     kept.insert(keys::metadata_bytes().as_bytes().into(), Some(encode(&Number { value: total })));
     Ok(kept)
-}
-
-self_cell::self_cell!(
-    pub struct Frozen {
-        owner: Arc<Database>,
-        #[covariant]
-        dependent: Snapshot,
-    }
-);
-
-impl Frozen {
-    pub fn read_with(&self, key: &[u8], options: ReadOptions) -> Result<Option<Vec<u8>>> {
-        Ok(self.borrow_dependent().get_opt(key, options)?)
-    }
-
-    pub fn pairs<'a>(
-        &'a self,
-        start: &[u8],
-        end: &[u8],
-        mut options: ReadOptions,
-    ) -> impl Iterator<Item = Result<Pair>> + use<'a> {
-        options.set_iterate_upper_bound(end);
-        let pairs = self.borrow_dependent().iterator_opt(IteratorMode::From(start, Direction::Forward), options);
-        pairs.map(|pair| Ok(pair.map(|(key, value)| (key.into(), value.into()))?))
-    }
-
-    pub fn pages(&self) -> impl Iterator<Item = Result<Vec<Pair>>> {
-        pages(self)
-    }
-}
-
-/// The whole state, in key order, in pages of about a mebibyte.
-pub fn pages(state: &impl Source) -> impl Iterator<Item = Result<Vec<Pair>>> {
-    let mut start = Vec::new();
-    let mut next_page = move || {
-        let (mut page, mut bytes) = (Vec::new(), 0);
-        while bytes < PAGE_BYTES {
-            let pairs = state.read_range(&start, &LAST_KEY, PAIRS_AT_ONCE)?;
-            let Some((last, _)) = pairs.last() else { break };
-            start = [last, &[0][..]].concat();
-            bytes += pairs.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
-            page.extend(pairs);
-        }
-        Ok((!page.is_empty()).then_some(page))
-    };
-    std::iter::from_fn(move || next_page().transpose())
-}
-
-impl Source for Frozen {
-    fn read(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.borrow_dependent().get(key)?)
-    }
-
-    fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        self.pairs(start, end, ReadOptions::default()).take(limit).collect()
-    }
 }

@@ -19,7 +19,7 @@ impl Observable for Node {
         RAFT_LEADER.set([], self.leads(&raft).into());
         RAFT_TERM.set([], raft.current_term);
         DISK_CAPACITY.set([], self.capacity_bytes);
-        if let Ok((used, _)) = self.read_local(|view| view.borrow_owner().usage()).await {
+        if let Ok((used, _)) = self.read_local(|view| view.database().usage()).await {
             DISK_USED.set([], used);
         }
         forget_leaders_figures();

@@ -2,7 +2,10 @@
 
 mod ages;
 mod caller;
+mod chain;
 mod database;
+mod frozen;
+mod journal;
 mod leader;
 mod metrics;
 mod node;

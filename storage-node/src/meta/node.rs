@@ -11,7 +11,8 @@ use weft_core::proto::{Command, Member, Reply};
 use weft_core::{Code, Failure, Result};
 
 use super::ages::Ages;
-use super::database::{Database, Frozen};
+use super::database::Database;
+use super::frozen::Frozen;
 use super::leader::Leadership;
 use super::probe::Probe;
 use super::raft::{ELECTION_TIMEOUT_MAX_MS, Peers, Raft, Types};

@@ -5,7 +5,7 @@ use std::cell::{Cell, RefCell};
 use rocksdb::{ReadOptions, ReadTier};
 use weft_core::Failure;
 
-use super::database::Frozen;
+use super::frozen::Frozen;
 use super::state::{Pair, Source, keys};
 use crate::error::{Error, Result};
 
@@ -72,7 +72,7 @@ impl Source for Probe<'_> {
 
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
         self.within_limit(|options, left| {
-            let pairs: Vec<_> = self.view.pairs(start, end, options).take(limit.min(left)).collect::<Result<_>>()?;
+            let pairs = self.view.read_range_with(start, end, limit.min(left), options)?;
             self.inodes.borrow_mut().extend(pairs.iter().filter_map(|(key, _)| keys::inode_number(key)));
             let rows = pairs.len() + 1;
             Ok((pairs, rows))

@@ -14,7 +14,7 @@ use weft_core::proto::{
 use weft_core::{Code, Result, ms_from_now};
 
 use super::ages::Ages;
-use super::database::Frozen;
+use super::frozen::Frozen;
 use super::leader::{Leadership, placement};
 use super::node::Node;
 use super::state::{View, keys, query};

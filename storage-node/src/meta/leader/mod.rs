@@ -23,6 +23,7 @@ mod room;
 mod scrubber;
 mod sweeper;
 mod traffic;
+mod upgrader;
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -158,7 +159,8 @@ async fn lead(node: &Arc<Node>, term: u64) {
             mender::run(context),
             mover::run(context),
             scrubber::run(context),
-            compactor::run(context)
+            compactor::run(context),
+            upgrader::run(context)
         )
     };
     tokio::join!(monitor::run(context), deafness::run(context), upkeep);

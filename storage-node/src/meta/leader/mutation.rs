@@ -14,9 +14,6 @@ use crate::meta::caller::Caller;
 use crate::meta::probe::Probe;
 use crate::meta::state::{self, Txn, View, keys, query};
 
-/// More than these are not rehearsed on the async runtime.
-const FEW_OPERATIONS: usize = 32;
-
 /// What a mutation would do to the state as it is.
 struct Rehearsal {
     volume: u64,
@@ -39,8 +36,7 @@ fn rehearse(view: &Probe, visitor: &Visitor, command: &Command) -> crate::error:
     let volume = query::volume(view, &visitor.volume)?;
     let caching = visitor.caller.session(view, visitor.session)?.is_some_and(|session| session.caching);
     let Some(Kind::Mutate(Mutation { operations, .. })) = &command.kind else { return Err(Code::Internal.into()) };
-    let is_copy = |it: &proto::Operation| matches!(it.kind, Some(operation::Kind::Concatenate(_)));
-    if operations.len() > FEW_OPERATIONS || operations.iter().any(is_copy) {
+    if !state::are_brief([command]) {
         view.insist_on_blocking()?;
     }
     let mut inodes = match written_file(operations) {

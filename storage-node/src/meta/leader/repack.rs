@@ -4,18 +4,18 @@ use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 use weft_core::limits::MAX_SEGMENT_BYTES;
-use weft_core::proto::command::{Kind, Relocate, Relocation};
+use weft_core::proto::command::{Kind, Relocate};
 use weft_core::proto::{Extent, GroupRecord, PoolConfig, RepackRequest, ReserveRequest, SegmentRecord};
 use weft_core::{Code, Failure, Result};
 
 use super::Context;
 use super::pacer::Pace;
 use super::placement::{self, Purpose};
-use crate::meta::state::{View, keys, query};
+use crate::meta::state::{View, keys, query, relocation};
 
 const EXTENTS_PER_ROUND: usize = 16_384;
 const EXTENTS_PER_SEGMENT: usize = 1024;
-/// Inline bytes travel in the commit too, as what it expects to find.
+/// Inline bytes travel in the request, and before version 2 in the commit too.
 const INLINE_BYTES_PER_SEGMENT: u32 = 1 << 20;
 const REPACK_LIMIT: Duration = Duration::from_secs(120);
 
@@ -119,10 +119,11 @@ impl Context {
             self.node.data_servers.call(&worker, REPACK_LIMIT, |mut data| async move { data.repack(request).await });
         let segment = call.await?;
 
-        let mut end = 0;
+        let (version, mut end) = (self.node.probe(|view| view.require(&keys::cluster())).await?.version, 0);
         let relocate = |(inode, extent): Owned| {
+            let start = end;
             end += extent.length;
-            Relocation { inode, segment_offset: end - extent.length, expected: Some(extent) }
+            relocation(version, inode, extent, start)
         };
         let relocations = batch.into_iter().map(relocate).collect();
         self.node.propose(Kind::Relocate(Relocate { volume, segment: Some(segment), relocations })).await.map(drop)

@@ -13,7 +13,7 @@ const MIN_FREE_BYTES: u64 = 256 << 20;
 /// Fails with `NotLeader` if it hands over instead.
 pub async fn measure(node: &Node) -> Result<Room> {
     let read = node.read_local(|view| {
-        Ok((view.get(&keys::metadata_bytes())?.unwrap_or_default().value, view.borrow_owner().usage()?.1))
+        Ok((view.get(&keys::metadata_bytes())?.unwrap_or_default().value, view.database().usage()?.1))
     });
     let ((bytes, free), limit) = (read.await?, node.metadata_limit());
     let needed = MIN_FREE_BYTES.min(limit);

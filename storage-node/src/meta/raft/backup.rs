@@ -16,7 +16,8 @@ use weft_core::proto::{
 use super::snapshot::{SnapshotData, Spool};
 use super::{convert, log, machine};
 use crate::error::{Result, blocking};
-use crate::meta::database::{Frozen, pages, with_new_size};
+use crate::meta::database::with_new_size;
+use crate::meta::frozen::{Frozen, pages};
 use crate::meta::node::Node;
 use crate::meta::state::{APPLY_VERSION, Pair, Txn, View, decode, encode, keys};
 
@@ -39,12 +40,12 @@ fn export(view: &Frozen, with_log: bool, mut send: impl FnMut(BackupPage) -> Res
     let mut state = Txn::new(view);
     if with_log {
         let next = view.get(&keys::applied())?.and_then(|applied| applied.last).map_or(0, |last| last.index + 1);
-        let mut entries = log::read_entries(view.borrow_owner(), next, u64::MAX, usize::MAX)?;
+        let mut entries = log::read_entries(view.database(), next, u64::MAX, usize::MAX)?;
         // The log may have been cut since the view was taken.
         if entries.first().is_some_and(|first| first.log_id.index != next) {
             entries.clear();
         }
-        state.absorb(with_new_size(view, machine::replay(view, entries)?.0)?);
+        state.absorb(with_new_size(view, machine::replay(view, &entries)?.0)?);
     }
     if state.get(&keys::cluster())?.is_none() {
         return Err(Failure::conflict("this member is empty").into());

@@ -81,8 +81,7 @@ impl LogStore {
         on_disk(&self.database, |database| {
             let mut batch = WriteBatch::default();
             fill(&mut batch, database.log()?);
-            database.db.write(batch)?;
-            database.sync()
+            database.change_log(batch)
         })
         .await
     }

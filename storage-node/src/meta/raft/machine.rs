@@ -6,51 +6,64 @@ use std::io;
 use std::sync::Arc;
 
 use futures::{Stream, StreamExt};
-use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::storage::{ApplyResponder, EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{EntryOf, LogIdOf, SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, Snapshot};
+use parking_lot::Mutex;
+use weft_core::proto::command::Kind;
 use weft_core::proto::{Code, Command, Reply};
 
+use super::recent::RecentRows;
 use super::snapshot::{SnapshotData, Spool};
 use super::{Types, convert, on_disk};
 use crate::error::Result;
-use crate::meta::database::{Database, Frozen};
-use crate::meta::state::{self, Changes, Txn, View, keys};
+use crate::meta::database::{Database, with_new_size};
+use crate::meta::probe::Probe;
+use crate::meta::state::{self, Changes, Source, Txn, View, keys};
 
 const ENTRIES_PER_WRITE: usize = 256;
+
+type Responders = Vec<Option<ApplyResponder<Types>>>;
 
 #[derive(Clone)]
 pub struct StateMachine {
     database: Arc<Database>,
+    recent: Arc<Mutex<RecentRows>>,
 }
 
-fn applied(view: &Frozen) -> Result<SnapshotMetaOf<Types>> {
+fn applied(view: &impl View) -> Result<SnapshotMetaOf<Types>> {
     convert::applied(view.get(&keys::applied())?.unwrap_or_default())
 }
 
-fn apply_entries(database: &Arc<Database>, entries: Vec<EntryOf<Types>>) -> Result<Vec<Reply>> {
-    let view = database.freeze();
-    let (changes, replies) = replay(&view, entries)?;
-    database.commit(&view, changes).map(|()| replies)
+fn command_of(entry: &EntryOf<Types>) -> Option<&Command> {
+    if let EntryPayload::Normal(command) = &entry.payload { Some(command) } else { None }
+}
+
+fn answer(responders: Responders, replies: Vec<Reply>) {
+    for (responder, reply) in responders.into_iter().zip(replies) {
+        if let Some(responder) = responder {
+            responder.send(reply);
+        }
+    }
 }
 
 /// What the entries would change, and their replies.
-pub fn replay(view: &Frozen, entries: Vec<EntryOf<Types>>) -> Result<(Changes, Vec<Reply>)> {
+pub fn replay(view: &impl Source, entries: &[EntryOf<Types>]) -> Result<(Changes, Vec<Reply>)> {
     let (mut txn, mut progress) = (Txn::new(view), applied(view)?);
     let mut replies = Vec::with_capacity(entries.len());
     for entry in entries {
         progress.last_log_id = Some(entry.log_id);
-        replies.push(match entry.payload {
+        replies.push(match &entry.payload {
             // The recalls were made among the leases of one term, and say nothing of another's.
             EntryPayload::Normal(Command { recalled: Some(recalled), .. })
                 if recalled.term != entry.log_id.leader_id.term =>
             {
                 Reply { failure: Some(Code::NotLeader.into()), ..Reply::default() }
             }
-            EntryPayload::Normal(command) => state::apply(&mut txn, &command)?,
+            EntryPayload::Normal(command) => state::apply(&mut txn, command)?,
             EntryPayload::Blank => Reply::default(),
             EntryPayload::Membership(membership) => {
-                progress.last_membership = StoredMembershipOf::<Types>::new(Some(entry.log_id), membership);
+                progress.last_membership = StoredMembershipOf::<Types>::new(Some(entry.log_id), membership.clone());
                 Reply::default()
             }
         });
@@ -61,7 +74,51 @@ pub fn replay(view: &Frozen, entries: Vec<EntryOf<Types>>) -> Result<(Changes, V
 
 impl StateMachine {
     pub fn new(database: Arc<Database>) -> Self {
-        Self { database }
+        Self { database, recent: Arc::default() }
+    }
+
+    /// Like `replay` on the latest state, with changes that are ready to be committed.
+    fn work_out(&self, latest: &impl Source, entries: &[EntryOf<Types>]) -> Result<(Changes, Vec<Reply>)> {
+        let mut recent = self.recent.lock();
+        let state = recent.before(latest);
+        let (changes, replies) = replay(&state, entries)?;
+        Ok((with_new_size(&state, changes)?, replies))
+    }
+
+    /// `None` if that would take long, or need the disk.
+    fn work_out_in_memory(&self, entries: &[EntryOf<Types>]) -> Option<(Changes, Vec<Reply>)> {
+        if !state::are_brief(entries.iter().filter_map(command_of)) {
+            return None;
+        }
+        let view = self.database.freeze();
+        let probe = Probe::in_memory(&view);
+        self.work_out(&probe, entries).ok().filter(|_| !probe.gave_up())
+    }
+
+    fn commit(&self, changes: &Changes) -> Result<()> {
+        self.database.commit(changes).map(|()| self.recent.lock().absorb(changes))
+    }
+
+    async fn apply_batch(&self, entries: Vec<EntryOf<Types>>, responders: Responders) -> io::Result<()> {
+        let (machine, is_awaited) = (self.clone(), responders.iter().any(Option::is_some));
+        // The log has the entries on a quorum's disks, so their authors need not wait for RocksDB and its thread.
+        if is_awaited && let Some((changes, replies)) = self.work_out_in_memory(&entries) {
+            let changes = Arc::new(changes);
+            self.database.announce(changes.clone());
+            answer(responders, replies);
+            tokio::task::yield_now().await;
+            return on_disk(&self.database, move |_| machine.commit(&changes)).await;
+        }
+        let replies = on_disk(&self.database, move |database| {
+            let (changes, replies) = machine.work_out(&database.freeze(), &entries)?;
+            machine.commit(&changes)?;
+            // A member that is voted out applies nothing again, and must still know whose disk it has.
+            if entries.iter().filter_map(command_of).any(|command| matches!(command.kind, Some(Kind::Found(_)))) {
+                database.sync()?;
+            }
+            Ok(replies)
+        });
+        replies.await.map(|replies| answer(responders, replies))
     }
 }
 
@@ -70,7 +127,7 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
         on_disk(&self.database, |database| {
-            let view = database.freeze();
+            let view = database.freeze_written();
             Ok(Snapshot { meta: applied(&view)?, snapshot: SnapshotData::Local(view) })
         })
         .await
@@ -93,12 +150,7 @@ impl RaftStateMachine<Types> for StateMachine {
         let mut batches = entries.ready_chunks(ENTRIES_PER_WRITE);
         while let Some(batch) = batches.next().await {
             let (entries, responders): (Vec<_>, Vec<_>) = batch.into_iter().collect::<io::Result<_>>()?;
-            let replies = on_disk(&self.database, |database| apply_entries(database, entries)).await?;
-            for (responder, reply) in responders.into_iter().zip(replies) {
-                if let Some(responder) = responder {
-                    responder.send(reply);
-                }
-            }
+            self.apply_batch(entries, responders).await?;
         }
         Ok(())
     }
@@ -108,6 +160,7 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 
     async fn install_snapshot(&mut self, _: &SnapshotMetaOf<Types>, data: SnapshotData) -> io::Result<()> {
+        *self.recent.lock() = RecentRows::default();
         on_disk(&self.database, |database| {
             let spool = match data {
                 SnapshotData::Received(spool) => spool,

@@ -6,6 +6,7 @@ mod log;
 mod machine;
 mod network;
 mod pacing;
+mod recent;
 mod service;
 mod snapshot;
 mod tail;

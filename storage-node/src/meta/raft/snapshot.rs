@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use rocksdb::SstFileWriter;
 
 use crate::error::Result;
-use crate::meta::database::{Database, Frozen};
+use crate::meta::database::Database;
+use crate::meta::frozen::Frozen;
 use crate::meta::state::Pair;
 
 pub enum SnapshotData {

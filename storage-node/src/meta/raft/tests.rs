@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use openraft::storage::RaftStateMachine;
+use openraft::storage::{RaftLogStorage, RaftLogStorageExt, RaftStateMachine};
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::type_config::alias::{EntryOf, LogIdOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, StorageError};
@@ -8,13 +8,13 @@ use tempfile::TempDir;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{Command, RaftLogId};
 
-use super::log::LogStore;
+use super::log::{LogStore, read_entries};
 use super::machine::StateMachine;
 use super::snapshot::Spool;
 use super::{Types, convert};
 use crate::error::Error;
 use crate::meta::database::Database;
-use crate::meta::state::Pair;
+use crate::meta::state::{Changes, Pair, Source};
 
 struct Builder;
 
@@ -42,6 +42,25 @@ async fn with_sessions(directory: &TempDir, file_system: &str, sessions: usize) 
     });
     StateMachine::new(database.clone()).apply(futures::stream::iter(entries)).await.unwrap();
     database
+}
+
+#[tokio::test]
+async fn what_is_applied_after_a_snapshot_builds_on_the_snapshot() {
+    let (first, second) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let (leader, follower) = (with_sessions(&first, "a", 9).await, with_sessions(&second, "a", 0).await);
+    let open_session = |index| {
+        let command = Command { kind: Some(Kind::OpenSession(Default::default())), ..Command::default() };
+        let log_id = convert::log_id(RaftLogId { term: 1, node: 1, index });
+        futures::stream::iter([Ok((EntryOf::<Types> { log_id, payload: EntryPayload::Normal(command) }, None))])
+    };
+    let [mut ahead, mut behind] = [&leader, &follower].map(|database| StateMachine::new(database.clone()));
+    behind.apply(open_session(2)).await.unwrap();
+    let snapshot = ahead.build_snapshot().await.unwrap();
+    behind.install_snapshot(&snapshot.meta, snapshot.snapshot).await.unwrap();
+    for machine in [&mut ahead, &mut behind] {
+        machine.apply(open_session(11)).await.unwrap();
+    }
+    assert_eq!(contents(&follower), contents(&leader));
 }
 
 fn contents(database: &Arc<Database>) -> Vec<Pair> {
@@ -82,6 +101,57 @@ async fn a_member_that_lost_half_of_its_disk_does_not_start() {
     assert!(matches!(Database::open(second.path()), Err(Error::Unusable { .. })));
 }
 
+fn write_ahead_log(directory: &TempDir) -> std::path::PathBuf {
+    let files = std::fs::read_dir(directory.path().join("db")).unwrap().map(|file| file.unwrap().path());
+    files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap()
+}
+
+#[tokio::test]
+async fn the_journal_gives_back_what_rocksdb_had_not_synced_and_nothing_that_was_removed() {
+    let id = |term, index| convert::log_id(RaftLogId { term, node: 1, index });
+    let entry = |term, index| [EntryOf::<Types> { log_id: id(term, index), payload: EntryPayload::Blank }];
+    let directory = TempDir::new().unwrap();
+    let mut log = LogStore::new(Database::open(directory.path()).unwrap()).unwrap();
+    for index in 0..6 {
+        log.blocking_append(entry(1, index)).await.unwrap();
+    }
+    log.truncate_after(Some(id(1, 1))).await.unwrap();
+    let synced = write_ahead_log(&directory).metadata().unwrap().len();
+    log.blocking_append(entry(2, 2)).await.unwrap();
+    log.get_log_state().await.unwrap();
+    drop(log);
+
+    let file = std::fs::File::options().write(true).open(write_ahead_log(&directory)).unwrap();
+    assert!(file.metadata().unwrap().len() > synced);
+    file.set_len(synced).unwrap();
+    for _start in 0..2 {
+        let entries = read_entries(&Database::open(directory.path()).unwrap(), 0, u64::MAX, usize::MAX).unwrap();
+        assert_eq!(Vec::from_iter(entries.iter().map(|entry| entry.log_id)), [id(1, 0), id(1, 1), id(2, 2)]);
+    }
+}
+
+#[test]
+fn announced_changes_are_read_at_once_and_a_snapshot_waits_until_they_are_written() {
+    let directory = TempDir::new().unwrap();
+    let database = Database::open(directory.path()).unwrap();
+    let changes = |pairs: &[(u8, Option<u8>)]| {
+        Changes::from_iter(pairs.iter().map(|&(key, value)| (vec![key], value.map(|value| vec![value]))))
+    };
+    let first_two = |view: &dyn Source| view.read_range(&[0], &[9], 2).unwrap();
+    database.commit(&changes(&[(1, Some(1)), (2, Some(1)), (3, Some(1))])).unwrap();
+    let (before, next) = (first_two(&database.freeze()), Arc::new(changes(&[(1, None), (2, Some(2))])));
+    let after = [(vec![2], vec![2]), (vec![3], vec![1])];
+
+    database.announce(next.clone());
+    let announced = database.freeze();
+    assert_eq!((announced.read(&[1]).unwrap(), first_two(&announced)), (None, after.to_vec()));
+    assert_eq!(first_two(&database.freeze_written()), before);
+    database.commit(&next).unwrap();
+    assert_eq!(first_two(&database.freeze_written()), after);
+    database.commit(&changes(&[(2, None), (3, None)])).unwrap();
+    assert_eq!((first_two(&announced), first_two(&database.freeze())), (after.to_vec(), vec![]));
+}
+
 #[tokio::test]
 async fn rot_in_the_synced_log_stops_the_member_and_a_torn_tail_does_not() {
     for (synced, starts) in [(true, false), (false, true)] {
@@ -93,8 +163,7 @@ async fn rot_in_the_synced_log_stops_the_member_and_a_torn_tail_does_not() {
             database.sync().unwrap();
         }
         drop(database);
-        let files = std::fs::read_dir(directory.path().join("db")).unwrap().map(|file| file.unwrap().path());
-        let log = files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap();
+        let log = write_ahead_log(&directory);
         let mut bytes = std::fs::read(&log).unwrap();
         *bytes.iter_mut().nth_back(500).unwrap() ^= 1;
         std::fs::write(&log, &bytes).unwrap();

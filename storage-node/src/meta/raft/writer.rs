@@ -20,6 +20,15 @@ enum Job {
     Barrier(oneshot::Sender<io::Result<()>>),
 }
 
+impl Job {
+    fn finish(self, result: io::Result<()>) {
+        match self {
+            Self::Append(_, synced) => synced.io_completed(result),
+            Self::Barrier(reached) => drop(reached.send(result)),
+        }
+    }
+}
+
 #[derive(Clone)]
 pub struct LogWriter(mpsc::Sender<Job>);
 
@@ -53,21 +62,17 @@ fn work(database: &Weak<Database>, mut queue: mpsc::Receiver<Job>) {
         // A sync that succeeds after one failed proves nothing.
         if failure.is_none() {
             let Some(database) = database.upgrade() else { return };
-            failure = write(&database, &jobs).err().map(|error| error.to_string());
+            failure = write(&database, &mut jobs).err().map(|error| error.to_string());
         }
         let result = || failure.clone().map_or(Ok(()), |reason| Err(io::Error::other(reason)));
-        for job in jobs.drain(..) {
-            match job {
-                Job::Append(_, synced) => synced.io_completed(result()),
-                Job::Barrier(reached) => drop(reached.send(result())),
-            }
-        }
+        jobs.drain(..).for_each(|job| job.finish(result()));
     }
 }
 
-fn write(database: &Database, jobs: &[Job]) -> Result<()> {
+/// Takes the appends out of `jobs` as soon as they are durable. The barriers wait until they can be read too.
+fn write(database: &Database, jobs: &mut Vec<Job>) -> Result<()> {
     let (mut batch, log) = (WriteBatch::default(), database.log()?);
-    for job in jobs {
+    for job in &*jobs {
         if let Job::Append(entries, _) = job {
             entries.iter().for_each(|(key, entry)| batch.put_cf(log, key, entry));
         }
@@ -76,6 +81,6 @@ fn write(database: &Database, jobs: &[Job]) -> Result<()> {
         return Ok(());
     }
     database.log_bytes.fetch_add(batch.size_in_bytes() as u64, Ordering::Relaxed);
-    database.db.write(batch)?;
-    database.sync()
+    let acknowledge = || jobs.extract_if(.., |job| matches!(job, Job::Append(..))).for_each(|job| job.finish(Ok(())));
+    database.append_to_log(batch, acknowledge)
 }

@@ -33,7 +33,7 @@ impl Admin for Service {
         let led = node.leads(&node.metrics());
         let read = node.read_local(move |view| {
             caller.credential(view)?;
-            Ok((view.get(&keys::cluster())?, view.borrow_owner().usage()?))
+            Ok((view.get(&keys::cluster())?, view.database().usage()?))
         });
         let (cluster, (used_bytes, free_bytes)) = read.await.map_err(|failure| match failure.code() {
             // A follower may not have heard of a new credential.
@@ -53,6 +53,7 @@ impl Admin for Service {
             used_bytes,
             free_bytes,
             term: metrics.current_term,
+            apply_version: crate::meta::state::APPLY_VERSION,
         }))
     }
 

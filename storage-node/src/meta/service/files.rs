@@ -22,7 +22,7 @@ use weft_core::{Code, Failure};
 use super::{Answer, Service, answer, usage};
 use crate::error::{Error, Result};
 use crate::meta::caller::Caller;
-use crate::meta::database::Frozen;
+use crate::meta::frozen::Frozen;
 use crate::meta::leader::Context;
 use crate::meta::leader::placement::{self, Purpose};
 use crate::meta::leader::reading::{Lessor, Visitor};

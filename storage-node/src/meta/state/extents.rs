@@ -1,7 +1,7 @@
 //! File contents: extents, and the references from segments back to them.
 
 use weft_core::limits::{MAX_FILE_BYTES, MAX_INLINE_BYTES};
-use weft_core::proto::command::{Defragmented, Relocate, Room};
+use weft_core::proto::command::{Defragmented, Room};
 use weft_core::proto::extent::Source;
 use weft_core::proto::{Allocate, Concatenate, Empty, Extent, Inode, Number, Segment, VolumeRecord, Write};
 use weft_core::{Code, Failure};
@@ -131,32 +131,6 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// Points extents at a new segment that holds a copy of their bytes. Extents that changed meanwhile stay.
-    pub(super) fn relocate(&mut self, relocate: &Relocate) -> Result<()> {
-        let (volume, segment) = (relocate.volume, relocate.segment.unwrap_or_default());
-        self.commit_segment(volume, segment)?;
-        // If every extent has changed, the copy dies at once.
-        self.released.insert((volume, segment.group, segment.index));
-        for relocation in &relocate.relocations {
-            let (inode, old) = (relocation.inode, relocation.expected.clone().unwrap_or_default());
-            if !query::is_current(&self.txn, volume, inode, &old)? {
-                continue;
-            }
-            check_within(segment, relocation.segment_offset, old.length)?;
-            self.remove_extent(volume, inode, &old)?;
-            let mut new = Extent::in_segment(old.offset, old.length, segment, relocation.segment_offset);
-            if let Some(before) = self.txn.get(&keys::extents(volume).with(inode).with(old.offset))?
-                && let Some((same, start)) = before.stored()
-                && (same, start + before.length) == (segment, relocation.segment_offset)
-            {
-                self.remove_extent(volume, inode, &before)?;
-                new = Extent::in_segment(before.offset, before.length + old.length, segment, start);
-            }
-            self.add_extent(volume, inode, &new)?;
-        }
-        Ok(())
-    }
-
     /// Checks an extent from a client, and commits its segment.
     fn admit(&mut self, volume: u64, extent: &Extent) -> Result<()> {
         match (&extent.source, extent.stored()) {
@@ -219,7 +193,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    fn add_extent(&mut self, volume: u64, inode: u64, extent: &Extent) -> Result<()> {
+    pub(super) fn add_extent(&mut self, volume: u64, inode: u64, extent: &Extent) -> Result<()> {
         self.txn.put(&keys::extents(volume).with(inode).with(extent.end()), extent);
         let Some((segment, _)) = extent.stored() else {
             self.cluster.inline_bytes += u64::from(extent.length);
@@ -258,7 +232,7 @@ impl Machine<'_> {
     }
 }
 
-fn check_within(segment: Segment, offset: u32, length: u32) -> Result<()> {
+pub(super) fn check_within(segment: Segment, offset: u32, length: u32) -> Result<()> {
     if length == 0 || offset.checked_add(length).is_none_or(|end| end > segment.length) {
         return Err(Failure::invalid("the extent does not lie within its segment").into());
     }

@@ -189,13 +189,27 @@ impl Source for Txn<'_> {
     }
 
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        let changes = || self.changes.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)));
-        let deleted = changes().filter(|(_, value)| value.is_none()).count();
-        let mut pairs = BTreeMap::from_iter(self.base.read_range(start, end, limit.saturating_add(deleted))?);
-        for (key, _) in changes().filter(|(_, value)| value.is_none()) {
-            pairs.remove(key);
-        }
-        pairs.extend(changes().filter_map(|(key, value)| Some((key.clone(), value.clone()?))).take(limit));
-        Ok(pairs.into_iter().take(limit).collect())
+        range_with_changes(&self.changes, start, end, limit, |limit| self.base.read_range(start, end, limit))
     }
+}
+
+/// The first `limit` pairs of a range after `changes`. `read_base` gives as many from before them as it is asked for.
+pub fn range_with_changes(
+    changes: &Changes,
+    start: &[u8],
+    end: &[u8],
+    limit: usize,
+    read_base: impl FnOnce(usize) -> Result<Vec<Pair>>,
+) -> Result<Vec<Pair>> {
+    let changes = || changes.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)));
+    if changes().next().is_none() {
+        return read_base(limit);
+    }
+    let deleted = changes().filter(|(_, value)| value.is_none()).count();
+    let mut pairs = BTreeMap::from_iter(read_base(limit.saturating_add(deleted))?);
+    for (key, _) in changes().filter(|(_, value)| value.is_none()) {
+        pairs.remove(key);
+    }
+    pairs.extend(changes().filter_map(|(key, value)| Some((key.clone(), value.clone()?))).take(limit));
+    Ok(pairs.into_iter().take(limit).collect())
 }

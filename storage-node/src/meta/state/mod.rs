@@ -16,6 +16,7 @@ mod names;
 mod pools;
 pub mod query;
 mod recovery;
+mod relocations;
 mod repairs;
 mod servers;
 mod sessions;
@@ -26,17 +27,22 @@ mod volumes;
 use std::collections::BTreeSet;
 
 pub use groups::takes_reservations;
-pub use kv::{Changes, Pair, Source, Txn, View, decode, encode};
+pub use kv::{Changes, Pair, Source, Txn, View, decode, encode, range_with_changes};
 pub use locks::conflict;
+pub use relocations::relocation;
 use weft_core::proto::action::Quota;
 use weft_core::proto::command::{Kind, Room};
-use weft_core::proto::{ClusterRecord, Command, DEFAULT_VOLUME, Reply};
+use weft_core::proto::{ClusterRecord, Command, DEFAULT_VOLUME, Mutation, Reply, operation};
 use weft_core::{Code, Failure};
 
 use crate::error::{Error, Result};
 
 /// The newest behaviour of `apply` that this build has. The one in force is in the cluster record.
-pub const APPLY_VERSION: u32 = 1;
+pub const APPLY_VERSION: u32 = 2;
+/// What founding puts in force, whichever build applies it. The leader raises it afterwards.
+const FIRST_VERSION: u32 = 1;
+/// More than these are not applied on the async runtime.
+const FEW_OPERATIONS: usize = 32;
 
 /// Applies one command to `txn`. A refusal is a reply and changes nothing; an error means that this member's
 /// store cannot be trusted, and it must stop.
@@ -60,6 +66,23 @@ pub fn is_known(command: &Command) -> bool {
 
 pub fn unknown_command() -> Error {
     Error::NewerFormat { what: "a command in the Raft log".into(), found: APPLY_VERSION + 1, known: APPLY_VERSION }
+}
+
+fn check_version(found: u32) -> Result<()> {
+    match found > APPLY_VERSION {
+        true => Err(Error::NewerFormat { what: "the metadata".into(), found, known: APPLY_VERSION }),
+        false => Ok(()),
+    }
+}
+
+/// Whether applying these takes only a moment, as long as their reads are few and in memory.
+pub fn are_brief<'a>(commands: impl IntoIterator<Item = &'a Command>) -> bool {
+    let mut count = 0;
+    commands.into_iter().all(|command| {
+        let Some(Kind::Mutate(Mutation { operations, .. })) = &command.kind else { return false };
+        count += operations.len().max(1);
+        count <= FEW_OPERATIONS && !operations.iter().any(|it| matches!(it.kind, Some(operation::Kind::Concatenate(_))))
+    })
 }
 
 fn into_reply(result: Result<Reply>) -> Result<Reply> {
@@ -87,13 +110,7 @@ impl Machine<'_> {
     /// Keeps the changes of `work` only if it succeeds.
     fn run(outer: &mut Txn, command: &Command, work: impl FnOnce(&mut Machine) -> Result<Reply>) -> Result<Reply> {
         let before = outer.get(&keys::cluster())?.unwrap_or_default();
-        if before.version > APPLY_VERSION {
-            return Err(Error::NewerFormat {
-                what: "the metadata".into(),
-                found: before.version,
-                known: APPLY_VERSION,
-            });
-        }
+        check_version(before.version)?;
         if before.version == 0 && !matches!(command.kind, Some(Kind::Found(_))) {
             return Err(Failure::unavailable("the file system is being founded").into());
         }
@@ -141,6 +158,7 @@ impl Machine<'_> {
             Kind::Defragmented(file) => self.forget_fragmentation(file)?,
             Kind::BeginRecovery(_) => self.begin_recovery()?,
             Kind::SortStrays(found) => self.sort_strays(&found.strays)?,
+            Kind::RaiseVersion(version) => self.raise_version(*version)?,
             Kind::LogEvent(event) => self.log(event.clone()),
         }
         Ok(Reply::default())
@@ -148,11 +166,17 @@ impl Machine<'_> {
 
     fn found(&mut self, file_system: &str) -> Result<()> {
         if self.cluster.version == 0 {
-            self.cluster.version = APPLY_VERSION;
+            self.cluster.version = FIRST_VERSION;
             self.cluster.file_system = file_system.to_owned();
             self.create_volume(&Quota { volume: DEFAULT_VOLUME.into(), ..Quota::default() })?;
             self.log(events::normal("Founded", format!("founded file system {file_system}")));
         }
+        Ok(())
+    }
+
+    fn raise_version(&mut self, version: u32) -> Result<()> {
+        check_version(version)?;
+        self.cluster.version = self.cluster.version.max(version);
         Ok(())
     }
 

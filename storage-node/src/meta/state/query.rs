@@ -173,8 +173,20 @@ fn neighbours(view: &impl View, volume: u64, mut numbers: Vec<u64>) -> Result<BT
 
 /// The first `limit` extents that overlap a range, whole.
 pub fn extents(view: &impl View, volume: u64, inode: u64, start: u64, end: u64, limit: usize) -> Result<Vec<Extent>> {
-    let rows = view.scan(&keys::extents(volume).with(inode), &start.saturating_add(1).to_be_bytes(), limit)?;
-    Ok(rows.into_iter().map(|row| row.value).take_while(|extent| extent.offset < end).collect())
+    // A scan cannot stop at `end`, since keys are ends. Most ranges lie within one extent, so it starts small.
+    let (mut found, mut position, mut page) = (Vec::<Extent>::new(), start, 1);
+    while found.len() < limit {
+        let wanted = page.min(limit - found.len());
+        let rows = view.scan(&keys::extents(volume).with(inode), &position.saturating_add(1).to_be_bytes(), wanted)?;
+        let before = found.len();
+        found.extend(rows.into_iter().map(|row| row.value).take_while(|extent| extent.offset < end));
+        position = found.last().map_or(end, Extent::end);
+        if found.len() - before < wanted || position >= end {
+            break;
+        }
+        page *= 8;
+    }
+    Ok(found)
 }
 
 pub fn read_map(view: &impl View, request: &ReadMapRequest, is_up: impl Fn(&DataServer) -> bool) -> Result<FileMap> {

@@ -2,12 +2,13 @@ use std::collections::{BTreeSet, HashMap};
 
 use proptest::prelude::*;
 use weft_core::bitmap;
-use weft_core::proto::command::{Relocate, Relocation};
+use weft_core::proto::command::Relocate;
 use weft_core::proto::extent::Source::Inline;
 use weft_core::proto::{Allocate, Concatenate, ReadMapRequest, SetAttributes};
 
 use super::*;
 use crate::meta::state::query;
+use crate::meta::state::relocation;
 
 /// Two files beside a model of them, and the bytes that data servers would hold.
 struct Files {
@@ -98,7 +99,8 @@ impl Files {
         for extent in self.bench.values(&keys::extents(VOLUME).with(inode)).unwrap() {
             let segment_offset = bytes.len() as u32;
             bytes.extend(self.bytes_of(&extent));
-            relocations.push(Relocation { inode, segment_offset, expected: Some(extent) });
+            // Either form, since a log can have both.
+            relocations.push(relocation(1 + segment_offset % 2, inode, extent, segment_offset));
         }
         self.copied =
             (!bytes.is_empty()).then(|| Relocate { volume: VOLUME, segment: Some(self.store(bytes)), relocations });

@@ -77,6 +77,19 @@ fn newer_records_and_commands_stop_the_member_rather_than_being_skipped() {
 }
 
 #[test]
+fn every_build_founds_version_1_and_a_version_only_rises() {
+    let mut bench = Bench::new();
+    assert_eq!(bench.require(&keys::cluster()).unwrap().version, 1);
+    for version in [2, 1] {
+        bench.apply(Kind::RaiseVersion(version)).unwrap();
+        assert_eq!(bench.require(&keys::cluster()).unwrap().version, 2);
+    }
+    let unknown =
+        Command { kind: Some(Kind::RaiseVersion(crate::meta::state::APPLY_VERSION + 1)), ..Command::default() };
+    assert!(crate::meta::state::apply(&mut Txn::new(&bench), &unknown).is_err());
+}
+
+#[test]
 fn a_mutation_that_would_change_an_inode_that_was_not_recalled_can_be_sent_again() {
     let mut bench = Bench::new();
     let file = bench.file("f");
