@@ -92,4 +92,10 @@ fn restore_by_the_runbook(file_system: &FileSystem) {
     file_system.shell("main-data-0", "weft restore --accept");
     file_system.await_settled(SOON);
     assert_eq!(application.shell("user", "echo more >/data/new; md5sum </data/file"), Ok(digest));
+
+    let volume = application.volume();
+    drop(application);
+    eventually(SOON, "the restored volume goes with its claim", || {
+        require(NAMESPACE.list("pv").iter().all(|it| it["metadata"]["name"] != *volume), "it is there")
+    });
 }
