@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use fuse_backend_rs::abi::fuse_abi::{NotifyOpcode, Opcode};
+use fuse_backend_rs::abi::fuse_abi::{InHeader, NotifyOpcode, Opcode};
 use fuse_backend_rs::api::server::Server;
 use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
 use memmap2::MmapMut;
@@ -25,6 +25,8 @@ use super::wire::{
 };
 
 const BUFFER_BYTES: usize = MAX_WRITE_BYTES + 8192;
+/// A reply is one `writev`, which takes 1,024 buffers.
+const MAX_REPLY_PIECES: usize = 1023;
 /// Past this, further requests wait in the kernel, and so do interrupts.
 const MAX_THREADS: usize = 1024;
 const MAX_IDLE_THREADS: usize = 12;
@@ -199,18 +201,27 @@ impl Device {
         };
         let _room = match self.admission.admit(&self.filesystem, buffer, (length, bytes), || self.keep_listening()) {
             Ok(room) => room,
-            Err(error) => return self.send(-error.raw_os_error().unwrap_or(libc::EIO), unique, &[]),
+            Err(error) => return self.refuse(unique, &error),
         };
         let request = &mut buffer[..length];
         if opcode != Opcode::Forget as u32 {
             request[NODE_OFFSET..][..8].copy_from_slice(&inode_of(node).to_ne_bytes());
         }
-        let reader = Reader::<()>::from_fuse_buffer(FuseBuf::new(request)).map_err(io::Error::other)?;
-        let writer = FuseDevWriter::new(self.file.as_raw_fd(), reply).map_err(io::Error::other)?;
+        let mut reader = Reader::<()>::from_fuse_buffer(FuseBuf::new(request)).map_err(io::Error::other)?;
         let started = Instant::now();
-        let handled = self.server.handle_message(reader, writer.into(), None, None);
+        let handled = if opcode == Opcode::Read as u32 {
+            let header: InHeader = reader.read_obj()?;
+            match reader.read_obj().and_then(|request| self.filesystem.read_pieces(header.nodeid, request)) {
+                Ok(pieces) if pieces.len() > MAX_REPLY_PIECES => self.send(0, unique, &pieces.concat()),
+                Ok(pieces) => self.send_pieces(0, unique, pieces.iter().map(AsRef::as_ref)),
+                Err(error) => self.refuse(unique, &error),
+            }
+        } else {
+            let writer = FuseDevWriter::new(self.file.as_raw_fd(), reply).map_err(io::Error::other)?;
+            self.server.handle_message(reader, writer.into(), None, None).map(drop).map_err(io::Error::other)
+        };
         MOUNT_REQUEST_DURATION.observe([operation_name(opcode)], started);
-        handled.map(drop).map_err(io::Error::other)
+        handled
     }
 
     fn interrupt(&self, unique: u64, request: u64) -> io::Result<()> {
@@ -226,9 +237,19 @@ impl Device {
         if self.interrupts.deliver(request) { Ok(()) } else { self.send(-libc::EIO, request, &[]) }
     }
 
+    fn refuse(&self, unique: u64, error: &io::Error) -> io::Result<()> {
+        self.send(-error.raw_os_error().unwrap_or(libc::EIO), unique, &[])
+    }
+
     fn send(&self, error: i32, unique: u64, body: &[u8]) -> io::Result<()> {
-        let header =
-            [&(16 + body.len() as u32).to_ne_bytes()[..], &error.to_ne_bytes(), &unique.to_ne_bytes()].concat();
-        (&self.file).write_vectored(&[IoSlice::new(&header), IoSlice::new(body)]).map(drop)
+        self.send_pieces(error, unique, [body].into_iter())
+    }
+
+    fn send_pieces<'a>(&self, error: i32, unique: u64, body: impl Iterator<Item = &'a [u8]> + Clone) -> io::Result<()> {
+        let length = 16 + body.clone().map(<[u8]>::len).sum::<usize>() as u32;
+        let header = [&length.to_ne_bytes()[..], &error.to_ne_bytes(), &unique.to_ne_bytes()].concat();
+        let mut slices = vec![IoSlice::new(&header)];
+        body.for_each(|piece| slices.push(IoSlice::new(piece)));
+        (&self.file).write_vectored(&slices).map(drop)
     }
 }

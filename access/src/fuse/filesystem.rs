@@ -4,9 +4,12 @@ use std::ffi::CStr;
 use std::io;
 use std::time::Duration;
 
-use fuse_backend_rs::abi::fuse_abi::{CreateIn, Opcode, OpenOptions, SetattrValid, WRITE_KILL_PRIV, stat64, statvfs64};
+use bytes::Bytes;
+use fuse_backend_rs::abi::fuse_abi::{
+    CreateIn, Opcode, OpenOptions, READ_LOCKOWNER, ReadIn, SetattrValid, WRITE_KILL_PRIV, stat64, statvfs64,
+};
 use fuse_backend_rs::api::filesystem::{
-    Context, DirEntry, Entry, FileLock, FileSystem, GetxattrReply, ListxattrReply, ZeroCopyReader, ZeroCopyWriter,
+    Context, DirEntry, Entry, FileLock, FileSystem, GetxattrReply, ListxattrReply, ZeroCopyReader,
 };
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Allocate, Create, FileKind, IfExists, Inode, Link, Place, Remove, Rename};
@@ -34,6 +37,16 @@ fn creation(caller: &Context, parent: u64, name: &CStr, kind: FileKind, mode: u3
 }
 
 impl WeftFs {
+    /// Not the library's `read`, which would copy the pieces into one buffer.
+    pub(super) fn read_pieces(&self, inode: u64, request: ReadIn) -> io::Result<Vec<Bytes>> {
+        let file = self.files.get(request.fh)?;
+        // Only the page cache reads on nobody's behalf.
+        if request.read_flags & READ_LOCKOWNER == 0 {
+            self.run(self.mappings.prepare(&self.volume, inode))?;
+        }
+        self.run(file.handle.read(request.offset, request.size))
+    }
+
     fn change(&self, operation: Kind) -> io::Result<Inode> {
         self.run(self.change_once(operation))
     }
@@ -199,26 +212,6 @@ impl FileSystem for WeftFs {
                 }
             })?;
         Ok((self.entry(inode, name), handle, options, None))
-    }
-
-    fn read(
-        &self,
-        _: &Context,
-        inode: u64,
-        handle: u64,
-        output: &mut dyn ZeroCopyWriter,
-        size: u32,
-        offset: u64,
-        owner: Option<u64>,
-        _: u32,
-    ) -> io::Result<usize> {
-        let file = self.files.get(handle)?;
-        // Only the page cache reads on nobody's behalf.
-        if owner.is_none() {
-            self.run(self.mappings.prepare(&self.volume, inode))?;
-        }
-        let pieces = self.run(file.handle.read(offset, size))?;
-        pieces.iter().map(|piece| output.write_all(piece).map(|()| piece.len())).sum()
     }
 
     fn write(

@@ -51,6 +51,23 @@ fn holes_take_no_space_and_read_as_zeros() {
 }
 
 #[test]
+fn one_read_spans_thousands_of_pieces() {
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        let (file, mut expected) = (open(one.path("comb")), content(0, 3001));
+        expected.iter_mut().skip(1).step_by(2).for_each(|hole| *hole = 0);
+        (0..expected.len()).step_by(2).for_each(|at| file.write_all_at(&expected[at..=at], at as u64).unwrap());
+        file.sync_all().unwrap();
+
+        let remote = open(other.path("comb"));
+        for length in [1023, 1024, expected.len()] {
+            let mut found = vec![1; length];
+            assert_eq!(remote.read_at(&mut found, 0).unwrap(), length);
+            assert!(found == expected[..length]);
+        }
+    });
+}
+
+#[test]
 fn extended_attributes_are_shared_and_bounded() {
     on_two_mounts(Spec::mirror(), |_, one, other| {
         one.write("file", "");
