@@ -1,5 +1,6 @@
 //! The threads that read requests from `/dev/fuse`. Each serves one request at a time, and blocks in it.
 
+use std::borrow::Borrow;
 use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -7,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use fuse_backend_rs::abi::fuse_abi::{InHeader, NotifyOpcode, Opcode};
+use fuse_backend_rs::abi::fuse_abi::{NotifyOpcode, Opcode};
 use fuse_backend_rs::api::server::Server;
 use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
 use memmap2::MmapMut;
@@ -203,25 +204,25 @@ impl Device {
             Ok(room) => room,
             Err(error) => return self.refuse(unique, &error),
         };
-        let request = &mut buffer[..length];
-        if opcode != Opcode::Forget as u32 {
-            request[NODE_OFFSET..][..8].copy_from_slice(&inode_of(node).to_ne_bytes());
-        }
-        let mut reader = Reader::<()>::from_fuse_buffer(FuseBuf::new(request)).map_err(io::Error::other)?;
-        let started = Instant::now();
+        let (request, started) = (&mut buffer[..length], Instant::now());
         let handled = if opcode == Opcode::Read as u32 {
-            let header: InHeader = reader.read_obj()?;
-            match reader.read_obj().and_then(|request| self.filesystem.read_pieces(header.nodeid, request)) {
-                Ok(pieces) if pieces.len() > MAX_REPLY_PIECES => self.send(0, unique, &pieces.concat()),
-                Ok(pieces) => self.send_pieces(0, unique, pieces.iter().map(AsRef::as_ref)),
-                Err(error) => self.refuse(unique, &error),
-            }
+            self.answer_read(unique, inode_of(node), &mut request[REQUEST_HEADER_BYTES..])
         } else {
+            if opcode != Opcode::Forget as u32 {
+                request[NODE_OFFSET..][..8].copy_from_slice(&inode_of(node).to_ne_bytes());
+            }
             let writer = FuseDevWriter::new(self.file.as_raw_fd(), reply).map_err(io::Error::other)?;
-            self.server.handle_message(reader, writer.into(), None, None).map(drop).map_err(io::Error::other)
+            self.server.handle_message(reader(request)?, writer.into(), None, None).map(drop).map_err(io::Error::other)
         };
         MOUNT_REQUEST_DURATION.observe([operation_name(opcode)], started);
         handled
+    }
+
+    fn answer_read(&self, unique: u64, inode: u64, body: &mut [u8]) -> io::Result<()> {
+        match reader(body)?.read_obj().and_then(|request| self.filesystem.read_pieces(inode, request)) {
+            Ok(pieces) => self.send_pieces(0, unique, &pieces),
+            Err(error) => self.refuse(unique, &error),
+        }
     }
 
     fn interrupt(&self, unique: u64, request: u64) -> io::Result<()> {
@@ -242,14 +243,20 @@ impl Device {
     }
 
     fn send(&self, error: i32, unique: u64, body: &[u8]) -> io::Result<()> {
-        self.send_pieces(error, unique, [body].into_iter())
+        self.send_pieces(error, unique, &[body])
     }
 
-    fn send_pieces<'a>(&self, error: i32, unique: u64, body: impl Iterator<Item = &'a [u8]> + Clone) -> io::Result<()> {
-        let length = 16 + body.clone().map(<[u8]>::len).sum::<usize>() as u32;
+    fn send_pieces(&self, error: i32, unique: u64, body: &[impl Borrow<[u8]>]) -> io::Result<()> {
+        if body.len() > MAX_REPLY_PIECES {
+            return self.send(error, unique, &body.concat());
+        }
+        let length = 16 + body.iter().map(|piece| piece.borrow().len()).sum::<usize>() as u32;
         let header = [&length.to_ne_bytes()[..], &error.to_ne_bytes(), &unique.to_ne_bytes()].concat();
-        let mut slices = vec![IoSlice::new(&header)];
-        body.for_each(|piece| slices.push(IoSlice::new(piece)));
-        (&self.file).write_vectored(&slices).map(drop)
+        let pieces = std::iter::once(&header[..]).chain(body.iter().map(Borrow::borrow));
+        (&self.file).write_vectored(&Vec::from_iter(pieces.map(IoSlice::new))).map(drop)
     }
+}
+
+fn reader(bytes: &mut [u8]) -> io::Result<Reader<'_>> {
+    Reader::from_fuse_buffer(FuseBuf::new(bytes)).map_err(io::Error::other)
 }
