@@ -209,8 +209,12 @@ impl<'a> Pool<'a> {
         let vacant = (self.desired.servers as usize).saturating_sub(self.with_role(ServerRole::Active).count());
         // A new pool waits for its first ordinals, so that the last ones are the spares.
         let first: Vec<_> = self.desired.server_names().take(self.desired.servers as usize).collect();
-        let is_known = |name: &String| self.servers.iter().any(|server| server.record.name == *name);
-        let is_formed = self.status.groups > 0 || first.iter().all(is_known);
+        // One that registered while the status was being gathered is listed, but not yet as up.
+        let is_arriving = |server: &Server| {
+            server.record.role() == ServerRole::Spare && !server.status.up && self.reason_to_replace(server).is_none()
+        };
+        let has_arrived = |name: &String| self.servers.iter().any(|it| it.record.name == *name && !is_arriving(it));
+        let is_formed = self.status.groups > 0 || first.iter().all(has_arrived);
         let spares = self.ready_spares().filter(|spare| is_formed || first.contains(&spare.record.name));
         plan.actions.extend(spares.take(vacant).map(|spare| Kind::Activate(spare.record.id)));
     }

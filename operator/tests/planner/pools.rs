@@ -30,6 +30,23 @@ fn a_new_pool_makes_its_last_ordinals_the_spares_whoever_starts_first() {
 }
 
 #[test]
+fn a_new_pool_keeps_the_place_of_a_server_that_has_registered_but_is_not_up_yet() {
+    let mut world = World::healthy();
+    world.status().pools[0].groups = 0;
+    world.status().servers[1] = server(11, "main-data-1", false);
+    world.stop(1, 0);
+    world.assert_waits(&[]);
+    world.status().servers[1].up = true;
+    assert_eq!(world.actions(), [Kind::Activate(11)]);
+
+    // Not for ever, though.
+    world.stop(1, TIMEOUT_MS + 1);
+    assert_eq!(world.swaps(), [(11, 0)]);
+    world.record(1).set_role(ServerRole::Leaving);
+    assert!(world.actions().contains(&Kind::Activate(14)));
+}
+
+#[test]
 fn a_server_is_swapped_only_past_the_timeout() {
     let mut world = World::healthy();
     world.stop(1, TIMEOUT_MS);
