@@ -15,7 +15,11 @@ use tokio::time::{Instant, sleep, timeout};
 use super::Types;
 
 /// The most that a commit is delayed when the quicker followers fail.
+const SPARE_FOLLOWER_LAG: Duration = Duration::from_millis(25);
+/// How long news of a commit waits for entries to ride with.
 const LINGER: Duration = Duration::from_millis(10);
+/// While entries keep coming, a follower is told of commits this often.
+const COMMIT_STEP: Duration = Duration::from_millis(50);
 /// A follower that was sent this many entries is catching up, and must not be slowed.
 const FULL_BATCH: usize = 32;
 
@@ -42,7 +46,7 @@ pub fn pace(
 impl<S: Stream<Item = Request> + Unpin> Pacer<S> {
     async fn next(&mut self) -> Option<Request> {
         if self.sent_through.is_some_and(|index| index <= self.committed.load(Ordering::Relaxed)) {
-            sleep(LINGER).await;
+            sleep(SPARE_FOLLOWER_LAG).await;
         }
         let mut request = self.requests.next().await?;
         // A heartbeat is a stream of one request, and goes at once.
@@ -51,7 +55,7 @@ impl<S: Stream<Item = Request> + Unpin> Pacer<S> {
             request = timeout(LINGER, self.requests.next()).await.ok().flatten().unwrap_or(request);
         }
         match self.told {
-            Some((commit, at)) if !request.entries.is_empty() && at.elapsed() < LINGER => {
+            Some((commit, at)) if !request.entries.is_empty() && at.elapsed() < COMMIT_STEP => {
                 request.leader_commit = commit
             }
             _ => self.told = Some((request.leader_commit, Instant::now())),
