@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
+use tonic::body::Body;
 use tonic::transport::Channel;
+use tower::util::MapRequest;
 
-use super::Dialer;
 use super::exchange::Exchanges;
+use super::{Dialer, payload};
 use crate::pki::Role;
 use crate::proto::data_client::DataClient;
-use crate::proto::{Cells, PingRequest, ReadShardRequest, SlotAddress};
+use crate::proto::{Cells, PingRequest, ReadShardRequest, SlotAddress, WriteShardRequest};
 use crate::{Code, Failure, Result, sized};
 
 const PING_AFTER: Duration = Duration::from_millis(400);
@@ -24,6 +26,8 @@ const MAX_CONNECTIONS: usize = 4096;
 const MAX_STREAMED_CELLS: u32 = 8;
 /// So that a client at rest costs the servers no buffers.
 const CLOSE_STREAMS_EVERY: Duration = Duration::from_secs(30);
+
+type Caller = DataClient<MapRequest<Channel, fn(http::Request<Body>) -> http::Request<Body>>>;
 
 struct Connection {
     server: u64,
@@ -47,11 +51,11 @@ fn speaks_against_server(failure: &Failure) -> bool {
 
 /// Tries twice if the connection breaks. A call that is dropped while its channel connects leaves a half-made
 /// connection behind, and the next call fails on it, however healthy the server is.
-async fn send<T, F>(channel: &Channel, call: impl FnOnce(DataClient<Channel>) -> F + Clone) -> Result<T>
+async fn send<T, F>(channel: &Channel, call: impl FnOnce(Caller) -> F + Clone) -> Result<T>
 where
     F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
 {
-    let client = || sized!(DataClient::new(channel.clone()));
+    let client = || sized!(Caller::new(MapRequest::new(channel.clone(), payload::complete_request)));
     match call.clone()(client()).await {
         Err(status) if status.details().is_empty() => Ok(call(client()).await?.into_inner()),
         reply => Ok(reply?.into_inner()),
@@ -130,7 +134,7 @@ impl DataServers {
         &self,
         slot: &SlotAddress,
         limit: Duration,
-        call: impl FnOnce(DataClient<Channel>) -> F + Clone,
+        call: impl FnOnce(Caller) -> F + Clone,
     ) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
@@ -143,6 +147,12 @@ impl DataServers {
     pub async fn read_shard(&self, slot: &SlotAddress, limit: Duration, request: ReadShardRequest) -> Result<Cells> {
         let connection = self.connection(slot)?;
         connection.watch(slot, limit, connection.read_shard(request)).await
+    }
+
+    /// Like [`DataServers::call`] of `WriteShard`, and cheaper for a large shard.
+    pub async fn write_shard(&self, slot: &SlotAddress, limit: Duration, request: WriteShardRequest) -> Result<()> {
+        let write = |mut data: Caller| async move { data.write_shard(payload::shard_request(request)).await };
+        self.call(slot, limit, write).await.map(drop)
     }
 
     /// Servers on which a call failed lately.

@@ -30,7 +30,7 @@ impl<F: Fn() -> bool + Send + Sync + 'static> Observable for F {
 pub async fn serve(address: Option<SocketAddr>, process: Arc<impl Observable>) -> ListenError {
     let Some(address) = address else { return std::future::pending().await };
     let listener = match Listener::bind(address).await {
-        Ok(listener) => listener.0,
+        Ok(listener) => listener.socket,
         Err(error) => return error,
     };
     let (probed, one_scrape) = (process.clone(), Arc::new(tokio::sync::Mutex::new(())));

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_rustls::TlsAcceptor;
@@ -16,6 +16,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::server::Connected;
 
 use super::Keyring;
+use super::buffers::Buffers;
 use super::keyring::peer_of;
 use crate::access::Peer;
 use crate::limits::MAX_CONNECTIONS;
@@ -38,11 +39,20 @@ pub enum Audience {
     Anybody,
 }
 
-pub struct Listener(pub(super) TcpListener);
+pub struct Listener {
+    pub(super) socket: TcpListener,
+    buffers: Buffers,
+}
 
 impl Listener {
     pub async fn bind(address: SocketAddr) -> Result<Self, ListenError> {
-        TcpListener::bind(address).await.map(Self).map_err(|cause| ListenError { address, cause })
+        let socket = TcpListener::bind(address).await.map_err(|cause| ListenError { address, cause })?;
+        Ok(Self { socket, buffers: Buffers::FOR_CALLS })
+    }
+
+    /// Gives each connection larger buffers.
+    pub fn for_shards(self) -> Self {
+        Self { buffers: Buffers::FOR_SHARDS, ..self }
     }
 
     /// The connections that have finished their handshake. It listens until the stream is dropped.
@@ -52,7 +62,7 @@ impl Listener {
         tokio::spawn(async move {
             loop {
                 let socket = tokio::select! {
-                    socket = self.0.accept() => socket,
+                    socket = self.socket.accept() => socket,
                     () = accepted.closed() => return,
                 };
                 let Ok((socket, _)) = socket else {
@@ -62,10 +72,12 @@ impl Listener {
                 let Ok(place) = places.clone().try_acquire_owned() else { continue };
                 let (settings, accepted) = (keyring.current(), accepted.clone());
                 let config = if audience == Audience::Peers { &settings.mutual } else { &settings.public };
-                let acceptor = TlsAcceptor::from(config.clone());
+                let (acceptor, buffers) = (TlsAcceptor::from(config.clone()), self.buffers);
                 tokio::spawn(async move {
                     socket.set_nodelay(true).ok()?;
-                    let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, acceptor.accept(socket)).await.ok()?.ok()?;
+                    let handshake = acceptor
+                        .accept_with(buffers.reading(socket), |tls| tls.set_buffer_limit(Some(buffers.write_bytes)));
+                    let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await.ok()?.ok()?;
                     accepted.send(Accepted { stream, _place: place }).await.ok()
                 });
             }
@@ -75,7 +87,7 @@ impl Listener {
 }
 
 pub struct Accepted {
-    stream: TlsStream<TcpStream>,
+    stream: TlsStream<BufReader<TcpStream>>,
     _place: OwnedSemaphorePermit,
 }
 

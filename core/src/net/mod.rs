@@ -1,5 +1,6 @@
 //! Connections. Every one between Weft's parts is gRPC over mutual TLS; probes and metrics are plain HTTP.
 
+mod buffers;
 mod data_servers;
 mod exchange;
 pub mod http;
@@ -7,6 +8,7 @@ mod keyring;
 mod leader;
 mod listener;
 mod mutations;
+mod payload;
 mod server;
 mod transport;
 
@@ -15,6 +17,7 @@ pub use exchange::Exchange;
 pub use keyring::{Keyring, TlsError};
 pub use leader::MetaLink;
 pub use listener::{Accepted, Audience, ListenError, Listener};
+pub use payload::cells_reply;
 pub use server::{answer_each, serve};
 pub use transport::Dialer;
 

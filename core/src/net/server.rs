@@ -10,7 +10,7 @@ use tonic::service::Routes;
 use tonic::{Code, Status, Streaming};
 use tower::ServiceExt;
 
-use super::{Audience, Keyring, Listener, transport};
+use super::{Audience, Keyring, Listener, payload, transport};
 use crate::access::{Peer, Rule};
 use crate::{Failure, metrics};
 
@@ -29,7 +29,7 @@ async fn guard(routes: Routes, mut request: http::Request<Body>) -> Result<http:
     let response = match peer.filter(|peer| rule.admits(*peer)) {
         Some(peer) => {
             request.extensions_mut().insert(peer);
-            routes.oneshot(request).await?
+            payload::complete_reply(routes.oneshot(request).await?)
         }
         None => Status::from(Failure::denied(format!("these credentials may not call {}", rule.method))).into_http(),
     };

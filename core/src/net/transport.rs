@@ -9,6 +9,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tonic::transport::{Channel, Endpoint, Server};
 
+use super::buffers::Buffers;
 use super::{Keyring, TlsError};
 use crate::pki::{Role, TlsMaterial};
 use crate::{Failure, Result};
@@ -45,7 +46,10 @@ impl Dialer {
                 let socket = TcpStream::connect(address).await?;
                 socket.set_nodelay(true)?;
                 let name = ServerName::try_from(role.tls_name()).map_err(io::Error::other)?;
-                tls.connect(name, socket).await.map(TokioIo::new)
+                let buffers = Buffers::towards(role);
+                let stream = tls
+                    .connect_with(name, buffers.reading(socket), |tls| tls.set_buffer_limit(Some(buffers.write_bytes)));
+                stream.await.map(TokioIo::new)
             }
         });
         Ok(endpoint

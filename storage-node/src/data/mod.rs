@@ -53,7 +53,7 @@ pub async fn run(config: ServerConfig, options: Options, shutdown: impl Future<O
         capacity_bytes: Default::default(),
     });
     let routes = Routes::new(sized!(DataServer::from_arc(service.clone())));
-    let serving = net::serve(routes, Listener::bind(config.listen).await?, keyring);
+    let serving = net::serve(routes, Listener::bind(config.listen).await?.for_shards(), keyring);
 
     let Options { name, advertise_host: host, node } = options;
     let at = |port: u16| if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") };
