@@ -6,6 +6,7 @@ mod connect;
 mod dev;
 mod exit;
 mod files;
+mod heap;
 mod lock;
 mod logging;
 mod mount;
@@ -41,6 +42,9 @@ fn run(cli: Cli) -> Result<()> {
         dev::become_daemon().context("cannot run as a daemon")?;
     }
     logging::init(cli.command.is_service());
+    if matches!(cli.command, Command::DataServer(_) | Command::Mount(_)) {
+        heap::reuse_large_buffers();
+    }
     let is_server = matches!(cli.command, Command::MetaServer(_) | Command::DataServer(_));
     let runtime = if is_server { runtime::for_server() } else { runtime::for_command() };
     let runtime = runtime.context("cannot start the runtime")?;

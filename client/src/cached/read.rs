@@ -28,6 +28,8 @@ const EXTENTS_AT_ONCE: usize = 16;
 const MAX_RESTARTS: u32 = 8;
 const MIN_AHEAD_BYTES: u64 = 128 << 10;
 const MAX_AHEAD_BYTES: u64 = 16 << 20;
+/// A whole shard of this size fills the buffer that it came in.
+const UNCOPIED_BYTES: usize = 256 << 10;
 
 pub struct MapPage {
     map: FileMap,
@@ -256,8 +258,10 @@ impl Volume {
         let cells = Extent::in_segment(0, end - start, segment, start);
         let (mut position, mut pieces) = (start as usize, Vec::new());
         for piece in self.client().read_extent(&cells, &page.map.groups).await? {
-            // A copy weighs what it says, and a slice would pin the reply's buffer.
-            let (piece, range) = (Bytes::copy_from_slice(&piece), position..position + piece.len());
+            // A copy weighs what it says, and any other slice could pin a far larger buffer.
+            let fills_its_buffer = piece.len() >= UNCOPIED_BYTES.max(segment.shard_length as usize);
+            let piece = if fills_its_buffer { piece } else { Bytes::copy_from_slice(&piece) };
+            let range = position..position + piece.len();
             let clamp = |at: usize| at.clamp(range.start, range.end) - range.start;
             pieces.push(piece.slice(clamp(wanted.start)..clamp(wanted.end)));
             let place = range.start as u64..range.end as u64;

@@ -2,10 +2,11 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use rustix::buffer::spare_capacity;
+use rustix::io::{Errno, pread};
 use weft_core::proto::Cells;
 
 use super::record::{HEADER_BYTES, Header, Location, MAGIC};
@@ -15,17 +16,16 @@ const SEARCH_BYTES: usize = 256 << 10;
 
 /// Up to `length` bytes: fewer if the file ends first.
 pub fn read_at_most(file: &File, offset: u64, length: usize) -> io::Result<Bytes> {
-    let mut bytes = vec![0; length];
-    let mut filled = 0;
-    while filled < length {
-        match file.read_at(&mut bytes[filled..], offset + filled as u64) {
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let position = offset + bytes.len() as u64;
+        match pread(file, spare_capacity(&mut bytes), position) {
             Ok(0) => break,
-            Ok(count) => filled += count,
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-            Err(error) => return Err(error),
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(errno) => return Err(errno.into()),
         }
     }
-    bytes.truncate(filled);
+    bytes.truncate(length);
     Ok(bytes.into())
 }
 

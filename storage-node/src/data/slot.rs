@@ -145,9 +145,10 @@ impl Slot {
             self.sync(&mut synced, &file)?;
         }
         // A stream that goes through the page cache costs new pages without end, and pushes out what is being read.
-        if cells.data.len() >= STREAMED_BYTES {
-            let start = location.offset / LARGEST_PAGE_BYTES * LARGEST_PAGE_BYTES;
-            let _ = rustix::fs::fadvise(&file, start, NonZeroU64::new(location.end() - start), Advice::DontNeed);
+        // The last page stays, or the next append would first have to read it from the disk.
+        let [start, end] = [location.offset, location.end()].map(|at| at / LARGEST_PAGE_BYTES * LARGEST_PAGE_BYTES);
+        if cells.data.len() >= STREAMED_BYTES && start < end {
+            let _ = rustix::fs::fadvise(&file, start, NonZeroU64::new(end - start), Advice::DontNeed);
         }
         if let Some(old) = superseded {
             self.punch(&file, old.offset, old.end())?;
