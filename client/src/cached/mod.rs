@@ -4,6 +4,7 @@
 //! current. File data is cached by its place in a segment, which never changes and needs no lease.
 
 mod backlog;
+mod cadence;
 mod changes;
 mod file;
 mod leases;

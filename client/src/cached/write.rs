@@ -14,6 +14,7 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{Extent, Inode, Operation, Write};
 use weft_core::{Code, Failure, Result};
 
+use super::cadence::Cadence;
 use super::file::{FileHandle, OpenFile};
 use crate::session::Session;
 
@@ -50,6 +51,7 @@ pub struct Writes {
     under_way: usize,
     /// The newest batch that is under way.
     newest: Option<Committed>,
+    cadence: Cadence,
     pub failures: u64,
     last_failure: Option<Failure>,
     never_created: Option<Failure>,
@@ -216,7 +218,7 @@ impl FileHandle {
         }
         let is_full = batch.bytes.len() == MAX_SEGMENT_BYTES as usize;
         writes.gathering = Some(batch).filter(|batch| !batch.pieces.is_empty());
-        if is_full {
+        if writes.cadence.note_write() || is_full {
             self.file.launch_locked(&mut writes);
         }
         copied
@@ -242,6 +244,7 @@ impl FileHandle {
 
     /// Returns once every accepted write is durable. Reports an earlier failure, once.
     pub async fn sync(&self) -> Result<()> {
+        self.file.writes.lock().cadence.note_sync();
         self.commit_writes(true).await
     }
 

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -37,6 +38,28 @@ fn calls_wait_then_fail_and_work_again_without_a_remount() {
             mount.write("new", &bytes);
             cluster.assert_holds("/new", &bytes);
         }
+    });
+}
+
+#[test]
+fn a_write_that_was_sent_ahead_of_its_sync_and_failed_fails_that_sync() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (mount, bytes) = (Mounted::new(cluster, &["--timeout", &TIMEOUT.as_secs().to_string()]), content(0, MIB));
+        let mut log = fs::File::create_new(mount.path("log")).unwrap();
+        for record in bytes.chunks(MIB / 8) {
+            log.write_all(record).unwrap();
+            log.sync_data().unwrap();
+        }
+        let servers = ["main-data-0", "main-data-1"];
+        servers.iter().for_each(|server| cluster.dev("kill", server));
+        log.write_all(&bytes).unwrap();
+        // A read waits until the write has ended, and says nothing of its failure.
+        assert_eq!(log.read_at(&mut [0], MIB as u64).unwrap(), 0);
+
+        servers.iter().for_each(|server| cluster.dev("start", server));
+        cluster.settle();
+        assert_eq!(errno(log.sync_data()), Errno::IO);
+        cluster.assert_holds("/log", &bytes);
     });
 }
 
