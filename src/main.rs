@@ -38,14 +38,17 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
+    let is_server = matches!(cli.command, Command::MetaServer(_) | Command::DataServer(_));
+    if is_server {
+        heap::limit_count(runtime::cores());
+    }
+    if matches!(cli.command, Command::DataServer(_) | Command::Mount(_)) {
+        heap::reuse_large_buffers();
+    }
     if cli.daemon {
         dev::become_daemon().context("cannot run as a daemon")?;
     }
     logging::init(cli.command.is_service());
-    if matches!(cli.command, Command::DataServer(_) | Command::Mount(_)) {
-        heap::reuse_large_buffers();
-    }
-    let is_server = matches!(cli.command, Command::MetaServer(_) | Command::DataServer(_));
     let runtime = if is_server { runtime::for_server() } else { runtime::for_command() };
     let runtime = runtime.context("cannot start the runtime")?;
     let exit = runtime.block_on(dispatch(cli));

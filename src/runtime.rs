@@ -5,7 +5,9 @@ use std::num::NonZeroUsize;
 
 use tokio::runtime::{Builder, Runtime};
 
-use crate::heap;
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, NonZeroUsize::get)
+}
 
 pub fn for_command() -> io::Result<Runtime> {
     Runtime::new()
@@ -13,7 +15,5 @@ pub fn for_command() -> io::Result<Runtime> {
 
 /// A server does its disk work on other threads, so spare workers would only wake each other.
 pub fn for_server() -> io::Result<Runtime> {
-    let cores = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
-    heap::limit_count(cores);
-    Builder::new_multi_thread().worker_threads(cores.div_ceil(2)).enable_all().build()
+    Builder::new_multi_thread().worker_threads(cores().div_ceil(2)).enable_all().build()
 }

@@ -28,7 +28,7 @@ const EXTENTS_AT_ONCE: usize = 16;
 const MAX_RESTARTS: u32 = 8;
 const MIN_AHEAD_BYTES: u64 = 128 << 10;
 const MAX_AHEAD_BYTES: u64 = 16 << 20;
-/// A whole shard of this size fills the buffer that it came in.
+/// A whole shard of this size fills the buffer that it came in, as servers send it in a frame of its own.
 const UNCOPIED_BYTES: usize = 256 << 10;
 
 pub struct MapPage {
