@@ -239,9 +239,9 @@ impl FileSystem for WeftFs {
         if open_flags as i32 & libc::O_DSYNC != 0 && !from_mapping {
             if appends {
                 // It must not be sent again: neither by a program after EINTR, nor by the kernel to a successor.
-                self.run_until(file.handle.sync(), std::future::pending())?;
+                self.run_until(file.handle.sync_write(), std::future::pending())?;
             } else {
-                self.run(file.handle.sync())?;
+                self.run(file.handle.sync_write())?;
                 file.leave_risk_after_success();
             }
         }

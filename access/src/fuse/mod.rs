@@ -133,7 +133,7 @@ impl Mount {
         if closed.is_ok()
             && device.filesystem().files.all().iter().any(|it| it.writable && it.handle.has_unsettled_writes())
         {
-            closed = Err(Failure::internal("writes have failed, and their programs were not told"));
+            closed = Err(Failure::internal("writes have failed, and their programs may not know"));
         }
         if let Some(mut session) = session {
             let path = session.mountpoint().to_owned();

@@ -59,8 +59,10 @@ impl Drop for OpenFile {
 pub struct FileHandle {
     pub(super) file: Arc<OpenFile>,
     pub(super) id: u64,
-    /// How many of the file's failed writes this handle has reported, or came after.
+    /// How many of the file's failed writes this handle has reported from a sync, or came after.
     pub(super) failures_seen: AtomicU64,
+    /// How many it has reported from a write.
+    pub(super) failures_passed_on: AtomicU64,
     /// How often the file had lost its locks when this was opened.
     pub(super) lock_losses: u64,
     /// Names the last restore before the open(2). After another, the handle changes nothing.
@@ -136,6 +138,14 @@ impl Volume {
         let (failures_seen, lock_losses) = (file.writes.lock().failures.into(), file.locks.lock().losses());
         let id = file.handles.fetch_add(1, Ordering::Relaxed);
         let restored_at = self.restored_at();
-        Ok(FileHandle { id, failures_seen, lock_losses, restored_at, read_ahead: Mutex::default(), file })
+        Ok(FileHandle {
+            id,
+            failures_seen,
+            failures_passed_on: AtomicU64::new(0),
+            lock_losses,
+            restored_at,
+            read_ahead: Mutex::default(),
+            file,
+        })
     }
 }

@@ -57,6 +57,13 @@ pub struct Writes {
     never_created: Option<Failure>,
 }
 
+impl Writes {
+    fn failure_after(&self, seen: u64) -> Result<()> {
+        let untold = self.last_failure.as_ref().filter(|_| seen < self.failures);
+        self.never_created.as_ref().or(untold).cloned().map_or(Ok(()), Err)
+    }
+}
+
 fn operations(inode: u64, pieces: &[Piece], stored: &Extent) -> Vec<Operation> {
     let mut end = 0;
     let write = |piece: &Piece| {
@@ -168,7 +175,8 @@ async fn after(previous: Option<Committed>) -> Result<()> {
 
 impl FileHandle {
     /// Buffers `length` bytes of `source`, at most a segment's worth, in one piece. Without an offset they go to
-    /// wherever the end of the file is when they are committed. Reports an earlier failure, once.
+    /// wherever the end of the file is when they are committed. Reports an earlier failure once, and so does
+    /// the next sync.
     pub async fn write(&self, offset: Option<u64>, length: u32, mut source: impl std::io::Read) -> Result<()> {
         if length > MAX_SEGMENT_BYTES || offset.unwrap_or(0).saturating_add(length.into()) > MAX_FILE_BYTES {
             return Err(Code::TooLarge.into());
@@ -179,7 +187,7 @@ impl FileHandle {
         self.file.volume.outlast_abandoned().await;
         let budget = self.take_budget(length).await?;
         let session = self.session_for_change().await?;
-        self.report_failure(true)?;
+        self.pass_failure_on()?;
 
         let mut writes = self.file.writes.lock();
         if self.file.volume.is_closing() {
@@ -237,36 +245,54 @@ impl FileHandle {
         budget.acquire_many_owned(cost).await.map_err(Failure::internal)
     }
 
-    /// Whether a write that was accepted is not yet durable, or has failed without this handle's being told.
+    /// Whether a write that was accepted is not yet durable, or has failed and no sync of this handle has said so.
     pub fn has_unsettled_writes(&self) -> bool {
         self.file.is_dirty() || self.report_failure(false).is_err()
     }
 
     /// Returns once every accepted write is durable. Reports an earlier failure, once.
     pub async fn sync(&self) -> Result<()> {
-        self.file.writes.lock().cadence.note_sync();
-        self.commit_writes(true).await
+        let synced = self.make_durable().await;
+        self.report_failure(true).and(synced)?;
+        self.check_locks().await
+    }
+
+    /// Ends a write that must be durable when it returns. It does not repeat a failure that a write has reported, or
+    /// the program would send again what has been committed.
+    pub async fn sync_write(&self) -> Result<()> {
+        let synced = self.make_durable().await;
+        self.pass_failure_on().and(synced)?;
+        self.check_locks().await
     }
 
     /// Like [`FileHandle::sync`], but a failure will be reported again. For close(2), which may be a child
     /// process dropping its copy of the descriptor without looking at the result.
     pub async fn flush(&self) -> Result<()> {
-        self.commit_writes(false).await
-    }
-
-    async fn commit_writes(&self, settles: bool) -> Result<()> {
         let mut flushed = self.file.flush().await;
-        if settles || self.file.volume.inner.metadata.lock().is_deferred(self.file.inode) {
+        if self.file.volume.inner.metadata.lock().is_deferred(self.file.inode) {
             flushed = flushed.and(self.file.volume.drain().await);
         }
-        self.report_failure(settles).and(flushed)?;
+        self.report_failure(false).and(flushed)?;
         self.check_locks().await
+    }
+
+    async fn make_durable(&self) -> Result<()> {
+        self.file.writes.lock().cadence.note_sync();
+        let flushed = self.file.flush().await;
+        flushed.and(self.file.volume.drain().await)
+    }
+
+    /// This settles nothing. The kernel splits a large write(2), and turns an error after the first part into a short
+    /// count, which a program takes for success.
+    fn pass_failure_on(&self) -> Result<()> {
+        let writes = self.file.writes.lock();
+        let passed_on = self.failures_passed_on.swap(writes.failures, Ordering::Relaxed);
+        writes.failure_after(passed_on.max(self.failures_seen.load(Ordering::Relaxed)))
     }
 
     fn report_failure(&self, settles: bool) -> Result<()> {
         let writes = self.file.writes.lock();
         let seen = self.failures_seen.fetch_max(if settles { writes.failures } else { 0 }, Ordering::Relaxed);
-        let untold = writes.last_failure.as_ref().filter(|_| seen < writes.failures);
-        writes.never_created.as_ref().or(untold).cloned().map_or(Ok(()), Err)
+        writes.failure_after(seen)
     }
 }

@@ -5,6 +5,7 @@ mod coherence;
 mod conformance;
 mod csi;
 mod deferral;
+mod failed_writes;
 pub mod harness;
 mod hosts;
 mod lifecycle;
