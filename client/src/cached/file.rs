@@ -65,7 +65,7 @@ pub struct FileHandle {
     pub(super) failures_passed_on: AtomicU64,
     /// How often the file had lost its locks when this was opened.
     pub(super) lock_losses: u64,
-    /// Names the last restore before the open(2). After another, the handle changes nothing.
+    /// Names the last restore before the open(2). After another, the handle neither changes nor syncs the file.
     pub restored_at: u64,
     pub(super) read_ahead: Mutex<ReadAhead>,
 }
@@ -78,12 +78,17 @@ impl FileHandle {
     /// The session under which this handle may change the file's bytes.
     pub(super) async fn session_for_change(&self) -> Result<Arc<Session>> {
         let session = self.file.volume.confirmed_session().await?;
+        self.check_nothing_lapsed().await.map(|()| session)
+    }
+
+    /// Fails if the file has lost its locks since the open(2), or has been put back to a backup.
+    pub(super) async fn check_nothing_lapsed(&self) -> Result<()> {
         self.check_locks().await?;
         if self.file.volume.restored_at() != self.restored_at {
             // What it wrote since the backup is gone, and more would land beyond a hole or among older bytes.
             return Err(Failure::new(Code::SessionExpired, "the metadata was restored while the file was open"));
         }
-        Ok(session)
+        Ok(())
     }
 }
 

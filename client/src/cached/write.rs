@@ -247,14 +247,14 @@ impl FileHandle {
 
     /// Whether a write that was accepted is not yet durable, or has failed and no sync of this handle has said so.
     pub fn has_unsettled_writes(&self) -> bool {
-        self.file.is_dirty() || self.report_failure(false).is_err()
+        self.file.is_dirty() || self.unsettled_failure().is_err()
     }
 
     /// Returns once every accepted write is durable. Reports an earlier failure, once.
     pub async fn sync(&self) -> Result<()> {
         let synced = self.make_durable().await;
-        self.report_failure(true).and(synced)?;
-        self.check_locks().await
+        self.settle_failure().and(synced)?;
+        self.check_nothing_lapsed().await
     }
 
     /// Ends a write that must be durable when it returns. It does not repeat a failure that a write has reported, or
@@ -262,7 +262,7 @@ impl FileHandle {
     pub async fn sync_write(&self) -> Result<()> {
         let synced = self.make_durable().await;
         self.pass_failure_on().and(synced)?;
-        self.check_locks().await
+        self.check_nothing_lapsed().await
     }
 
     /// Like [`FileHandle::sync`], but a failure will be reported again. For close(2), which may be a child
@@ -272,8 +272,8 @@ impl FileHandle {
         if self.file.volume.inner.metadata.lock().is_deferred(self.file.inode) {
             flushed = flushed.and(self.file.volume.drain().await);
         }
-        self.report_failure(false).and(flushed)?;
-        self.check_locks().await
+        self.unsettled_failure().and(flushed)?;
+        self.check_nothing_lapsed().await
     }
 
     async fn make_durable(&self) -> Result<()> {
@@ -290,9 +290,12 @@ impl FileHandle {
         writes.failure_after(passed_on.max(self.failures_seen.load(Ordering::Relaxed)))
     }
 
-    fn report_failure(&self, settles: bool) -> Result<()> {
+    fn unsettled_failure(&self) -> Result<()> {
+        self.file.writes.lock().failure_after(self.failures_seen.load(Ordering::Relaxed))
+    }
+
+    fn settle_failure(&self) -> Result<()> {
         let writes = self.file.writes.lock();
-        let seen = self.failures_seen.fetch_max(if settles { writes.failures } else { 0 }, Ordering::Relaxed);
-        writes.failure_after(seen)
+        writes.failure_after(self.failures_seen.swap(writes.failures, Ordering::Relaxed))
     }
 }

@@ -199,14 +199,20 @@ fn after_a_restore_mounts_make_files_and_open_descriptors_write_no_more() {
         old.write("before", content(0, MIB));
         let mut log = open(old.path("log"));
         log.write_all(b"kept").and_then(|()| log.sync_all()).unwrap();
+        let mut unsynced = open(old.path("unsynced"));
+        unsynced.sync_all().unwrap();
         cluster.ok(&["backup", "saved"]);
         log.write_all(b"gone").and_then(|()| log.sync_all()).unwrap();
+        unsynced.write_all(b"gone").unwrap();
+        wait_until("the mount to commit by itself", || cluster.count_extents("unsynced") == 1);
         cluster.wipe_members();
         cluster.ok(&["restore", "saved"]);
         cluster.ok(&["restore", "--accept"]);
         cluster.settle();
         assert_eq!(errno(log.write_all(b"after a hole").and_then(|()| log.sync_all())), Errno::IO);
         cluster.assert_holds("/log", b"kept");
+        cluster.assert_holds("/unsynced", b"");
+        assert_eq!([errno(unsynced.sync_all()), errno(sys::close(unsynced))], [Errno::IO; 2]);
         let new = Mounted::new(cluster, &[]);
         for (name, writer, reader) in [("new", &new, &old), ("old", &old, &new)] {
             let file = format!("{name}/file");
