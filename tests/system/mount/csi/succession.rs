@@ -71,6 +71,24 @@ fn a_lost_write_or_lock_is_never_silent() {
 }
 
 #[test]
+fn a_failed_write_that_no_sync_has_reported_outlives_a_requested_stop() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let node = Node::with_pod(cluster);
+        let [mut untold, mut told] = ["pod/untold", "pod/told"].map(|name| open(path(name)));
+        cluster.ok(&["volume", "resize", VOLUME, "64Ki"]);
+        for file in [&mut untold, &mut told] {
+            file.write_all(&content(0, 256 * KIB)).unwrap();
+            // A read waits until the write has ended.
+            assert_eq!(read_all(file).unwrap(), b"");
+        }
+        assert_eq!(errno(told.sync_all()), Errno::DQUOT);
+        node.restart("mounter", Signal::TERM);
+        assert_eq!(errno(untold.sync_all()), Errno::IO);
+        told.write_all_at(b"fits", 0).and_then(|()| told.sync_all()).unwrap();
+    });
+}
+
+#[test]
 fn a_successor_commits_what_was_deferred() {
     on_cluster(Spec::mirror(), |cluster| {
         let (node, leader) = (Node::with_pod(cluster), cluster.pid("shared-meta-0") as u32);
