@@ -49,10 +49,7 @@ impl Settings {
         let key = PrivateKeyDer::from_pem_slice(material.key.as_bytes()).map_err(|_| unusable("the key is not PEM"))?;
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(certificates(&material.ca).map_err(unusable)?);
-        let mut provider = rustls::crypto::aws_lc_rs::default_provider();
-        // AES-128 has ten rounds where AES-256 has fourteen, and the cipher is the largest cost of a shard.
-        provider.cipher_suites.sort_by_key(|it| it.suite() != rustls::CipherSuite::TLS13_AES_128_GCM_SHA256);
-        let (roots, provider) = (Arc::new(roots), Arc::new(provider));
+        let (roots, provider) = (Arc::new(roots), Arc::new(super::cipher::provider()));
         let authority = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
         let verifier = Arc::new(RolesAndHolders(authority.map_err(unusable)?));
 

@@ -1,6 +1,7 @@
 //! Connections. Every one between Weft's parts is gRPC over mutual TLS; probes and metrics are plain HTTP.
 
 mod buffers;
+mod cipher;
 mod data_servers;
 mod exchange;
 pub mod http;
