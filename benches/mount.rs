@@ -10,12 +10,11 @@ mod harness;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use harness::{RUNS, cold, fresh_mount, report, seconds, verdict};
+use harness::{RUNS, TURNS, cold, fresh_mount, median_of, report, seconds, verdict};
 use rand::seq::SliceRandom;
 use support::{Cluster, KIB, MIB, Spec, content};
 use weft_client::{Attributes, IfExists, Place};
@@ -42,15 +41,17 @@ fn listing(cluster: &Cluster, entries: usize) -> f64 {
     report(&format!("listing {entries} entries, µs an entry"), time * 1e6 / entries as f64)
 }
 
+/// MiB/s, on a cold mount.
 fn read_rate(cluster: &Cluster, name: &str, expected: &[u8]) -> f64 {
-    let read = |root: &Path| {
+    let root = fresh_mount(cluster);
+    let read = || {
         let (mut file, mut buffer) = (File::open(root.join(name)).unwrap(), vec![0; MIB]);
         for chunk in expected.chunks(MIB) {
             file.read_exact(&mut buffer[..chunk.len()]).unwrap();
             assert!(buffer[..chunk.len()] == *chunk);
         }
     };
-    report(&format!("reading the {name} file, MiB/s"), FILE_MIB / cold(cluster, read))
+    FILE_MIB / seconds(read)
 }
 
 /// How fast a file of random pieces reads after compaction, as a share of one that was written in order.
@@ -78,13 +79,16 @@ fn fragmented_share(cluster: &Cluster) -> f64 {
         std::thread::sleep(Duration::from_secs(2));
     }
     report("until there is at most one extent a MiB, s", written.elapsed().as_secs_f64());
-    let sequential = read_rate(cluster, "sequential", &bytes);
-    read_rate(cluster, "compacted", &bytes) / sequential
+    let names = ["sequential", "compacted"];
+    let turns = [(); TURNS].map(|()| names.map(|name| read_rate(cluster, name, &bytes)));
+    let [sequential, compacted] = [0, 1]
+        .map(|nth| report(&format!("reading the {} file, MiB/s", names[nth]), median_of(turns.map(|it| it[nth]))));
+    compacted / sequential
 }
 
 fn main() -> ExitCode {
     let cluster = Cluster::start(SPEC);
-    println!("raid5 3+1, 3 metadata servers; reads and listings are the median of {RUNS} cold mounts");
+    println!("raid5 3+1, 3 metadata servers; reads are the median of {TURNS} cold mounts, and listings of {RUNS}");
     let share = fragmented_share(&cluster);
     let [small, _, large] = DIRECTORY_SIZES.map(|entries| listing(&cluster, entries));
     verdict(&[

@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use harness::{RUNS, cold, fresh_mount, median, report, seconds, verdict};
+use harness::{RUNS, TURNS, cold, fresh_mount, median, median_of, report, seconds, verdict};
 use rand::seq::index::sample;
 use support::{Cluster, KIB, MIB, Spec, content, memory_of, repository};
 use weft_core::proto::operation::Kind;
@@ -27,7 +27,6 @@ const FILE_MIB: usize = 1024;
 const FILES_A_DIRECTORY: usize = 1000;
 const SAMPLE: usize = 2000;
 const DIRECTORIES_VISITED: usize = 50;
-const TURNS: usize = 7;
 /// A metadata server's block caches and write buffers, and what it may hold at rest.
 const METADATA_MIB: f64 = (32 + 4 + 4 * 16 + 64) as f64;
 
@@ -125,8 +124,7 @@ fn rates(cluster: &Cluster, directories: usize) -> [f64; 3] {
     [rate(SAMPLE, &create), rate(SAMPLE, &stat), rate(DIRECTORIES_VISITED * FILES_A_DIRECTORY, &list)]
 }
 
-/// The lowest share of a rate among 100,000 files that is left among a million. The two file systems take turns,
-/// since a machine's speed drifts by more than is being measured.
+/// The lowest share of a rate among 100,000 files that is left among a million.
 fn share_at_scale(large: &Cluster) -> f64 {
     let small = Cluster::start(SPEC);
     let trees = [(&small, 100), (large, 1000)];
@@ -134,9 +132,8 @@ fn share_at_scale(large: &Cluster) -> f64 {
     let turns = [(); TURNS].map(|()| trees.map(|(cluster, directories)| rates(cluster, directories)));
     let share = |(nth, verb): (usize, &str)| {
         let [few, many] = [0, 1].map(|tree| {
-            let mut rates = turns.map(|turn| turn[tree][nth]);
-            rates.sort_by(f64::total_cmp);
-            report(&format!("among {} files, {verb} a second", trees[tree].1 * FILES_A_DIRECTORY), rates[TURNS / 2])
+            let rate = median_of(turns.map(|turn| turn[tree][nth]));
+            report(&format!("among {} files, {verb} a second", trees[tree].1 * FILES_A_DIRECTORY), rate)
         });
         many / few
     };

@@ -7,6 +7,8 @@ use std::time::Instant;
 use crate::support::Cluster;
 
 pub const RUNS: usize = 3;
+/// Two things that are compared take turns, since a machine's speed drifts by more than is being measured.
+pub const TURNS: usize = 7;
 
 pub fn seconds(work: impl FnOnce()) -> f64 {
     let started = Instant::now();
@@ -26,10 +28,13 @@ pub fn fresh_mount(cluster: &Cluster) -> PathBuf {
     point
 }
 
-pub fn median(mut measure: impl FnMut() -> f64) -> f64 {
-    let mut values = [(); RUNS].map(|()| measure());
+pub fn median_of<const COUNT: usize>(mut values: [f64; COUNT]) -> f64 {
     values.sort_by(f64::total_cmp);
-    values[RUNS / 2]
+    values[COUNT / 2]
+}
+
+pub fn median(mut measure: impl FnMut() -> f64) -> f64 {
+    median_of([(); RUNS].map(|()| measure()))
 }
 
 /// The median time of some work on cold mounts.
