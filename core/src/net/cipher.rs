@@ -1,4 +1,4 @@
-//! Which code encrypts TLS records. That is the largest cost of moving a shard.
+//! Which code encrypts TLS records. Every byte of a shard goes through it at both ends.
 
 use std::sync::LazyLock;
 
