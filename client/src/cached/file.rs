@@ -11,7 +11,7 @@ use weft_core::{Code, Failure, Result};
 
 use super::Volume;
 use super::locks::Locks;
-use super::read::ReadAhead;
+use super::read_ahead::ReadAhead;
 use super::write::Writes;
 use crate::session::{Held, Session};
 

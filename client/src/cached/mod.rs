@@ -13,6 +13,7 @@ mod metadata;
 mod names;
 mod ranges;
 mod read;
+mod read_ahead;
 mod write;
 
 use std::collections::HashMap;

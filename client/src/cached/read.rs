@@ -1,16 +1,15 @@
-//! Reads through the cache, with read-ahead.
+//! Reads through the cache.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::future::{BoxFuture, Shared, join_all};
-use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tokio::time::Instant;
-use weft_core::limits::{CELL_BYTES, MAX_SEGMENT_BYTES};
+use weft_core::limits::CELL_BYTES;
 use weft_core::proto::extent::Source;
 use weft_core::proto::{Extent, FileMap, Inode, ReadMapRequest};
 use weft_core::{Code, Result};
@@ -26,8 +25,6 @@ const MAP_ALIGNMENT: u64 = 1 << 20;
 const EXTENTS_AT_ONCE: usize = 16;
 /// How often a read starts over because the file changed between two of its maps.
 const MAX_RESTARTS: u32 = 8;
-const MIN_AHEAD_BYTES: u64 = 128 << 10;
-const MAX_AHEAD_BYTES: u64 = 16 << 20;
 /// A whole shard of this size fills the buffer that it came in, as servers send it in a frame of its own.
 const UNCOPIED_BYTES: usize = 256 << 10;
 
@@ -43,14 +40,6 @@ impl MapPage {
         let from = self.map.extents.partition_point(|extent| extent.end() <= range.start);
         self.map.extents[from..].iter().map_while(|extent| extent.clip(range.start, range.end)).collect()
     }
-}
-
-#[derive(Default)]
-pub struct ReadAhead {
-    /// The present run of reads that each began where the last one ended.
-    run: Range<u64>,
-    requested_to: u64,
-    under_way: VecDeque<(Range<u64>, Shared<BoxFuture<'static, ()>>)>,
 }
 
 impl FileHandle {
@@ -88,44 +77,10 @@ impl FileHandle {
             position = page.map.end;
         }
     }
-
-    /// Starts fetching what a sequential reader will want next, and returns the fetches that this read needs.
-    fn read_ahead(&self, range: &Range<u64>) -> Vec<Shared<BoxFuture<'static, ()>>> {
-        let (volume, inode, mut ahead) = (&self.file.volume, self.inode(), self.read_ahead.lock());
-        if range.start != ahead.run.end {
-            *ahead = ReadAhead { run: range.clone(), ..ReadAhead::default() };
-            return Vec::new();
-        }
-        ahead.run.end = range.end;
-        ahead.under_way.retain(|(fetched, _)| fetched.end > range.start);
-        // Without a lease the file is changing, and what is fetched now may not be what is read later.
-        let size = volume.inner.metadata.lock().inode(inode).map_or(0, |inode| inode.size);
-        let room = MAX_AHEAD_BYTES.min(volume.client().shared.cache_bytes as u64 / 4);
-        let distance = (ahead.run.end - ahead.run.start).saturating_mul(2).max(MIN_AHEAD_BYTES).min(room);
-        let (mut start, goal) = (ahead.requested_to.max(range.start), range.end.saturating_add(distance).min(size));
-        let is_due = range.end < size && distance >= MIN_AHEAD_BYTES && start < range.end + distance / 2;
-        while is_due && start < goal {
-            let end = (start + 1).next_multiple_of(MAX_SEGMENT_BYTES.into()).min(goal);
-            let Ok(budget) = volume.client().shared.read_budget.clone().try_acquire_many_owned((end - start) as u32)
-            else {
-                break;
-            };
-            let volume = volume.clone();
-            let fetch = tokio::spawn(async move { (volume.read(inode, start..end).await.is_ok(), drop(budget)) });
-            ahead.under_way.push_back((start..end, fetch.map(drop).boxed().shared()));
-            (start, ahead.requested_to) = (end, end);
-        }
-        ahead
-            .under_way
-            .iter()
-            .filter(|(fetched, _)| fetched.start < range.end)
-            .map(|(_, fetch)| fetch.clone())
-            .collect()
-    }
 }
 
 impl Volume {
-    async fn read(&self, inode: u64, range: Range<u64>) -> Result<Vec<Bytes>> {
+    pub(super) async fn read(&self, inode: u64, range: Range<u64>) -> Result<Vec<Bytes>> {
         for _ in 0..MAX_RESTARTS {
             match self.read_once(inode, range.clone(), true).await {
                 Err(failure) if matches!(failure.code(), Code::Conflict | Code::Stale) => {}

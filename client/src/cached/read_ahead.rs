@@ -1,0 +1,114 @@
+//! Fetches into the cache what a sequential reader will want next.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use weft_core::limits::MAX_SEGMENT_BYTES;
+
+use super::file::FileHandle;
+
+const MIN_AHEAD_BYTES: u64 = 128 << 10;
+const MAX_AHEAD_BYTES: u64 = 16 << 20;
+const SEGMENT_BYTES: u64 = MAX_SEGMENT_BYTES as u64;
+
+type Fetch = Shared<BoxFuture<'static, ()>>;
+
+#[derive(Default)]
+pub struct ReadAhead {
+    /// The present run of reads that each began where the last one ended.
+    run: Range<u64>,
+    requested_to: u64,
+    under_way: VecDeque<(Range<u64>, Fetch)>,
+}
+
+impl ReadAhead {
+    /// Up to where to fetch now, at most `room` past the run. `None` while enough has been asked for.
+    fn goal(&self, room: u64, size: u64) -> Option<u64> {
+        let distance = (self.run.end - self.run.start).saturating_mul(2).max(MIN_AHEAD_BYTES).min(room);
+        if self.run.end >= size || distance < MIN_AHEAD_BYTES {
+            return None;
+        }
+        let horizon = self.run.end.saturating_add(distance);
+        // A segment at a time keeps the disks busy, where bursts would leave them idle in between.
+        let goal = match distance >= 2 * SEGMENT_BYTES {
+            true => Some(horizon / SEGMENT_BYTES * SEGMENT_BYTES),
+            false => (self.requested_to < self.run.end + distance / 2).then_some(horizon),
+        };
+        goal.map(|goal| goal.min(size)).filter(|goal| *goal > self.requested_to)
+    }
+}
+
+impl FileHandle {
+    /// Notes a read, starts the fetches that are due, and returns those that the read needs.
+    pub(super) fn read_ahead(&self, range: &Range<u64>) -> Vec<Fetch> {
+        let (volume, inode, mut ahead) = (&self.file.volume, self.inode(), self.read_ahead.lock());
+        if range.start != ahead.run.end {
+            *ahead = ReadAhead { run: range.clone(), ..ReadAhead::default() };
+            return Vec::new();
+        }
+        ahead.run.end = range.end;
+        ahead.under_way.retain(|(fetched, _)| fetched.end > range.start);
+        // Without a lease the file is changing, and what is fetched now may not be what is read later.
+        let size = volume.inner.metadata.lock().inode(inode).map_or(0, |inode| inode.size);
+        let room = MAX_AHEAD_BYTES.min(volume.client().shared.cache_bytes as u64 / 4);
+        let (mut start, goal) = (ahead.requested_to.max(range.start), ahead.goal(room, size).unwrap_or(0));
+        while start < goal {
+            let end = (start + 1).next_multiple_of(SEGMENT_BYTES).min(goal);
+            let Ok(budget) = volume.client().shared.read_budget.clone().try_acquire_many_owned((end - start) as u32)
+            else {
+                break;
+            };
+            let volume = volume.clone();
+            let fetch = tokio::spawn(async move { (volume.read(inode, start..end).await.is_ok(), drop(budget)) });
+            ahead.under_way.push_back((start..end, fetch.map(drop).boxed().shared()));
+            (start, ahead.requested_to) = (end, end);
+        }
+        let needed = ahead.under_way.iter().filter(|(fetched, _)| fetched.start < range.end);
+        needed.map(|(_, fetch)| fetch.clone()).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SIZE: u64 = (100 << 20) + 5;
+
+    /// The reader's position and the range that is asked for, at each fetch of a pass over the file.
+    fn fetches(read_bytes: u64, room: u64) -> Vec<(u64, Range<u64>)> {
+        let mut ahead = ReadAhead::default();
+        let read = |_| {
+            ahead.run.end += read_bytes;
+            let goal = ahead.goal(room, SIZE)?;
+            Some((ahead.run.end, std::mem::replace(&mut ahead.requested_to, goal)..goal))
+        };
+        (0..SIZE.div_ceil(read_bytes)).filter_map(read).collect()
+    }
+
+    #[test]
+    fn a_long_run_is_fetched_in_single_whole_segments_before_the_window_drains() {
+        for read_bytes in [4096, 100_000, 1 << 20] {
+            let steady = fetches(read_bytes, MAX_AHEAD_BYTES).into_iter().filter(|(at, _)| *at > MAX_AHEAD_BYTES);
+            let steady = Vec::from_iter(steady);
+            assert!(steady.len() > 16);
+            for (position, fetched) in steady {
+                assert_eq!(fetched.start % SEGMENT_BYTES, 0);
+                assert_eq!(fetched.end, SIZE.min(fetched.start + SEGMENT_BYTES));
+                assert!(fetched.start + read_bytes >= position + MAX_AHEAD_BYTES - SEGMENT_BYTES);
+            }
+        }
+    }
+
+    #[test]
+    fn it_reaches_the_end_within_its_room_and_fetches_no_slivers() {
+        for room in [MIN_AHEAD_BYTES, 1 << 20, 2 * SEGMENT_BYTES, MAX_AHEAD_BYTES] {
+            let fetches = fetches(4096, room);
+            assert_eq!(fetches.last().unwrap().1.end, SIZE);
+            assert!(fetches.iter().all(|(position, fetched)| fetched.end <= position + room));
+            assert!(fetches.len() as u64 <= 2 * SIZE / room.min(2 * SEGMENT_BYTES) + 16, "{}", fetches.len());
+        }
+        assert!(fetches(4096, MIN_AHEAD_BYTES - 1).is_empty());
+    }
+}
