@@ -5,6 +5,7 @@ mod fault;
 mod heartbeat;
 mod index;
 mod load;
+mod reading;
 mod record;
 mod recovery;
 mod service;

@@ -21,7 +21,8 @@ use crate::disk;
 use crate::error::{Error, Result};
 
 const BLOCK_BYTES: u64 = 4096;
-const STREAMED_BYTES: usize = 256 << 10;
+/// From this size on, a read or write is taken for part of a stream.
+pub const STREAMED_BYTES: usize = 256 << 10;
 const LARGEST_PAGE_BYTES: u64 = 2 << 20;
 
 /// What the slots of a server share.

@@ -9,14 +9,14 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use rustix::fs::Advice;
-use weft_core::limits::{CELL_BYTES, MAX_LISTED_SLOTS};
+use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::proto::{Cells, SweepRequest, Usage, holdings};
 use weft_core::stripe::Stripe;
-use weft_core::stripe::checksum::{CHECKSUM_BYTES, checksum_bytes};
 use weft_core::{Code, Failure, bitmap};
 
 use super::backups::{self, Backups};
 use super::index::Index;
+use super::reading::Reader;
 use super::record::{HEADER_BYTES, Header};
 use super::recovery::{self, read_at_most};
 use super::slot::{Origin, Shelf, Slot};
@@ -38,6 +38,7 @@ pub struct Store {
     file_system: OnceLock<String>,
     failure: OnceLock<String>,
     shelf: Arc<Shelf>,
+    reader: Reader,
     slots: Mutex<HashMap<u64, Arc<Slot>>>,
     _claim: File,
 }
@@ -90,6 +91,7 @@ impl Store {
             file_system: if identity.file_system.is_empty() { OnceLock::new() } else { identity.file_system.into() },
             failure: OnceLock::new(),
             shelf,
+            reader: Reader::new(),
             slots: Mutex::new(slots),
             _claim: claim,
         })
@@ -180,15 +182,8 @@ impl Store {
     pub fn read(&self, slot: u64, segment: u32, first_cell: u32, cell_count: u32) -> Result<Cells> {
         let missing = || Error::from(Failure::new(Code::NotFound, "no such shard"));
         let location = self.guarded(self.shelf.index.find(slot, segment))?.ok_or_else(missing)?;
-        let offset = |cell: u32| cell.saturating_mul(CELL_BYTES).min(location.shard_length);
-        let (start, end) = (offset(first_cell), offset(first_cell.saturating_add(cell_count)));
-        let read = |file: File| {
-            let checksums_at = location.checksums_offset() + u64::from(first_cell) * CHECKSUM_BYTES as u64;
-            let checksums = read_at_most(&file, checksums_at, checksum_bytes(end - start))?;
-            let data = read_at_most(&file, location.data_offset() + u64::from(start), (end - start) as usize)?;
-            Ok(Cells { data, checksums })
-        };
-        File::open(self.shelf.path(slot)).and_then(read).map_err(|error| match error.kind() {
+        let cells = first_cell..first_cell.saturating_add(cell_count);
+        self.reader.read(&self.shelf.path(slot), slot, location, cells).map_err(|error| match error.kind() {
             ErrorKind::NotFound => missing(),
             _ if disk::is_exhaustion(&error) => Failure::unavailable(error.to_string()).into(),
             _ => Failure::new(Code::DataLost, format!("cannot read the shard: {error}")).into(),
