@@ -4,15 +4,16 @@
 //! So a large range enters the cache only when it is asked for again.
 
 use std::fs::File;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
-use std::num::NonZeroUsize;
+use std::num::NonZeroU64;
 use std::ops::Range;
 use std::path::Path;
 
 use bytes::Bytes;
-use lru::LruCache;
 use parking_lot::Mutex;
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Advice, Mode, OFlags};
+use rustix::io::Errno;
 use weft_core::limits::CELL_BYTES;
 use weft_core::proto::Cells;
 use weft_core::stripe::checksum::checksum_bytes;
@@ -23,21 +24,28 @@ use super::slot::STREAMED_BYTES;
 
 /// What direct I/O needs of offsets, lengths and addresses, on disks with sectors of up to this size.
 const ALIGNMENT: usize = 4096;
-/// That is 2 GiB of shards or more, in under 1 MiB.
-const REMEMBERED_READS: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
+/// The table takes 1 MiB. After 64 GiB of whole shards of 1 MiB, four in five are still known.
+const REMEMBERED_READS: usize = 1 << 18;
 
 pub struct Reader {
-    /// The slot and file offset of each recent large read.
-    recent: Mutex<LruCache<(u64, u64), ()>>,
+    /// Hashes of large reads, each where a later one may displace it. A mistake costs only time.
+    seen: Mutex<Vec<u32>>,
 }
 
 impl Reader {
     pub fn new() -> Self {
-        Self { recent: Mutex::new(LruCache::new(REMEMBERED_READS)) }
+        Self { seen: Mutex::new(vec![0; REMEMBERED_READS]) }
     }
 
     /// Those of `cells` that the record at `location` has. Fewer bytes if the file ends first.
-    pub fn read(&self, path: &Path, slot: u64, location: Location, cells: Range<u32>) -> io::Result<Cells> {
+    /// Appends wait for direct reads of their file, so one that `is_being_written` gets none.
+    pub fn read(
+        &self,
+        path: &Path,
+        location: Location,
+        cells: Range<u32>,
+        is_being_written: bool,
+    ) -> io::Result<Cells> {
         let [start, end] = [cells.start, cells.end].map(|at| at.saturating_mul(CELL_BYTES).min(location.shard_length));
         let within = |base: u64, from: usize, to: usize| base + from as u64..base + to as u64;
         let checksums = within(location.checksums_offset(), checksum_bytes(start), checksum_bytes(end));
@@ -45,7 +53,8 @@ impl Reader {
 
         // Not every file system has direct I/O. Whatever goes wrong with it, an ordinary read has the last word.
         if length(&data) >= STREAMED_BYTES
-            && self.recent.lock().put((slot, data.start), ()).is_none()
+            && self.note_first_read(path, data.start)
+            && !is_being_written
             && let Ok(cells) = read_cells_directly(path, &checksums, &data)
         {
             return Ok(cells);
@@ -54,14 +63,39 @@ impl Reader {
         let read = |range: &Range<u64>| read_at_most(&file, range.start, length(range));
         Ok(Cells { checksums: read(&checksums)?, data: read(&data)? })
     }
+
+    /// Reads that start close together count as the same.
+    fn note_first_read(&self, path: &Path, offset: u64) -> bool {
+        let mut hasher = DefaultHasher::new();
+        (path, offset / STREAMED_BYTES as u64).hash(&mut hasher);
+        let (place, mark) = (hasher.finish() as usize % REMEMBERED_READS, (hasher.finish() >> 32) as u32);
+        std::mem::replace(&mut self.seen.lock()[place], mark) != mark
+    }
+}
+
+/// What the disk has in `range`, whatever the page cache has. Fewer bytes if the file ends first.
+pub fn read_from_disk(path: &Path, range: &Range<u64>) -> io::Result<Bytes> {
+    // This is all that can be done without direct I/O, and with it no bad copy in memory outlives the check.
+    let file = File::open(path)?;
+    rustix::fs::fadvise(&file, range.start, NonZeroU64::new(range.end - range.start), Advice::DontNeed)?;
+    match open_directly(path).and_then(|direct| read_directly(&direct, range)) {
+        Err(error) if Errno::from_io_error(&error) != Some(Errno::IO) => {
+            read_at_most(&file, range.start, length(range))
+        }
+        read => read,
+    }
 }
 
 fn length(range: &Range<u64>) -> usize {
     (range.end - range.start) as usize
 }
 
+fn open_directly(path: &Path) -> io::Result<File> {
+    Ok(rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC, Mode::empty())?.into())
+}
+
 fn read_cells_directly(path: &Path, checksums: &Range<u64>, data: &Range<u64>) -> io::Result<Cells> {
-    let file = File::from(rustix::fs::open(path, OFlags::RDONLY | OFlags::DIRECT | OFlags::CLOEXEC, Mode::empty())?);
+    let file = open_directly(path)?;
     if data.start - checksums.end > ALIGNMENT as u64 {
         return Ok(Cells { checksums: read_directly(&file, checksums)?, data: read_directly(&file, data)? });
     }
@@ -95,7 +129,6 @@ mod tests {
     use std::io::Write;
 
     use rand::{Rng, RngCore, SeedableRng};
-    use rustix::fs::Advice;
     use tempfile::NamedTempFile;
 
     use super::*;
@@ -123,9 +156,25 @@ mod tests {
         }
     }
 
-    fn bytes_from_disk() -> u64 {
-        let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
-        counters.lines().find_map(|line| line.strip_prefix("read_bytes: ")).unwrap().parse().unwrap()
+    fn reaches_the_disk(read: impl FnOnce()) -> bool {
+        let bytes_from_disk = || {
+            let counters = std::fs::read_to_string("/proc/thread-self/io").expect("NOT RUN: the kernel counts no I/O");
+            counters.lines().find_map(|line| line.strip_prefix("read_bytes: ")).unwrap().parse::<u64>().unwrap()
+        };
+        let before = bytes_from_disk();
+        read();
+        bytes_from_disk() > before
+    }
+
+    fn uncached_record() -> NamedTempFile {
+        let (file, _) = stored(RECORD.end());
+        let evict = || rustix::fs::fadvise(file.as_file(), 0, None, Advice::DontNeed).unwrap();
+        file.as_file().sync_all().unwrap();
+        evict();
+        let is_on_a_disk = reaches_the_disk(|| drop(std::fs::read(file.path()).unwrap()));
+        assert!(is_on_a_disk, "NOT RUN: the build directory must be on a local disk");
+        evict();
+        file
     }
 
     #[test]
@@ -140,27 +189,46 @@ mod tests {
             for cells in Vec::from_iter((0..40).map(|_| any()).chain([ALL_CELLS, 0..64, 1..65, 960..1024])) {
                 let reader = Reader::new();
                 for _ in 0..2 {
-                    let read = reader.read(file.path(), 1, RECORD, cells.clone()).unwrap();
+                    let read = reader.read(file.path(), RECORD, cells.clone(), false).unwrap();
                     assert!(read == expected(&contents, &cells), "cells {cells:?} in a file of {bytes} bytes");
                 }
             }
+            let record = contents.slice(RECORD.offset.min(bytes) as usize..RECORD.end().min(bytes) as usize);
+            assert!(read_from_disk(file.path(), &(RECORD.offset..RECORD.end())).unwrap() == record);
+        }
+    }
+
+    /// How many reads it takes until the cells are cached. The kernel may evict a page at any time, which only adds.
+    fn reads_until_cached(cells: Range<u32>, is_being_written: bool) -> usize {
+        let count = |_| {
+            let (file, reader) = (uncached_record(), Reader::new());
+            let read = || drop(reader.read(file.path(), RECORD, cells.clone(), is_being_written).unwrap());
+            (0..10).take_while(|_| reaches_the_disk(read)).count()
+        };
+        (0..3).map(count).min().unwrap()
+    }
+
+    #[test]
+    fn a_large_range_of_a_file_at_rest_is_cached_only_once_it_is_read_again() {
+        assert_eq!(reads_until_cached(ALL_CELLS, false), 2);
+        assert_eq!(reads_until_cached(512..576, false), 2);
+        assert_eq!(reads_until_cached(512..575, false), 1);
+        assert_eq!(reads_until_cached(ALL_CELLS, true), 1);
+    }
+
+    #[test]
+    fn each_read_of_a_stream_is_a_first_one() {
+        let (reader, step) = (Reader::new(), STREAMED_BYTES as u64);
+        for path in ["1", "2"].map(Path::new) {
+            assert!((0..1000).all(|nth| reader.note_first_read(path, 100 + nth * step)));
+            assert!(!reader.note_first_read(path, 5000 + 999 * step));
         }
     }
 
     #[test]
-    fn a_large_range_is_cached_only_once_it_is_read_again() {
-        for cells in [ALL_CELLS, 512..768] {
-            let ((file, _), reader) = (stored(RECORD.end()), Reader::new());
-            file.as_file().sync_all().unwrap();
-            rustix::fs::fadvise(file.as_file(), 0, None, Advice::DontNeed).unwrap();
-            let mut reaches_the_disk = std::iter::repeat_with(|| {
-                let before = bytes_from_disk();
-                reader.read(file.path(), 1, RECORD, cells.clone()).unwrap();
-                bytes_from_disk() - before >= STREAMED_BYTES as u64
-            });
-            assert_eq!(Vec::from_iter(reaches_the_disk.by_ref().take(2)), [true, true]);
-            // The kernel may evict a page at any time, so no single read is sure to hit.
-            assert!(reaches_the_disk.take(10).any(|reached| !reached));
-        }
+    fn a_check_reaches_the_disk_under_a_page_that_stays_cached() {
+        let file = uncached_record();
+        std::fs::read(file.path()).unwrap();
+        assert!(reaches_the_disk(|| drop(read_from_disk(file.path(), &(100..200)).unwrap())));
     }
 }

@@ -1,7 +1,7 @@
 //! The stored form of a shard: a header, the cell checksums, and the bytes. See docs/formats.md.
 
-use bytes::{Buf, BufMut};
-use weft_core::proto::{Geometry, Segment};
+use bytes::{Buf, BufMut, Bytes};
+use weft_core::proto::{Cells, Geometry, Segment};
 use weft_core::stripe::Stripe;
 use weft_core::stripe::checksum::{checksum_bytes, crc32c};
 
@@ -45,6 +45,14 @@ impl Location {
 impl Header {
     pub fn location(&self) -> Location {
         Location { offset: self.offset, shard_length: self.stripe.segment().shard_length }
+    }
+
+    /// Whether all cells are there and good in `record`, the stored bytes from this header on.
+    pub fn has_intact_cells(&self, record: &Bytes) -> bool {
+        let length = self.stripe.segment().shard_length;
+        let [checksums_at, data_at] = [0, checksum_bytes(length)].map(|at| record.len().min(HEADER_BYTES + at));
+        let cells = Cells { checksums: record.slice(checksums_at..data_at), data: record.slice(data_at..) };
+        self.stripe.identity(self.shard).is_intact(length, &cells)
     }
 
     pub fn encode(&self) -> Vec<u8> {

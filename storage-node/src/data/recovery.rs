@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use bytes::Bytes;
 use rustix::buffer::spare_capacity;
 use rustix::io::{Errno, pread};
-use weft_core::proto::Cells;
 
 use super::record::{HEADER_BYTES, Header, Location, MAGIC};
 use crate::error::{Error, Result};
@@ -27,16 +26,6 @@ pub fn read_at_most(file: &File, offset: u64, length: usize) -> io::Result<Bytes
     }
     bytes.truncate(length);
     Ok(bytes.into())
-}
-
-/// Whether all cells of the record under `header` are there and good.
-pub fn is_intact(file: &File, header: &Header) -> io::Result<bool> {
-    let location = header.location();
-    let length = |from: u64, to: u64| (to - from) as usize;
-    let mut data =
-        read_at_most(file, location.checksums_offset(), length(location.checksums_offset(), location.end()))?;
-    let checksums = data.split_to(length(location.checksums_offset(), location.data_offset()).min(data.len()));
-    Ok(header.stripe.identity(header.shard).is_intact(location.shard_length, &Cells { data, checksums }))
 }
 
 /// The slot files in a directory.
@@ -69,7 +58,8 @@ pub fn scan(file: &File, path: &Path, slot: u64, mut offset: u64) -> Result<Vec<
             return Ok(found);
         }
         if let Some(header) = Header::decode(&bytes, slot, offset)? {
-            let intact = is_intact(file, &header).map_err(Error::at(path))?;
+            let record = read_at_most(file, offset, (header.location().end() - offset) as usize);
+            let intact = header.has_intact_cells(&record.map_err(Error::at(path))?);
             found.push(Found { header, intact });
             if intact {
                 offset = header.location().end();

@@ -8,6 +8,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::fs::{Advice, FallocateFlags};
@@ -24,6 +25,7 @@ const BLOCK_BYTES: u64 = 4096;
 /// From this size on, a read or write is taken for part of a stream.
 pub const STREAMED_BYTES: usize = 256 << 10;
 const LARGEST_PAGE_BYTES: u64 = 2 << 20;
+const AT_REST_AFTER: Duration = Duration::from_secs(1);
 
 /// What the slots of a server share.
 pub struct Shelf {
@@ -65,6 +67,8 @@ pub struct Slot {
     /// Held across a sync, and taken before `tail`. Writers that wait here share the next one.
     synced: Mutex<Synced>,
     tail: Mutex<Tail>,
+    /// Apart from `tail`, which is held across a write.
+    appended: Mutex<Option<Instant>>,
 }
 
 impl Shelf {
@@ -75,7 +79,11 @@ impl Shelf {
 
 impl Slot {
     pub fn new(id: u64, shelf: Arc<Shelf>) -> Self {
-        Self { id, shelf, synced: Mutex::default(), tail: Mutex::default() }
+        Self { id, shelf, synced: Mutex::default(), tail: Mutex::default(), appended: Mutex::default() }
+    }
+
+    pub fn is_being_written(&self) -> bool {
+        self.appended.lock().is_some_and(|moment| moment.elapsed() < AT_REST_AFTER)
     }
 
     /// Indexes the records that were written after the index last heard of the slot.
@@ -113,6 +121,7 @@ impl Slot {
     pub fn append(&self, mut header: Header, cells: &Cells, origin: Origin) -> Result<()> {
         let path = self.shelf.path(self.id);
         let segment = header.stripe.segment().index;
+        *self.appended.lock() = Some(Instant::now());
         let mut tail = self.tail.lock();
         if tail.removed || (tail.sealed && origin == Origin::Writer) {
             return Err(Code::Sealed.into());

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
-use rustix::fs::Advice;
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::proto::{Cells, SweepRequest, Usage, holdings};
 use weft_core::stripe::Stripe;
@@ -16,7 +16,7 @@ use weft_core::{Code, Failure, bitmap};
 
 use super::backups::{self, Backups};
 use super::index::Index;
-use super::reading::Reader;
+use super::reading::{Reader, read_from_disk};
 use super::record::{HEADER_BYTES, Header};
 use super::recovery::{self, read_at_most};
 use super::slot::{Origin, Shelf, Slot};
@@ -183,10 +183,13 @@ impl Store {
         let missing = || Error::from(Failure::new(Code::NotFound, "no such shard"));
         let location = self.guarded(self.shelf.index.find(slot, segment))?.ok_or_else(missing)?;
         let cells = first_cell..first_cell.saturating_add(cell_count);
-        self.reader.read(&self.shelf.path(slot), slot, location, cells).map_err(|error| match error.kind() {
-            ErrorKind::NotFound => missing(),
-            _ if disk::is_exhaustion(&error) => Failure::unavailable(error.to_string()).into(),
-            _ => Failure::new(Code::DataLost, format!("cannot read the shard: {error}")).into(),
+        let is_being_written = self.slots.lock().get(&slot).is_some_and(|slot| slot.is_being_written());
+        self.reader.read(&self.shelf.path(slot), location, cells, is_being_written).map_err(|error| {
+            match error.kind() {
+                ErrorKind::NotFound => missing(),
+                _ if disk::is_exhaustion(&error) => Failure::unavailable(error.to_string()).into(),
+                _ => Failure::new(Code::DataLost, format!("cannot read the shard: {error}")).into(),
+            }
         })
     }
 
@@ -196,14 +199,8 @@ impl Store {
             return Ok(false);
         };
         let expected = Header { file_system: self.file_system_number()?, slot, offset: location.offset, stripe, shard };
-        let check = |file: File| {
-            // The point is to read the disk, not the page cache.
-            let length = std::num::NonZeroU64::new(location.end() - location.offset);
-            rustix::fs::fadvise(&file, location.offset, length, Advice::DontNeed)?;
-            Ok(read_at_most(&file, location.offset, HEADER_BYTES)? == expected.encode()
-                && recovery::is_intact(&file, &expected)?)
-        };
-        match File::open(self.shelf.path(slot)).and_then(check) {
+        let check = |record: Bytes| record.starts_with(&expected.encode()) && expected.has_intact_cells(&record);
+        match read_from_disk(&self.shelf.path(slot), &(location.offset..location.end())).map(check) {
             Err(error) if disk::is_exhaustion(&error) => Err(Failure::unavailable(error.to_string()).into()),
             intact => Ok(intact.unwrap_or(false)),
         }
