@@ -14,7 +14,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use futures::{StreamExt, TryStreamExt, stream};
-use harness::{RUNS, TURNS, cold, fresh_mount, median_of, report, seconds, verdict};
+use harness::{RUNS, TURNS, fresh_mount, median, median_of, report, seconds, verdict};
 use rand::seq::SliceRandom;
 use support::{Cluster, KIB, MIB, Spec, content};
 use weft_client::{Attributes, IfExists, Place};
@@ -37,7 +37,10 @@ fn listing(cluster: &Cluster, entries: usize) -> f64 {
     };
     cluster.block_on(stream::iter(0..entries).map(create).buffer_unordered(64).try_collect::<()>()).unwrap();
     cluster.block_on(client.close());
-    let time = cold(cluster, |root| assert_eq!(root.join(&name).read_dir().unwrap().flatten().count(), entries));
+    let time = median(|| {
+        let directory = fresh_mount(cluster).join(&name);
+        seconds(|| assert_eq!(directory.read_dir().unwrap().flatten().count(), entries))
+    });
     report(&format!("listing {entries} entries, µs an entry"), time * 1e6 / entries as f64)
 }
 

@@ -7,6 +7,7 @@ mod support;
 
 mod harness;
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
@@ -14,7 +15,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use harness::{RUNS, TURNS, cold, fresh_mount, median, median_of, report, seconds, verdict};
+use harness::{RUNS, TURNS, fresh_mount, median, median_of, report, seconds, verdict};
 use rand::seq::index::sample;
 use support::{Cluster, KIB, MIB, Spec, content, memory_of, repository};
 use weft_core::proto::operation::Kind;
@@ -62,18 +63,24 @@ fn at_rest() -> (f64, f64) {
 
 /// The speed of a sequential read with a data server down, as a share of the usual.
 fn degraded_share(cluster: &Cluster) -> f64 {
-    let (mut file, piece) = (File::create(fresh_mount(cluster).join("large")).unwrap(), content(0, MIB));
-    (0..FILE_MIB).try_for_each(|_| file.write_all(&piece)).and(file.sync_all()).unwrap();
-    drop(file);
-    let read = |root: &Path| {
-        let (mut file, mut buffer) = (File::open(root.join("large")).unwrap(), vec![0; MIB]);
-        (0..FILE_MIB).for_each(|_| assert!(file.read_exact(&mut buffer).is_ok() && buffer == piece));
+    let (piece, written) = (content(0, MIB), Cell::new(0));
+    // Each read is of a new file, or the later ones would find it in the servers' page cache.
+    let unread_file = || {
+        let name = format!("large-{}", written.replace(written.get() + 1));
+        let mut file = File::create(fresh_mount(cluster).join(&name)).unwrap();
+        (0..FILE_MIB).try_for_each(|_| file.write_all(&piece)).and(file.sync_all()).unwrap();
+        drop(file);
+        fresh_mount(cluster).join(name)
     };
-    let whole = report("sequential read, MiB/s", FILE_MIB as f64 / cold(cluster, read));
+    let time_reading = |path: &Path| {
+        let (mut file, mut buffer) = (File::open(path).unwrap(), vec![0; MIB]);
+        seconds(|| (0..FILE_MIB).for_each(|_| assert!(file.read_exact(&mut buffer).is_ok() && buffer == piece)))
+    };
+    let whole = report("sequential read, MiB/s", FILE_MIB as f64 / median(|| time_reading(&unread_file())));
     let degraded = median(|| {
-        let root = fresh_mount(cluster);
+        let path = unread_file();
         cluster.dev("kill", "main-data-0");
-        let time = seconds(|| read(&root));
+        let time = time_reading(&path);
         cluster.dev("start", "main-data-0");
         cluster.settle();
         time

@@ -1,6 +1,6 @@
 //! What the benchmarks share.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Instant;
 
@@ -35,14 +35,6 @@ pub fn median_of<const COUNT: usize>(mut values: [f64; COUNT]) -> f64 {
 
 pub fn median(mut measure: impl FnMut() -> f64) -> f64 {
     median_of([(); RUNS].map(|()| measure()))
-}
-
-/// The median time of some work on cold mounts.
-pub fn cold(cluster: &Cluster, work: impl Fn(&Path)) -> f64 {
-    median(|| {
-        let root = fresh_mount(cluster);
-        seconds(|| work(&root))
-    })
 }
 
 pub fn verdict(targets: &[(&str, bool)]) -> ExitCode {
