@@ -75,7 +75,7 @@ impl Reader {
 
 /// What the disk has in `range`, whatever the page cache has. Fewer bytes if the file ends first.
 pub fn read_from_disk(path: &Path, range: &Range<u64>) -> io::Result<Bytes> {
-    // This is all that can be done without direct I/O, and with it no bad copy in memory outlives the check.
+    // Evicting sends the fallback below to the disk, and drops a copy that has gone bad in memory.
     let file = File::open(path)?;
     rustix::fs::fadvise(&file, range.start, NonZeroU64::new(range.end - range.start), Advice::DontNeed)?;
     match open_directly(path).and_then(|direct| read_directly(&direct, range)) {
