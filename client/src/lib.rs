@@ -7,7 +7,6 @@ mod admin;
 mod backup;
 pub mod cached;
 mod client;
-pub mod csi;
 mod locks;
 mod namespace;
 mod reader;

@@ -2,7 +2,7 @@
 
 use futures::TryFutureExt;
 use tonic::{Code, Request};
-use weft_client::csi::Controller;
+use weft_access::csi::controller::Controller;
 use weft_client::{Admin, Attributes, Place};
 use weft_core::csi::controller_server::Controller as _;
 use weft_core::csi::{self, Capacity, CreateRequest, DeleteRequest, ExpandRequest, Nothing, Use, ValidateRequest};

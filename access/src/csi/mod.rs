@@ -4,6 +4,7 @@
 //! keeps a copy, so either can be replaced while the other lives.
 
 mod authority;
+pub mod controller;
 mod custody;
 pub mod mounter;
 mod mounts;

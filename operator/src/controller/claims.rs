@@ -12,7 +12,8 @@ use kube::{
 };
 use serde_json::json;
 use tonic::Request;
-use weft_client::{ClientConfig, csi::Controller};
+use weft_access::csi::controller::Controller;
+use weft_client::ClientConfig;
 use weft_core::csi::{self, controller_server::Controller as _};
 
 use super::{

@@ -11,7 +11,8 @@ use std::{
 };
 
 use kube::{Resource, ResourceExt, api::DynamicObject};
-use weft_client::{Admin, csi::Controller};
+use weft_access::csi::controller::Controller;
+use weft_client::Admin;
 use weft_core::{config::Endpoint, metrics, pki::TlsMaterial};
 
 use super::{

@@ -7,7 +7,7 @@ use weft_core::proto::VolumeStatus;
 use weft_core::proto::action::{DeleteVolume, Kind, Quota};
 use weft_core::{hex, path};
 
-use crate::Admin;
+use weft_client::Admin;
 
 type Answer<T> = Result<Response<T>, Status>;
 
