@@ -246,7 +246,7 @@ spec:
                     enum:
                     - Auto
                     - Manual
-                    - Off
+                    - 'Off'
                     type: string
                   rateLimit:
                     default: 50Mi

@@ -56,7 +56,7 @@ pub struct OperatorArguments {
     #[arg(long, value_name = "NAME")]
     identity: String,
     /// Where the probes and metrics are served
-    #[arg(long, value_name = "ADDRESS", default_value = "0.0.0.0:8080")]
+    #[arg(long, value_name = "ADDRESS", default_value = "[::]:8080")]
     http_listen: SocketAddr,
     /// The DNS suffix of the cluster's Services
     #[arg(long, value_name = "DOMAIN", default_value = "cluster.local")]
@@ -64,6 +64,9 @@ pub struct OperatorArguments {
     /// Make StorageClasses, and volumes for their claims. That takes rights in every namespace
     #[arg(long)]
     serve_claims: bool,
+    /// Name no user or group id in the servers' pods, for a platform that assigns them
+    #[arg(long)]
+    platform_assigns_user: bool,
 }
 
 #[derive(Args)]
@@ -126,6 +129,7 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
         http_listen: arguments.http_listen,
         cluster_domain: arguments.cluster_domain,
         serve_claims: arguments.serve_claims,
+        platform_assigns_user: arguments.platform_assigns_user,
     };
     Ok(controller::run(options).await?)
 }

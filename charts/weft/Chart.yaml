@@ -4,7 +4,7 @@ description: The operator of Weft, a self-healing, erasure-coded file system for
 type: application
 version: 0.1.0
 appVersion: 0.1.0
-kubeVersion: ">=1.20.0-0"
+kubeVersion: ">=1.30.0-0"
 keywords:
   - storage
   - filesystem

@@ -4,6 +4,11 @@ image:
   # The default is the chart's appVersion.
   tag: ""
   pullPolicy: IfNotPresent
+# For the chart's own pods, as in a pod's spec. Servers take theirs from their FileSystem and StoragePools.
+imagePullSecrets: []
+
+# Leaves the user and group ids of the operator and the servers to the platform. On OpenShift this is always so.
+platformAssignsUser: false
 
 # One replica leads. A second one replaces a failed node's servers even when the first was on that node.
 replicas: 2
@@ -30,7 +35,13 @@ resources:
     memory: 512Mi
 nodeSelector: {}
 tolerations: []
+affinity: {}
 priorityClassName: ""
+podLabels: {}
+podAnnotations: {}
+# These two are merged over the chart's own, which meet the `restricted` Pod Security profile.
+podSecurityContext: {}
+securityContext: {}
 
 # PersistentVolumeClaims: the operator makes their volumes, and two pods on each node mount them.
 csi:
@@ -42,6 +53,11 @@ csi:
   nodeSelector: {}
   tolerations:
     - operator: Exists
+  affinity: {}
+  podLabels: {}
+  podAnnotations: {}
+  podSecurityContext: {}
+  securityContext: {}
   # Of the mounter, which runs one process for each volume on its node. Each may use its cache size and 256Mi more.
   resources:
     requests:

@@ -1,8 +1,6 @@
 use std::fs;
 
-use crate::support::{
-    SOON, SYSTEM, attempt, chart, documents, eventually, install_chart, repository, require, run, text,
-};
+use crate::support::*;
 
 fn render(values: &str) -> Result<String, String> {
     attempt("helm", &["template", "weft", &repository("charts/weft"), "-n", SYSTEM.0, "--set", values], b"")
@@ -39,7 +37,7 @@ fn one_watched_namespace_needs_no_cluster_rights_but_reading_nodes() {
 #[test]
 #[ignore = "needs a cluster: make test-kubernetes"]
 fn an_upgrade_upgrades_the_crds() {
-    let _turn = chart();
+    let _turn = chart_alone();
     let description = || {
         let crd = SYSTEM.get("crd/storagepools.weftfs.io");
         text(&crd["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["description"])
@@ -89,4 +87,57 @@ fn renders_dashboards_alerts_and_network_policies() {
         (chart(), serde_json::json!({"apiVersion": "v1", "kind": "List", "items": of_kind("NetworkPolicy")}));
     let accepted = SYSTEM.attempt(&["create", "--dry-run=server", "-f", "-"], policies.to_string().as_bytes()).unwrap();
     assert!(accepted.contains("networkpolicy"), "{accepted}");
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn uninstalling_keeps_the_objects_and_their_servers() {
+    let (_turn, file_system) = quickstart_alone();
+    let before = file_system.namespace.metadata("weft,pods", "uid");
+    uninstall();
+    await_no_operator();
+    assert_eq!(file_system.namespace.metadata("weft,pods", "uid"), before);
+    for name in ["filesystems", "storagepools"] {
+        assert!(SYSTEM.get(&format!("crd/{name}.weftfs.io"))["metadata"]["deletionTimestamp"].is_null());
+    }
+    file_system.verify("main-data-0", &file_system.store("shared-meta-0", "/without-the-chart", 8));
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn pod_settings_reach_every_pod_and_openshift_gets_no_user_id() {
+    let pods = |rendered: &str| {
+        let templates = documents(rendered).into_iter().map(|mut object| object["spec"]["template"].take());
+        Vec::from_iter(templates.filter(|template| template.is_object()))
+    };
+    let settings = [
+        "podLabels.team=a",
+        "podAnnotations.note=b",
+        "affinity.nodeAffinity.preferredDuringSchedulingIgnoredDuringExecution[0].weight=7",
+        "podSecurityContext.seLinuxOptions.level=s0",
+        "securityContext.readOnlyRootFilesystem=false",
+    ];
+    let values = settings.map(|it| format!("{it},csi.{it}")).join(",") + ",imagePullSecrets[0].name=registry";
+    let set = pods(&render(&values).unwrap());
+    assert_eq!(set.len(), 3);
+    for pod in set {
+        let (metadata, spec) = (&pod["metadata"], &pod["spec"]);
+        assert_eq!([&metadata["labels"]["team"], &metadata["annotations"]["note"]], ["a", "b"]);
+        assert_eq!(
+            [&spec["imagePullSecrets"][0]["name"], &spec["securityContext"]["seLinuxOptions"]["level"]],
+            ["registry", "s0"]
+        );
+        assert_eq!(spec["affinity"]["nodeAffinity"]["preferredDuringSchedulingIgnoredDuringExecution"][0]["weight"], 7);
+        assert_eq!(spec["containers"][0]["securityContext"]["readOnlyRootFilesystem"], false);
+    }
+
+    let arguments = [
+        "template",
+        &repository("charts/weft"),
+        "--api-versions=security.openshift.io/v1",
+        "-s",
+        "templates/deployment.yaml",
+    ];
+    let operator = pods(&run("helm", &arguments)).remove(0)["spec"].to_string();
+    assert!(operator.contains("--platform-assigns-user") && !operator.contains("65532"), "{operator}");
 }

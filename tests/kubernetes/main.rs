@@ -1,13 +1,20 @@
 //! Weft on a real cluster, driven through `kubectl` and `helm`. docs/testing.md says how to run these.
 //!
-//! The tests share one installation of the chart and of the quickstart. Each waits until that is healthy, and leaves
-//! it so. They run one at a time.
+//! The tests share one installation of the chart, and `support/turn.rs` decides which run at once. A test that uses the
+//! quickstart waits until that is healthy, and leaves it so. A test whose name starts with `slow_` is left out of
+//! `make test-kubernetes`.
 
 mod chart;
-mod control_plane;
-mod custom_resources;
-mod in_process;
+mod children;
+mod claims;
+mod data;
+mod day_two;
+mod deletion;
+mod growth;
+mod manifests;
+mod manual;
+mod node_faults;
 mod operator;
-mod probe;
-mod scenarios;
+mod placement;
 mod support;
+mod swaps;

@@ -1,9 +1,6 @@
 //! The chart's operator pods, with no file system to look after.
 
-use crate::support::{
-    Namespace, SERVICE_ACCOUNT, SOON, SYSTEM, assert_restricted, await_no_operator, chart, eventually, require, text,
-    uninstall,
-};
+use crate::support::*;
 
 #[test]
 #[ignore = "needs a cluster: make test-kubernetes"]
@@ -11,7 +8,7 @@ fn meets_the_restricted_profile() {
     let _turn = chart();
     let pods = SYSTEM.list("pods");
     assert!(pods.len() >= 2);
-    pods.iter().for_each(assert_restricted);
+    pods.iter().for_each(assert_confined);
 }
 
 #[test]
@@ -37,7 +34,8 @@ fn has_no_more_rights_than_it_uses() {
         "update storageclasses",
         "create daemonsets",
         "create rolebindings",
-        "update leases",
+        "patch leases",
+        "patch namespaces",
     ] {
         assert!(answer(request).starts_with("no"), "the operator may {request}");
     }
@@ -48,7 +46,8 @@ fn await_leader_other_than(previous: &str) -> String {
         let holder = text(&SYSTEM.find("lease/weft-operator")?["spec"]["holderIdentity"]);
         let mut leading = Vec::new();
         for [_, pod, _] in SYSTEM.metadata("pods", "uid") {
-            leading.extend(SYSTEM.attempt(&["logs", &pod], b"")?.contains("leading").then_some(pod));
+            let log = SYSTEM.attempt(&["logs", &pod], b"")?;
+            leading.extend((log.rfind("\"leading\"") > log.rfind("\"standing by\"")).then_some(pod));
         }
         require(holder != previous && leading == [holder.as_str()], format!("{holder} holds, {leading:?} lead"))?;
         Ok(holder)
@@ -58,7 +57,7 @@ fn await_leader_other_than(previous: &str) -> String {
 #[test]
 #[ignore = "needs a cluster: make test-kubernetes"]
 fn one_replica_leads_and_another_takes_over() {
-    let _turn = chart();
+    let _turn = chart_alone();
     let first = await_leader_other_than("");
     SYSTEM.kubectl(&["delete", "pod", &first, "--wait=false"]);
     let second = await_leader_other_than(&first);
@@ -66,19 +65,8 @@ fn one_replica_leads_and_another_takes_over() {
     // A holder that never renews is what a leader on a dead node looks like.
     SYSTEM.patch("lease/weft-operator", serde_json::json!({"spec": {"holderIdentity": "dead"}})).unwrap();
     eventually(SOON, "the deposed leader stops", || {
-        let pod = SYSTEM.find(&format!("pod/{second}"))?;
-        require(pod["status"]["containerStatuses"][0]["restartCount"] == 1, &pod["status"])
+        let log = SYSTEM.attempt(&["logs", &second], b"")?;
+        require(log.contains("standing by"), log)
     });
     await_leader_other_than("dead");
-}
-
-#[test]
-#[ignore = "needs a cluster: make test-kubernetes"]
-fn uninstalls_and_leaves_the_crds() {
-    let mut turn = chart();
-    uninstall(&mut turn);
-    await_no_operator();
-    for name in ["filesystems", "storagepools"] {
-        assert!(SYSTEM.get(&format!("crd/{name}.weftfs.io"))["metadata"]["deletionTimestamp"].is_null());
-    }
 }

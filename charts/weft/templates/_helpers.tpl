@@ -40,3 +40,8 @@ subjects:
 {{- define "weft.csiNamespace" -}}
 {{ .Values.csi.namespace | default .Release.Namespace }}
 {{- end }}
+
+{{/* Empty unless the platform chooses user and group ids. OpenShift refuses a pod that names its own. */}}
+{{- define "weft.platformAssignsUser" -}}
+{{ if or .Values.platformAssignsUser (.Capabilities.APIVersions.Has "security.openshift.io/v1") }}true{{ end }}
+{{- end }}

@@ -13,26 +13,28 @@ spec:
   template:
     metadata:
       labels:
-        {{- include "weft.labels" . | nindent 8 }}
+        {{- merge (include "weft.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+      {{- with .Values.podAnnotations }}
+      annotations:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
     spec:
       serviceAccountName: {{ include "weft.name" . }}
       enableServiceLinks: false
+      {{- with .Values.imagePullSecrets }}
+      imagePullSecrets:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
       securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        fsGroup: 65532
-        seccompProfile:
-          type: RuntimeDefault
+        {{- $own := dict "runAsNonRoot" true "seccompProfile" (dict "type" "RuntimeDefault") }}
+        {{- if not (include "weft.platformAssignsUser" .) }}
+        {{- $own = merge $own (dict "runAsUser" 65532 "runAsGroup" 65532 "fsGroup" 65532) }}
+        {{- end }}
+        {{- mergeOverwrite $own .Values.podSecurityContext | toYaml | nindent 8 }}
       affinity:
-        podAntiAffinity:
-          preferredDuringSchedulingIgnoredDuringExecution:
-            - weight: 100
-              podAffinityTerm:
-                topologyKey: kubernetes.io/hostname
-                labelSelector:
-                  matchLabels:
-                    {{- include "weft.selector" . | nindent 20 }}
+        {{- $term := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" (include "weft.selector" . | fromYaml)) }}
+        {{- $apart := dict "preferredDuringSchedulingIgnoredDuringExecution" (list (dict "weight" 100 "podAffinityTerm" $term)) }}
+        {{- mergeOverwrite (dict "podAntiAffinity" $apart) .Values.affinity | toYaml | nindent 8 }}
       tolerations:
         # The default of five minutes would hold up the repair of the very node that failed.
         {{- range list "not-ready" "unreachable" }}
@@ -62,13 +64,16 @@ spec:
             - --image-pull-policy={{ .Values.image.pullPolicy }}
             - --lease-namespace={{ .Release.Namespace }}
             - --identity=$(POD_NAME)
-            - --http-listen=0.0.0.0:8080
+            - --http-listen=[::]:8080
             - --cluster-domain={{ .Values.clusterDomain }}
             {{- with .Values.watchNamespace }}
             - --watch-namespace={{ . }}
             {{- end }}
             {{- if include "weft.servesClaims" . }}
             - --serve-claims
+            {{- end }}
+            {{- if include "weft.platformAssignsUser" . }}
+            - --platform-assigns-user
             {{- end }}
           env:
             - name: POD_NAME
@@ -100,8 +105,6 @@ spec:
             {{- toYaml . | nindent 12 }}
           {{- end }}
           securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]
+            {{- $own := dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "capabilities" (dict "drop" (list "ALL")) }}
+            {{- mergeOverwrite $own .Values.securityContext | toYaml | nindent 12 }}
           terminationMessagePolicy: FallbackToLogsOnError

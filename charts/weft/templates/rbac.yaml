@@ -21,7 +21,7 @@ rules:
   # It patches nothing but their finalizers.
   - apiGroups: [weftfs.io]
     resources: [filesystems, storagepools]
-    verbs: [list, watch, patch]
+    verbs: [get, list, watch, patch]
   - apiGroups: [weftfs.io]
     resources: [filesystems/status, storagepools/status]
     verbs: [update]
@@ -30,7 +30,7 @@ rules:
     verbs: [get, list, watch, create, patch, update, delete]
   - apiGroups: [policy]
     resources: [poddisruptionbudgets]
-    verbs: [get, create, patch, update, delete]
+    verbs: [get, list, watch, create, patch, update, delete]
   - apiGroups: [""]
     resources: [services, configmaps]
     verbs: [get, list, watch, create, patch, update, delete]
@@ -45,15 +45,27 @@ rules:
     resources: [pods]
     verbs: [get, list, watch, delete]
   - apiGroups: [""]
+    resources: [pods/eviction]
+    verbs: [create]
+  - apiGroups: ["", events.k8s.io]
     resources: [events]
     verbs: [create]
+  # To keep the servers' disks when their namespace is deleted, and to tell which went with a deleted node.
+  - apiGroups: [""]
+    resources: [namespaces]
+    verbs: [get]
+  {{- if empty $namespace }}
+  - apiGroups: [""]
+    resources: [persistentvolumes]
+    verbs: [list, watch, patch]
+  {{- end }}
   {{- if include "weft.servesClaims" . }}
   - apiGroups: [storage.k8s.io]
     resources: [storageclasses]
     verbs: [list, watch, create, delete]
   - apiGroups: [""]
     resources: [persistentvolumes]
-    verbs: [get, list, watch, create, patch, delete]
+    verbs: [get, create, delete]
   - apiGroups: [""]
     resources: [persistentvolumeclaims/status]
     verbs: [patch]
@@ -112,7 +124,7 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     resourceNames: [weft-operator]
-    verbs: [get, update]
+    verbs: [get, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -82,7 +82,17 @@ impl Definition {
     }
 
     pub fn to_yaml(&self) -> Result<String, serde_yaml::Error> {
-        Ok(format!("# Generated from operator/src/api. Do not edit.\n{}", serde_yaml::to_string(&self.crd)?))
+        let lines: String = serde_yaml::to_string(&self.crd)?.lines().map(quote_old_booleans).collect();
+        Ok(format!("# Generated from operator/src/api. Do not edit.\n{lines}"))
+    }
+}
+
+/// Kubernetes reads YAML 1.1, where these words are booleans. The library writes YAML 1.2, and leaves them bare.
+fn quote_old_booleans(line: &str) -> String {
+    let is_boolean = |word: &str| ["y", "n", "yes", "no", "on", "off"].iter().any(|it| word.eq_ignore_ascii_case(it));
+    match line.rsplit_once(' ') {
+        Some((start, word)) if start.ends_with([':', '-']) && is_boolean(word) => format!("{start} '{word}'\n"),
+        _ => format!("{line}\n"),
     }
 }
 

@@ -62,7 +62,7 @@ pub struct StoragePoolStatus {
     /// The servers that are up, out of those wanted, spares included.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub up: Option<String>,
-    /// The most servers that have all been up at once. The pool is not Ready before that covers its spec.
+    /// The servers, when all were last up at once. A new pool is not Ready before that has happened.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub started_servers: Option<u32>,
     /// The number of active servers that are up.

@@ -1,5 +1,5 @@
-//! Decides which spec an object runs by. An API server without CEL stores anything, so the rules are checked again,
-//! and an invalid edit leaves the last valid spec in force.
+//! Decides which spec an object runs by. The API server cannot check every rule, so it may store an invalid edit.
+//! That leaves the last valid spec in force.
 
 use std::sync::Arc;
 

@@ -2,23 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use kube::{Api, Resource, ResourceExt, runtime::reflector::Store};
+use kube::Resource;
 use weft_core::proto::ClusterStatus;
 
 use super::{
-    Context, Error, budgets,
+    Context, Error,
     cache::find,
-    children::{Child, Children},
+    children::Children,
     classes,
     credentials::Credentials,
     environment,
     objects::{Tier, gateway},
     reconcile::Target,
-    recycle::only,
     report::Workload,
-    unless_raced, upgrades,
+    spread, teardown, upgrades,
 };
-use crate::api::FileSystem;
+use crate::{api::FileSystem, names};
 
 #[derive(Default)]
 pub struct Applier {
@@ -67,7 +66,12 @@ impl Applier {
     ) -> Result<(), Error> {
         let (Context { cache, options, .. }, namespace) = (context, &target.namespace);
         let mut set = tier.stateful_set(options, self.credentials.admin().map_or("", |material| &material.ca));
-        set["spec"]["replicas"] = environment::replicas(cache, namespace, tier, in_use).into();
+        let replicas = environment::replicas(cache, namespace, tier, in_use);
+        set["spec"]["replicas"] = replicas.into();
+        let is_lifted = spread::is_lifted(cache, namespace, tier, names::servers(tier.name.clone(), replicas as u32));
+        if let Some(pod) = set["spec"]["template"]["spec"].as_object_mut().filter(|_| is_lifted) {
+            pod.remove("topologySpreadConstraints");
+        }
         // The StatefulSet controller backs off for up to minutes while something is in its way, and does not notice
         // when that goes. This count changes then, which wakes it.
         let obstacles = environment::obstacles(cache, namespace, tier);
@@ -78,21 +82,23 @@ impl Applier {
         children.ensure(context, owner, set, find(&cache.sets, namespace, name)).await?;
         match tier.pool {
             Some(pool) => classes::ensure(context, target, pool).await,
-            None => self.apply_gateway(context, namespace, tier.file_system).await,
+            None => self.apply_gateway(context, target, tier.file_system).await,
         }
     }
 
     async fn apply_gateway(
         &mut self,
         context: &Context,
-        namespace: &str,
+        target: &Target,
         file_system: &FileSystem,
     ) -> Result<(), Error> {
+        let namespace = &target.namespace;
         let (cache, name, owner) = (&context.cache, &file_system.gateway_name(), &file_system.object_ref(&()));
         let Some(s3) = &file_system.spec.s3 else {
-            remove(context, &cache.deployments, namespace, name).await?;
-            remove(context, &cache.services, namespace, name).await?;
-            return remove(context, &cache.config_maps, namespace, name).await;
+            let remains = find(&cache.deployments, namespace, name).is_some()
+                || find(&cache.services, namespace, name).is_some()
+                || find(&cache.config_maps, namespace, name).is_some();
+            return if remains { teardown::remove_gateway(context, target).await } else { Ok(()) };
         };
         let gateway::Gateway { config_map, service, deployment } = gateway::objects(file_system, s3, &context.options)?;
         self.children.ensure(context, owner, config_map, find(&cache.config_maps, namespace, name)).await?;
@@ -107,15 +113,7 @@ impl Applier {
         tier: &Tier<'_>,
         cluster: Option<&ClusterStatus>,
     ) -> Result<(), Error> {
-        budgets::ensure(context, &mut self.children, tier, cluster).await
+        let cached = find(&context.cache.budgets, tier.owner.namespace.as_deref().unwrap_or_default(), &tier.name);
+        self.children.ensure(context, &tier.owner, tier.budget(cluster), cached).await
     }
-}
-
-/// The cache has only objects with Weft's label.
-async fn remove<K: Child>(context: &Context, cached: &Store<K>, namespace: &str, name: &str) -> Result<(), Error> {
-    let Some(child) = find(cached, namespace, name) else { return Ok(()) };
-    unless_raced(
-        Api::<K>::namespaced(context.client.clone(), namespace).delete(&child.name_any(), &only(&*child)).await,
-    )
-    .map(drop)
 }

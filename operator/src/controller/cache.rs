@@ -2,10 +2,11 @@
 
 use std::{fmt::Debug, hash::Hash, sync::Arc};
 
-use futures::StreamExt;
+use futures::{Stream, StreamExt, stream};
 use k8s_openapi::api::{
     apps::v1::{Deployment, StatefulSet},
     core::v1::{ConfigMap, Node, PersistentVolume, PersistentVolumeClaim, Pod, Service},
+    policy::v1::PodDisruptionBudget,
     storage::v1::StorageClass,
 };
 use kube::{
@@ -20,11 +21,34 @@ use kube::{
 use serde::de::DeserializeOwned;
 use tokio::{sync::broadcast, task::JoinSet};
 
-use super::objects::FILE_SYSTEM_LABEL;
+use super::{objects::FILE_SYSTEM_LABEL, reconcile::Target};
+use crate::api::{FileSystem, Kind, StoragePool};
 
 const PENDING_CHANGES: usize = 256;
 
+/// An object was made, changed or deleted.
+#[derive(Clone)]
+pub struct Change {
+    pub kind: String,
+    pub namespace: Option<String>,
+    pub name: String,
+    /// It may concern a file system in any namespace.
+    pub is_shared: bool,
+}
+
+impl Change {
+    pub fn is_of<K: Resource<DynamicType = ()>>(&self, object: &K) -> bool {
+        self.kind == K::kind(&())
+            && self.namespace == object.meta().namespace
+            && object.meta().name.as_ref() == Some(&self.name)
+    }
+}
+
 pub struct Cache {
+    /// Weft's own objects are untyped, so that one that cannot be decoded does not hide the rest.
+    pub file_systems: Store<DynamicObject>,
+    pub pools: Store<DynamicObject>,
+    pub budgets: Store<PodDisruptionBudget>,
     pub sets: Store<StatefulSet>,
     pub deployments: Store<Deployment>,
     pub services: Store<Service>,
@@ -34,8 +58,9 @@ pub struct Cache {
     pub nodes: Store<Node>,
     /// Absent if the operator serves no claims.
     pub storage: Option<Storage>,
-    /// Carries the namespace of each object that changes, or an empty one if it may concern any.
-    pub changes: broadcast::Sender<String>,
+    /// Absent if the operator serves one namespace.
+    pub volumes: Option<Store<PersistentVolume>>,
+    changes: broadcast::Sender<Change>,
 }
 
 /// The cluster's storage objects, whoever's they are.
@@ -48,16 +73,17 @@ pub struct Storage {
 impl Cache {
     /// Returns when each watch has its first list.
     pub async fn watch(watches: &mut Watches, serve_claims: bool) -> Self {
-        let storage = match serve_claims {
-            true => Some(Storage {
-                classes: watches.all().await,
-                claims: watches.all().await,
-                volumes: watches.all().await,
-            }),
-            false => None,
+        let volumes = if watches.namespace.is_none() { Some(watches.all().await) } else { None };
+        let storage = match volumes.clone().filter(|_| serve_claims) {
+            Some(volumes) => Some(Storage { classes: watches.all().await, claims: watches.all().await, volumes }),
+            None => None,
         };
         Self {
             storage,
+            volumes,
+            file_systems: watches.custom::<FileSystem>().await,
+            pools: watches.custom::<StoragePool>().await,
+            budgets: watches.children().await,
             deployments: watches.children().await,
             sets: watches.children().await,
             services: watches.children().await,
@@ -69,9 +95,30 @@ impl Cache {
         }
     }
 
+    /// `None` stands for a change to anything: it comes first, and whenever the reader has fallen behind.
+    pub fn changes(&self) -> impl Stream<Item = Option<Change>> + use<> {
+        let later = stream::unfold(self.changes.subscribe(), async |mut changes| match changes.recv().await {
+            Err(broadcast::error::RecvError::Closed) => None,
+            change => Some((change.ok(), changes)),
+        });
+        stream::iter([None]).chain(later)
+    }
+
+    pub fn file_system(&self, target: &Target) -> Option<Arc<DynamicObject>> {
+        self.file_systems.get(&reference::<FileSystem>(&target.namespace, &target.name))
+    }
+
+    pub fn pool(&self, namespace: &str, name: &str) -> Option<Arc<DynamicObject>> {
+        self.pools.get(&reference::<StoragePool>(namespace, name))
+    }
+
     pub fn node_of(&self, pod: &Pod) -> Option<Arc<Node>> {
         self.nodes.get(&ObjectRef::new(pod.spec.as_ref()?.node_name.as_ref()?))
     }
+}
+
+fn reference<K: Kind>(namespace: &str, name: &str) -> ObjectRef<DynamicObject> {
+    ObjectRef::new_with(name, ApiResource::erase::<K>(&())).within(namespace)
 }
 
 pub fn find<K: Resource<DynamicType = ()> + Clone>(store: &Store<K>, namespace: &str, name: &str) -> Option<Arc<K>> {
@@ -80,10 +127,10 @@ pub fn find<K: Resource<DynamicType = ()> + Clone>(store: &Store<K>, namespace: 
 
 /// The running watches. Dropping it stops them.
 pub struct Watches {
-    pub client: Client,
+    client: Client,
     namespace: Option<String>,
     tasks: JoinSet<()>,
-    changes: broadcast::Sender<String>,
+    changes: broadcast::Sender<Change>,
 }
 
 impl Watches {
@@ -91,7 +138,7 @@ impl Watches {
         Self { client, namespace, tasks: JoinSet::new(), changes: broadcast::Sender::new(PENDING_CHANGES) }
     }
 
-    pub async fn custom<K: Resource<DynamicType = ()>>(&mut self) -> Store<DynamicObject> {
+    async fn custom<K: Resource<DynamicType = ()>>(&mut self) -> Store<DynamicObject> {
         let resource = ApiResource::erase::<K>(&());
         let api = match &self.namespace {
             Some(namespace) => Api::namespaced_with(self.client.clone(), namespace, &resource),
@@ -134,7 +181,11 @@ impl Watches {
                 // Nodes report often, and a pass that is due anyway sees that soon enough.
                 Ok(_) if kind == "Node" => {}
                 // Nobody listens before the first worker starts.
-                Ok(object) => drop(changes.send(object.namespace().filter(|_| !is_shared).unwrap_or_default())),
+                Ok(object) => {
+                    let (namespace, name) = (object.namespace(), object.name_any());
+                    let is_shared = is_shared || namespace.is_none();
+                    drop(changes.send(Change { kind: kind.clone(), namespace, name, is_shared }));
+                }
                 Err(error) => tracing::warn!(kind, %error, "a watch failed, and will start again"),
             }
             std::future::ready(())

@@ -4,7 +4,7 @@ use std::{collections::HashMap, fmt::Debug, sync::Arc};
 
 use k8s_openapi::{NamespaceResourceScope, api::core::v1::ObjectReference};
 use kube::{
-    Api, Resource,
+    Api, Resource, ResourceExt,
     api::{ObjectMeta, Patch, PatchParams, PostParams},
 };
 use serde::{Serialize, de::DeserializeOwned};
@@ -14,6 +14,8 @@ use super::{
     Context, Error, MANAGER,
     events::{self, Notice},
     objects::FILE_SYSTEM_LABEL,
+    reconcile::Target,
+    recycle::only,
     unless_raced,
 };
 
@@ -44,6 +46,7 @@ impl<K> Child for K where
 }
 
 struct Applied {
+    owner: Option<String>,
     wanted: Value,
     version: ObjectMeta,
 }
@@ -62,21 +65,6 @@ impl Children {
         cached: Option<Arc<K>>,
     ) -> Result<(), Error> {
         let api = Api::<K>::namespaced(context.client.clone(), owner.namespace.as_deref().unwrap_or_default());
-        self.ensure_through(&api, context, owner, wanted, cached).await
-    }
-
-    /// For a kind that has no type here.
-    pub async fn ensure_through<K: Resource + Clone + Debug + Serialize + DeserializeOwned>(
-        &mut self,
-        api: &Api<K>,
-        context: &Context,
-        owner: &ObjectReference,
-        mut wanted: Value,
-        cached: Option<Arc<K>>,
-    ) -> Result<(), Error> {
-        if let Some(metadata) = wanted["metadata"].as_object_mut().filter(|_| !context.resources.can_own()) {
-            metadata.remove("ownerReferences");
-        }
         let name = wanted["metadata"]["name"].as_str().unwrap_or_default().to_owned();
         let kind = wanted["kind"].as_str().unwrap_or_default().to_owned();
         let title = format!("{kind} {name}");
@@ -93,29 +81,36 @@ impl Children {
             return Err(Error::NameTaken { kind, name });
         }
 
-        let Some(written) = write(api, &name, wanted.clone(), live.as_ref()).await? else {
+        let Some(written) = write(&api, &name, wanted.clone(), live.as_ref()).await? else {
             return Ok(());
         };
         let written = version(written.meta());
         let reason = match live {
             Some(live) if version(live.meta()) == written => None,
             _ if applied.is_some() => Some("Restored"),
-            Some(_) => Some("Updated"),
+            // Budgets and templates follow the health and the spec, which have Events of their own.
+            Some(_) => None,
             None => Some("Created"),
         };
         if let Some(reason) = reason {
             events::publish(context, owner, Notice::normal(reason, format!("{reason} {title}"))).await;
         }
-        self.0.insert(title, Applied { wanted, version: written });
+        self.0.insert(title, Applied { owner: owner.uid.clone(), wanted, version: written });
         Ok(())
     }
 
     /// Drops what is remembered of children whose owner is gone.
     pub fn retain_owners(&mut self, uids: &[&str]) {
-        self.0.retain(|_, applied| {
-            applied.version.owner_references.iter().flatten().all(|owner| uids.contains(&owner.uid.as_str()))
-        });
+        self.0.retain(|_, applied| applied.owner.as_deref().is_some_and(|owner| uids.contains(&owner)));
     }
+}
+
+/// Deletes the object of that name, if it was made for this file system.
+pub async fn remove<K: Child>(context: &Context, target: &Target, name: &str) -> Result<(), Error> {
+    let api = Api::<K>::namespaced(context.client.clone(), &target.namespace);
+    let is_own = |child: &K| child.labels().get(FILE_SYSTEM_LABEL) == Some(&target.name);
+    let Some(child) = api.get_opt(name).await?.filter(is_own) else { return Ok(()) };
+    unless_raced(api.delete(name, &only(&child)).await).map(drop)
 }
 
 /// `None` if somebody else wrote in between, which leaves the rest to the next pass.

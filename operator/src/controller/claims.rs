@@ -1,4 +1,4 @@
-//! Serves PersistentVolumeClaims by calling the CSI controller, as the usual sidecars would.
+//! Makes and expands the volumes of claims by calling the CSI controller, as the usual sidecars would.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -8,7 +8,7 @@ use k8s_openapi::api::{
 };
 use kube::{
     Api, Resource, ResourceExt,
-    api::{DeleteParams, Patch, PatchParams, PostParams},
+    api::{Patch, PatchParams, PostParams},
 };
 use serde_json::json;
 use tonic::Request;
@@ -20,59 +20,27 @@ use super::{
     Context, Error,
     cache::{Storage, find},
     classes::{self, FILE_SYSTEM_KEY, NAMESPACE_KEY},
-    environment::requested_size,
+    environment::{present_size, requested_size},
     events::{self, Notice},
     objects::{first_endpoints, labels},
     reconcile::Target,
-    recycle::only,
     unless_raced,
+    volumes::{self, PROVISIONED_BY, handle, secret_name},
 };
-use crate::api::{FileSystem, Quantity};
+use crate::api::FileSystem;
 
-const PROVISIONED_BY: &str = "pv.kubernetes.io/provisioned-by";
 /// A volume's configuration is written once, so it lists every member that there can be.
 const MOST_MEMBERS: u32 = 5;
 /// Keeps a long backlog from delaying repairs.
 const CLAIMS_PER_PASS: usize = 32;
-
-/// The PersistentVolumes of a file system, static ones included.
-pub fn volumes_of(storage: &Storage, target: &Target) -> Vec<Arc<PersistentVolume>> {
-    let is_own = |volume: &Arc<PersistentVolume>| {
-        let source = volume.spec.as_ref().and_then(|spec| spec.csi.as_ref());
-        source.is_some_and(|it| it.driver == csi::DRIVER && classes::names(target, it.volume_attributes.as_ref()))
-    };
-    storage.volumes.state().into_iter().filter(is_own).collect()
-}
+/// Secrets are read in turn rather than watched, so that the operator needs no right to list them.
+const SECRETS_PER_PASS: usize = 16;
 
 /// The claim that a volume is for, while that exists.
-pub fn claim_of(storage: &Storage, volume: &PersistentVolume) -> Option<Arc<PersistentVolumeClaim>> {
+fn claim_of(storage: &Storage, volume: &PersistentVolume) -> Option<Arc<PersistentVolumeClaim>> {
     let reference = volume.spec.as_ref()?.claim_ref.as_ref()?;
     find(&storage.claims, reference.namespace.as_ref()?, reference.name.as_ref()?)
         .filter(|it| it.uid() == reference.uid)
-}
-
-fn refusal(status: tonic::Status) -> Error {
-    Error::Unusable(status.message().to_owned())
-}
-
-fn handle(volume: &PersistentVolume) -> String {
-    volume.spec.as_ref().and_then(|spec| spec.csi.as_ref()).map(|it| it.volume_handle.clone()).unwrap_or_default()
-}
-
-fn secret_name(volume: &str) -> String {
-    format!("weft-{volume}")
-}
-
-/// Whether it is Weft's to delete once its claim has gone.
-pub fn goes_with_its_claim(volume: &PersistentVolume) -> bool {
-    let Some(spec) = &volume.spec else { return false };
-    volume.annotations().get(PROVISIONED_BY).is_some_and(|it| it == csi::DRIVER)
-        && spec.claim_ref.is_some()
-        && spec.persistent_volume_reclaim_policy.as_deref() == Some("Delete")
-}
-
-fn is_to_delete(volume: &PersistentVolume) -> bool {
-    goes_with_its_claim(volume) && volume.status.as_ref().and_then(|it| it.phase.as_deref()) == Some("Released")
 }
 
 pub struct Claims<'a> {
@@ -85,11 +53,16 @@ pub struct Claims<'a> {
     pub restored: bool,
 }
 
-/// The last failure for each claim, by its uid, so that each is one Event.
-pub type Complaints = HashMap<String, String>;
+/// What one pass over the claims leaves to the next.
+#[derive(Default)]
+pub struct Progress {
+    /// The last failure for each claim, by its uid, so that each is one Event.
+    complaints: HashMap<String, String>,
+    checked_secrets: usize,
+}
 
 impl Claims<'_> {
-    pub async fn serve(&self, complaints: &mut Complaints) {
+    pub async fn serve(&self, Progress { complaints, checked_secrets }: &mut Progress) {
         let (earlier, mut outcomes) = (std::mem::take(complaints), Vec::new());
         let mut waiting = self.waiting_claims();
         // Claims that cannot be served must not starve the others.
@@ -97,19 +70,23 @@ impl Claims<'_> {
         for (claim, class) in waiting.into_iter().take(CLAIMS_PER_PASS) {
             outcomes.push(("ProvisioningFailed", self.provision(&claim, &class).await, claim));
         }
-        for volume in volumes_of(self.storage, self.target) {
-            if is_to_delete(&volume) {
-                if let Err(error) = self.delete(&volume.name_any()).await {
-                    tracing::warn!(volume = volume.name_any(), %error, "cannot delete a volume yet");
-                }
-            } else if let Some(claim) = claim_of(self.storage, &volume) {
-                outcomes.push(("VolumeResizeFailed", self.expand(&claim, &volume).await, claim));
-            }
+        let own =
+            self.storage.volumes.state().into_iter().filter(|it| volumes::target_of(it).as_ref() == Some(self.target));
+        let mut bound = Vec::from_iter(own.filter_map(|volume| Some((claim_of(self.storage, &volume)?, volume))));
+        for (claim, volume) in &bound {
+            outcomes.push(("VolumeResizeFailed", self.expand(claim, volume).await, claim.clone()));
+        }
+        bound.retain(|(_, volume)| self.has_own_secret(volume));
+        bound.sort_by_key(|(_, volume)| volume.name_any());
+        *checked_secrets %= bound.len().max(1);
+        for (claim, volume) in bound.iter().skip(*checked_secrets).take(SECRETS_PER_PASS) {
+            outcomes.push(("SecretMissing", self.restore_secret(claim, volume).await, claim.clone()));
+            *checked_secrets += 1;
         }
         for (reason, outcome, claim) in outcomes {
             let (Err(error), Some(uid)) = (outcome, claim.uid()) else { continue };
             if earlier.get(&uid) != Some(&error.to_string()) {
-                let notice = Notice { warning: true, ..Notice::normal(reason, error.to_string()) };
+                let notice = Notice::warning(reason, error.to_string());
                 events::publish(self.context, &claim.object_ref(&()), notice).await;
             }
             complaints.insert(uid, error.to_string());
@@ -155,16 +132,16 @@ impl Claims<'_> {
             parameters: [(csi::POOL_PARAMETER.into(), pool.clone()), (csi::CLAIM_PARAMETER.into(), title)].into(),
             source: (spec.data_source.is_some() || spec.data_source_ref.is_some()).then_some(csi::Nothing {}),
         };
-        let created = self.controller.create_volume(Request::new(request)).await.map_err(refusal)?.into_inner();
+        let created = self.controller.create_volume(Request::new(request)).await?.into_inner();
         let id = created.volume.unwrap_or_default().id;
         self.ensure_secret(&id).await?;
 
         let Target { namespace, name: file_system } = self.target;
         let volume = json!({
-            "metadata": {"name": name, "annotations": {PROVISIONED_BY: csi::DRIVER}},
+            "metadata": {"name": name, "annotations": {PROVISIONED_BY: csi::DRIVER}, "finalizers": [volumes::FINALIZER]},
             "spec": {
                 "capacity": {"storage": size},
-                "accessModes": spec.access_modes,
+                "accessModes": spec.access_modes.map(volumes::writable_first),
                 "claimRef": claim.object_ref(&()),
                 "storageClassName": class.name_any(),
                 "persistentVolumeReclaimPolicy": class.reclaim_policy,
@@ -180,11 +157,29 @@ impl Claims<'_> {
         unless_raced(self.volumes().create(&PostParams::default(), &serde_json::from_value(volume)?).await).map(drop)
     }
 
-    /// The Secret has no owner: like the volume, it outlives the FileSystem.
-    async fn ensure_secret(&self, volume: &str) -> Result<(), Error> {
+    /// Whether its Secret is one that Weft made.
+    fn has_own_secret(&self, volume: &PersistentVolume) -> bool {
+        let secret = volumes::source(volume).and_then(|source| source.node_stage_secret_ref.as_ref());
+        volumes::is_provisioned(volume)
+            && secret.is_some_and(|it| {
+                it.namespace.as_ref() == Some(&self.target.namespace) && it.name == Some(secret_name(&handle(volume)))
+            })
+    }
+
+    /// Nobody else had the key, so the new Secret has a new credential. The old one stays valid for running mounts.
+    async fn restore_secret(&self, claim: &PersistentVolumeClaim, volume: &PersistentVolume) -> Result<(), Error> {
+        if self.ensure_secret(&handle(volume)).await? {
+            let message = format!("Restored Secret {}/{}", self.target.namespace, secret_name(&handle(volume)));
+            events::publish(self.context, &claim.object_ref(&()), Notice::normal("Restored", message)).await;
+        }
+        Ok(())
+    }
+
+    /// Says whether it had to be made. Like the volume, it outlives the FileSystem.
+    async fn ensure_secret(&self, volume: &str) -> Result<bool, Error> {
         let name = secret_name(volume);
         if self.secrets().get_opt(&name).await?.is_some() {
-            return Ok(());
+            return Ok(false);
         }
         let members = first_endpoints(self.file_system, &self.context.options, MOST_MEMBERS);
         let config = self.controller.0.new_credential(volume, false, members).await?;
@@ -194,25 +189,12 @@ impl Claims<'_> {
             "stringData": {csi::CONFIG_KEY: serde_yaml::to_string(&config)?},
         });
         self.secrets().create(&PostParams::default(), &serde_json::from_value(secret)?).await?;
-        Ok(())
-    }
-
-    /// Nothing is deleted on the word of a cache.
-    async fn delete(&self, name: &str) -> Result<(), Error> {
-        let Some(volume) = self.volumes().get_opt(name).await?.filter(is_to_delete) else { return Ok(()) };
-        let id = handle(&volume);
-        self.controller.delete_volume(Request::new(csi::DeleteRequest { id: id.clone() })).await.map_err(refusal)?;
-        unless_raced(self.secrets().delete(&secret_name(&id), &DeleteParams::default()).await)?;
-        unless_raced(self.volumes().delete(name, &only(&volume)).await).map(drop)
+        Ok(true)
     }
 
     /// A mount sees its new quota at once, so nothing is left for the node to do.
     async fn expand(&self, claim: &PersistentVolumeClaim, volume: &PersistentVolume) -> Result<(), Error> {
-        let present = claim
-            .status
-            .as_ref()
-            .and_then(|status| status.capacity.as_ref()?.get("storage")?.0.parse::<Quantity>().ok());
-        let Some((size, present)) = requested_size(claim).zip(present) else { return Ok(()) };
+        let Some((size, present)) = requested_size(claim).zip(present_size(claim)) else { return Ok(()) };
         let grows = size.exceeds(&present);
         if !grows && !self.restored {
             return Ok(());
@@ -221,7 +203,7 @@ impl Claims<'_> {
             id: handle(volume),
             capacity: Some(csi::Capacity { least: size.bytes().max(present.bytes()) as i64, most: 0 }),
         };
-        self.controller.controller_expand_volume(Request::new(request)).await.map_err(refusal)?;
+        self.controller.controller_expand_volume(Request::new(request)).await?;
         if !grows {
             return Ok(());
         }

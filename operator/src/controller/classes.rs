@@ -14,7 +14,7 @@ use crate::api::{DeletionPolicy, StoragePool};
 pub const NAMESPACE_KEY: &str = "namespace";
 pub const FILE_SYSTEM_KEY: &str = "fileSystem";
 
-pub fn names(target: &Target, parameters: Option<&BTreeMap<String, String>>) -> bool {
+fn names(target: &Target, parameters: Option<&BTreeMap<String, String>>) -> bool {
     parameters.is_some_and(|it| {
         (it.get(NAMESPACE_KEY), it.get(FILE_SYSTEM_KEY)) == (Some(&target.namespace), Some(&target.name))
     })
@@ -25,6 +25,14 @@ pub fn serving(storage: &Storage, target: &Target) -> Vec<Arc<StorageClass>> {
     let is_served =
         |class: &Arc<StorageClass>| class.provisioner == csi::DRIVER && names(target, class.parameters.as_ref());
     storage.classes.state().into_iter().filter(is_served).collect()
+}
+
+/// Whether Weft made it.
+pub fn is_own(class: &StorageClass) -> bool {
+    let file_system = class.parameters.as_ref().and_then(|parameters| parameters.get(FILE_SYSTEM_KEY));
+    file_system.is_some_and(|name| {
+        labels(name).iter().all(|(key, value)| class.labels().get(*key).is_some_and(|it| it == value))
+    })
 }
 
 fn wanted(target: &Target, pool: &StoragePool) -> Option<StorageClass> {
@@ -47,9 +55,6 @@ pub async fn prune(context: &Context, target: &Target, pools: &[StoragePool]) ->
     let Some(storage) = &context.cache.storage else { return Ok(()) };
     let essence = |class: &StorageClass| (class.name_any(), class.parameters.clone(), class.reclaim_policy.clone());
     let kept = Vec::from_iter(pools.iter().filter_map(|pool| wanted(target, pool)).map(|class| essence(&class)));
-    let is_own = |class: &StorageClass| {
-        labels(&target.name).iter().all(|(key, value)| class.labels().get(*key).is_some_and(|it| it == value))
-    };
     for class in serving(storage, target).iter().filter(|class| is_own(class) && !kept.contains(&essence(class))) {
         unless_raced(
             Api::<StorageClass>::all(context.client.clone()).delete(&class.name_any(), &only(&**class)).await,

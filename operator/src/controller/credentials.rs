@@ -11,7 +11,7 @@ use weft_core::pki::{Authority, Role, TlsMaterial};
 use super::{
     Context, Error,
     children::Children,
-    objects::{CA_FILE, CERT_FILE, KEY_FILE, checksum, gateway, labels, owner_references, secret_name},
+    objects::{CA_FILE, CERT_FILE, KEY_FILE, checksum, gateway, labels, secret_name},
 };
 use crate::api::FileSystem;
 
@@ -53,15 +53,12 @@ impl Credentials {
         }
         self.renew(spec, &gateway::hosts(spec, &context.options))?;
 
-        // The authority has no owner: like the volumes, it outlives the FileSystem.
         if let Some(material) = self.authority.as_ref().filter(|_| given.is_none()) {
             children.ensure(context, file_system, secret(&authority_name, name, material), live_authority).await?;
         }
         for ((role, material), live) in Role::ALL.into_iter().zip(&self.roles).zip(live_roles) {
             let Some(material) = material else { continue };
-            let mut wanted = secret(&secret_name(name, role), name, material);
-            wanted["metadata"]["ownerReferences"] = owner_references(file_system);
-            children.ensure(context, file_system, wanted, live).await?;
+            children.ensure(context, file_system, secret(&secret_name(name, role), name, material), live).await?;
         }
         self.checked = Some(Instant::now());
         Ok(())

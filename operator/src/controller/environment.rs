@@ -1,11 +1,12 @@
 //! What Kubernetes knows about the servers: for the planner, and for explaining why one is missing.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, sync::Arc};
 
-use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
+use k8s_openapi::api::core::v1::{Node, NodeSelectorRequirement, PersistentVolume, PersistentVolumeClaim, Pod};
 use kube::{
     Api, ResourceExt,
     api::{Patch, PatchParams},
+    runtime::reflector::ObjectRef,
 };
 use serde_json::json;
 use weft_core::proto::ClusterStatus;
@@ -13,7 +14,7 @@ use weft_core::proto::ClusterStatus;
 use super::{
     Context, Error,
     cache::{Cache, find},
-    objects::{Tier, claim_name},
+    objects::{REVISION_ANNOTATION, Tier, claim_name},
     report::Workload,
     unless_raced,
 };
@@ -23,17 +24,20 @@ use crate::{
 };
 
 pub const ZONE_LABEL: &str = "topology.kubernetes.io/zone";
+/// How the keys end by which Kubernetes and the drivers of local disks tie a volume to one node.
+const WORDS_FOR_ONE_NODE: [&str; 5] = ["hostname", "metadata.name", "node", "nodeid", "nodename"];
 const REPLACE_ANNOTATION: &str = "weftfs.io/replace";
 /// On the metadata servers' claims, so that the record of the founding lasts as long as the data does, even when the
 /// FileSystem is deleted and applied again.
 const ID_ANNOTATION: &str = "weftfs.io/file-system-id";
 
-pub fn host(cache: &Cache, namespace: &str, tier: &Tier<'_>, server: &str) -> Option<Host> {
+pub(super) fn host(cache: &Cache, namespace: &str, tier: &Tier<'_>, server: &str) -> Option<Host> {
     let claim = find(&cache.claims, namespace, &claim_name(server))?;
     let pod = find(&cache.pods, namespace, server);
     let node = pod.as_ref().and_then(|pod| cache.node_of(pod));
     Some(Host {
         disk: claim.uid(),
+        disk_is_gone: volume_of(cache, &claim).is_some_and(|volume| went_with_its_node(&volume, &cache.nodes.state())),
         zone: node.and_then(|node| node.labels().get(ZONE_LABEL).cloned()),
         outdated: pod
             .as_ref()
@@ -43,19 +47,44 @@ pub fn host(cache: &Cache, namespace: &str, tier: &Tier<'_>, server: &str) -> Op
     })
 }
 
-pub fn is_ready(pod: &Pod) -> bool {
+fn volume_of(cache: &Cache, claim: &PersistentVolumeClaim) -> Option<Arc<PersistentVolume>> {
+    cache.volumes.as_ref()?.get(&ObjectRef::new(claim.spec.as_ref()?.volume_name.as_ref()?))
+}
+
+/// Whether the volume is tied to nodes that were deleted. One that is tied to a zone outlives every node there.
+pub fn went_with_its_node(volume: &PersistentVolume, nodes: &[Arc<Node>]) -> bool {
+    let names_deleted_nodes = |rule: &NodeSelectorRequirement| {
+        let is_named = |node: &Arc<Node>| {
+            let names = [node.metadata.name.as_ref(), node.labels().get(&rule.key)];
+            rule.values.iter().flatten().any(|value| names.contains(&Some(value)))
+        };
+        let word = rule.key.rsplit('/').next().unwrap_or_default();
+        rule.operator == "In" && WORDS_FOR_ONE_NODE.contains(&word) && !nodes.iter().any(is_named)
+    };
+    let selector = volume.spec.as_ref().and_then(|spec| spec.node_affinity.as_ref()?.required.as_ref());
+    selector.is_some_and(|selector| {
+        (selector.node_selector_terms.iter())
+            .all(|term| term.match_expressions.iter().chain(&term.match_fields).flatten().any(names_deleted_nodes))
+    })
+}
+
+pub(super) fn is_ready(pod: &Pod) -> bool {
     let mut conditions = pod.status.iter().flat_map(|status| &status.conditions).flatten();
     pod.metadata.deletion_timestamp.is_none() && conditions.any(|it| it.type_ == "Ready" && it.status == "True")
 }
 
 fn is_outdated(cache: &Cache, tier: &Tier<'_>, pod: &Pod) -> bool {
     let set = find(&cache.sets, &pod.namespace().unwrap_or_default(), &tier.name);
-    let revision = set.as_ref().and_then(|set| set.status.as_ref()?.update_revision.as_ref());
-    revision.is_some() && pod.labels().get("controller-revision-hash") != revision
+    let template = set.as_ref().and_then(|set| set.spec.as_ref()?.template.metadata.as_ref());
+    let revision = template.and_then(|template| template.annotations.as_ref()?.get(REVISION_ANNOTATION));
+    // Any change of the template may help a pod that finds no node, also one that the annotation does not cover.
+    let newest = set.as_ref().and_then(|set| set.status.as_ref()?.update_revision.as_ref());
+    let is_stray = || unschedulable(pod).is_some() && pod.labels().get("controller-revision-hash") != newest;
+    revision.is_some() && (pod.annotations().get(REVISION_ANNOTATION) != revision || is_stray())
 }
 
 /// The tier's servers past the wanted ordinals that still have a claim.
-pub fn surplus(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Vec<String> {
+pub(super) fn surplus(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Vec<String> {
     let claims =
         cache.claims.state().into_iter().filter(|claim| claim.metadata.namespace.as_deref() == Some(namespace));
     let ordinals = claims.filter_map(|claim| ordinal_in(&claim_name(&tier.name), &claim.name_any()));
@@ -66,18 +95,18 @@ pub fn surplus(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Vec<String> {
 }
 
 /// The names of the members and data servers that the file system counts on.
-pub fn names_in_use(cluster: &ClusterStatus) -> BTreeSet<String> {
+pub(super) fn names_in_use(cluster: &ClusterStatus) -> BTreeSet<String> {
     let members = cluster.members.iter().flat_map(|status| &status.member).filter(|member| member.id != 0);
     let servers = cluster.servers.iter().flat_map(|status| &status.server).filter(|server| !server.displaced);
     members.map(|member| member.name.clone()).chain(servers.map(|server| server.name.clone())).collect()
 }
 
-pub fn present_replicas(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Option<usize> {
+pub(super) fn present_replicas(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Option<usize> {
     find(&cache.sets, namespace, &tier.name)?.spec.as_ref()?.replicas?.try_into().ok()
 }
 
 /// The wanted servers, and any past them that have not been drained. While nobody can say which those are, all stay.
-pub fn replicas(cache: &Cache, namespace: &str, tier: &Tier<'_>, in_use: Option<&BTreeSet<String>>) -> usize {
+pub(super) fn replicas(cache: &Cache, namespace: &str, tier: &Tier<'_>, in_use: Option<&BTreeSet<String>>) -> usize {
     let covering = |names: &mut dyn Iterator<Item = &String>| {
         names.filter_map(|name| ordinal_in(&tier.name, name)).max().map_or(0, |highest| highest + 1)
     };
@@ -95,14 +124,14 @@ fn asks_for_replacement(pod: &Pod, claim: &PersistentVolumeClaim) -> bool {
         && pod.creation_timestamp() >= claim.creation_timestamp()
 }
 
-pub fn id_on_claims(cache: &Cache, namespace: &str, members: &[String]) -> Option<String> {
+pub(super) fn id_on_claims(cache: &Cache, namespace: &str, members: &[String]) -> Option<String> {
     (members.iter())
         .filter_map(|member| find(&cache.claims, namespace, &claim_name(member)))
         .filter(|claim| claim.metadata.deletion_timestamp.is_none())
         .find_map(|claim| claim.annotations().get(ID_ANNOTATION).cloned())
 }
 
-pub async fn record_id(context: &Context, namespace: &str, members: &[String], id: &str) -> Result<(), Error> {
+pub(super) async fn record_id(context: &Context, namespace: &str, members: &[String], id: &str) -> Result<(), Error> {
     for claim in members.iter().filter_map(|member| find(&context.cache.claims, namespace, &claim_name(member))) {
         if !claim.annotations().contains_key(ID_ANNOTATION) {
             annotate(context, &claim, ID_ANNOTATION, id).await?;
@@ -112,7 +141,12 @@ pub async fn record_id(context: &Context, namespace: &str, members: &[String], i
 }
 
 /// Annotates this very claim, and not a later one of the same name.
-pub async fn annotate(context: &Context, claim: &PersistentVolumeClaim, key: &str, value: &str) -> Result<bool, Error> {
+pub(super) async fn annotate(
+    context: &Context,
+    claim: &PersistentVolumeClaim,
+    key: &str,
+    value: &str,
+) -> Result<bool, Error> {
     let claims =
         Api::<PersistentVolumeClaim>::namespaced(context.client.clone(), &claim.namespace().unwrap_or_default());
     let patch = json!({"metadata": {"resourceVersion": claim.resource_version(), "annotations": {key: value}}});
@@ -121,7 +155,7 @@ pub async fn annotate(context: &Context, claim: &PersistentVolumeClaim, key: &st
 
 /// How many objects keep the StatefulSet from making a pod: claims that are being deleted, and pods of a StatefulSet
 /// that was deleted.
-pub fn obstacles(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> usize {
+pub(super) fn obstacles(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> usize {
     let set = find(&cache.sets, namespace, &tier.name).and_then(|set| set.uid());
     let pods = (tier.servers.iter())
         .filter_map(|server| find(&cache.pods, namespace, server))
@@ -132,8 +166,9 @@ pub fn obstacles(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> usize {
     pods.count() + claims.count()
 }
 
-pub fn workload(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Workload {
-    let mut workload = Workload { small_claims: small_claims(cache, namespace, tier), ..Workload::default() };
+pub(super) fn workload(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Workload {
+    let mut workload =
+        Workload { small_claims: small_claims(cache, namespace, tier, present_size), ..Workload::default() };
     for server in &tier.servers {
         let pod = find(&cache.pods, namespace, server);
         if let Some(trouble) = pod.as_deref().map_or(Some("it has no pod".to_owned()), pod_trouble) {
@@ -146,15 +181,32 @@ pub fn workload(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Workload {
     workload
 }
 
-/// The claims that ask for less than the spec.
-pub fn small_claims(cache: &Cache, namespace: &str, tier: &Tier<'_>) -> Vec<String> {
+/// The claims whose `size` is less than the spec's.
+pub(super) fn small_claims(
+    cache: &Cache,
+    namespace: &str,
+    tier: &Tier<'_>,
+    size: fn(&PersistentVolumeClaim) -> Option<Quantity>,
+) -> Vec<String> {
     let claims = tier.servers.iter().filter_map(|server| find(&cache.claims, namespace, &claim_name(server)));
-    let small = claims.filter(|claim| requested_size(claim).is_some_and(|size| tier.storage.size.exceeds(&size)));
+    let small = claims.filter(|claim| size(claim).is_some_and(|size| tier.storage.size.exceeds(&size)));
     small.map(|claim| claim.name_any()).collect()
 }
 
-pub fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
+/// Kubernetes raises this once the disk and its file system have grown.
+pub(super) fn present_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
+    claim.status.as_ref()?.capacity.as_ref()?.get("storage")?.0.parse().ok()
+}
+
+pub(super) fn requested_size(claim: &PersistentVolumeClaim) -> Option<Quantity> {
     claim.spec.as_ref()?.resources.as_ref()?.requests.as_ref()?.get("storage")?.0.parse().ok()
+}
+
+/// Why the scheduler has found no node.
+pub(super) fn unschedulable(pod: &Pod) -> Option<&str> {
+    let mut conditions = pod.status.as_ref()?.conditions.iter().flatten();
+    let refusal = conditions.find(|it| it.type_ == "PodScheduled" && it.status == "False")?;
+    Some(refusal.message.as_deref().unwrap_or_default())
 }
 
 fn pod_trouble(pod: &Pod) -> Option<String> {
@@ -162,9 +214,8 @@ fn pod_trouble(pod: &Pod) -> Option<String> {
         return Some("its pod is terminating".to_owned());
     }
     let status = pod.status.as_ref()?;
-    let unscheduled = status.conditions.iter().flatten().find(|it| it.type_ == "PodScheduled" && it.status == "False");
-    if let Some(condition) = unscheduled {
-        return Some(format!("its pod cannot be scheduled: {}", condition.message.as_deref().unwrap_or_default()));
+    if let Some(message) = unschedulable(pod) {
+        return Some(format!("its pod cannot be scheduled: {message}"));
     }
     let waiting = status.container_statuses.as_ref()?.first()?.state.as_ref()?.waiting.as_ref()?;
     Some(format!("its pod waits in {}", waiting.reason.as_ref()?))

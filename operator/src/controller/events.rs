@@ -8,6 +8,7 @@ use k8s_openapi::{
 use kube::{
     Api,
     api::{ObjectMeta, PostParams},
+    runtime::events::{self, EventType, Recorder, Reporter},
 };
 use weft_client::Admin;
 use weft_core::proto::ClusterStatus;
@@ -16,6 +17,8 @@ use super::{Context, Error, MANAGER, objects::checksum, unless_raced};
 
 /// Keeps a long backlog from delaying repairs.
 const COPIES_PER_PASS: usize = 50;
+/// The API server refuses a longer message.
+const MOST_NOTE_BYTES: usize = 1024;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Notice {
@@ -28,14 +31,23 @@ impl Notice {
     pub fn normal(reason: &str, message: String) -> Self {
         Self { warning: false, reason: reason.to_owned(), message }
     }
+
+    pub fn warning(reason: &str, message: String) -> Self {
+        Self { warning: true, ..Self::normal(reason, message) }
+    }
 }
 
 /// Logs a notice and raises it as an Event. Nothing depends on it, so a failure is only logged.
 pub async fn publish(context: &Context, subject: &ObjectReference, notice: Notice) {
     let (namespace, object) = (subject.namespace.as_deref(), subject.name.as_deref());
     tracing::info!(namespace, object, reason = notice.reason, "{}", notice.message);
-    let now = Timestamp::now();
-    if let Err(error) = create(context, subject, &format!("{:x}", now.as_nanosecond()), now, notice).await {
+    let Notice { warning, reason, mut message } = notice;
+    message.truncate(message.floor_char_boundary(MOST_NOTE_BYTES));
+    let type_ = if warning { EventType::Warning } else { EventType::Normal };
+    let event = events::Event { type_, reason, note: Some(message), action: "Reconcile".into(), secondary: None };
+    // A recorder that was kept would count this as a repeat of the last Event with its reason, and drop the message.
+    let reporter = Reporter { controller: MANAGER.into(), instance: Some(context.options.identity.clone()) };
+    if let Err(error) = Recorder::new(context.client.clone(), reporter).publish(&event, subject).await {
         tracing::warn!(%error, "cannot raise an Event");
     }
 }
@@ -66,6 +78,7 @@ pub async fn mirror(
     Ok(())
 }
 
+/// Unlike a recorder's, this Event has a name and a time that the caller chooses.
 async fn create(
     context: &Context,
     subject: &ObjectReference,

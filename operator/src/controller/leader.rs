@@ -1,126 +1,72 @@
-//! Leader election on a Lease. Expiry is judged on this process's own clock, so nodes need not agree on the time.
+//! Leader election on a Lease.
+//!
+//! The election only keeps replicas from doing the same work twice. A short overlap of two leaders is harmless, since
+//! every destructive step names the very object or disk that it is for.
 
-use std::{
-    sync::atomic::{AtomicBool, Ordering},
-    time::Duration,
-};
+use std::time::Duration;
 
-use jiff::Timestamp;
-use k8s_openapi::{
-    api::coordination::v1::{Lease, LeaseSpec},
-    apimachinery::pkg::apis::meta::v1::MicroTime,
-};
-use kube::{Api, Client, api::PostParams};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use kube::{Client, Config};
+use kube_lease_manager::{LeaseManager, LeaseManagerBuilder, LeaseManagerError};
+use tokio::time::sleep;
 
-use super::{Error, Options, unless_raced};
+use super::{Error, Options};
 
 const LEASE_NAME: &str = "weft-operator";
-const LEASE_DURATION: Duration = Duration::from_secs(15);
-/// Shorter than the Lease, so that a leader that is cut off stops before another starts.
-const RENEW_DEADLINE: Duration = Duration::from_secs(10);
-const RETRY_PERIOD: Duration = Duration::from_secs(2);
+const LEASE_SECONDS: u64 = 20;
+/// The Lease is renewed when this much of it is left.
+const GRACE_SECONDS: u64 = 15;
+/// A renewal is two requests, and must have failed before the Lease ends.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(4);
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 pub struct Election {
-    leases: Api<Lease>,
-    identity: String,
-}
-
-fn holder(lease: &Lease) -> Option<&str> {
-    lease.spec.as_ref()?.holder_identity.as_deref().filter(|holder| !holder.is_empty())
+    client: Client,
+    options: Options,
+    candidate: Option<LeaseManager>,
 }
 
 impl Election {
-    pub fn new(client: Client, options: &Options) -> Self {
-        Self { leases: Api::namespaced(client, &options.lease_namespace), identity: options.identity.clone() }
+    pub fn new(mut config: Config, options: Options) -> Result<Self, Error> {
+        let timeout = Some(REQUEST_TIMEOUT);
+        (config.connect_timeout, config.read_timeout, config.write_timeout) = (timeout, timeout, timeout);
+        Ok(Self { client: Client::try_from(config)?, options, candidate: None })
     }
 
-    /// Returns when this replica leads. Sets `reached` once the Lease could be read.
-    pub async fn acquire(&self, reached: &AtomicBool) {
-        let mut seen = (None, Instant::now());
+    /// Runs `work` whenever this replica leads, and drops it at the first doubt. Calls `reached` once the Lease could be read.
+    pub async fn run(&mut self, reached: impl Fn(), work: impl AsyncFn()) {
         loop {
-            let attempt = async {
-                let lease = self.leases.get_opt(LEASE_NAME).await?;
-                reached.store(true, Ordering::Relaxed);
-                let spec = lease.as_ref().and_then(|lease| lease.spec.clone());
-                if spec != seen.0 {
-                    seen = (spec, Instant::now());
-                }
-                let free = !self.held_by_another(lease.as_ref()) || seen.1.elapsed() >= LEASE_DURATION;
-                Ok::<_, Error>(free && self.claim(lease).await?)
-            };
-            match timeout(REQUEST_TIMEOUT, attempt).await {
-                Ok(Ok(true)) => return tracing::info!(identity = self.identity, "leading"),
-                Ok(Ok(false)) => {}
-                Ok(Err(error)) => tracing::warn!(%error, "cannot take part in the election"),
-                Err(_) => tracing::warn!("the Kubernetes API does not answer"),
+            if let Err(error) = self.serve_a_term(&reached, &work).await {
+                tracing::warn!(%error, "cannot take part in the election");
             }
-            sleep(RETRY_PERIOD).await;
+            sleep(RETRY_PAUSE).await;
         }
     }
 
-    /// Renews the Lease, and returns when this replica must stop acting.
-    pub async fn hold(&self) {
-        let mut deadline = Instant::now() + RENEW_DEADLINE;
-        while Instant::now() + RETRY_PERIOD < deadline {
-            sleep(RETRY_PERIOD).await;
-            let started = Instant::now();
-            let attempt = async {
-                let lease = self.leases.get_opt(LEASE_NAME).await?;
-                if self.held_by_another(lease.as_ref()) {
-                    return Ok(None);
-                }
-                self.claim(lease).await.map(Some)
-            };
-            match timeout_at(deadline.min(started + REQUEST_TIMEOUT), attempt).await {
-                Ok(Ok(None)) => return,
-                Ok(Ok(Some(true))) => deadline = started + RENEW_DEADLINE,
-                Ok(Err(error)) => tracing::warn!(%error, "cannot renew the Lease"),
-                Ok(Ok(Some(false))) | Err(_) => {}
-            }
-        }
+    async fn serve_a_term(&mut self, reached: impl Fn(), work: impl AsyncFn()) -> Result<(), LeaseManagerError> {
+        let Options { lease_namespace, identity, .. } = &self.options;
+        let builder = LeaseManagerBuilder::new(self.client.clone(), LEASE_NAME)
+            .with_namespace(lease_namespace)
+            .with_identity(identity)
+            .with_duration(LEASE_SECONDS)
+            .with_grace(GRACE_SECONDS);
+        let candidate = self.candidate.insert(builder.build().await?);
+        reached();
+        while !candidate.changed().await? {}
+        tracing::info!(identity, "leading");
+        let ended = tokio::select! {
+            changed = candidate.changed() => changed.map(drop),
+            () = work() => Ok(()),
+        };
+        tracing::info!(identity, "standing by");
+        ended
     }
 
     /// Frees the Lease if this replica holds it, so that another need not wait for it to expire.
-    pub async fn release(&self) {
-        let attempt = async {
-            let mut lease = self.leases.get(LEASE_NAME).await?;
-            if holder(&lease) == Some(&self.identity) {
-                lease.spec.get_or_insert_default().holder_identity = None;
-                self.leases.replace(LEASE_NAME, &PostParams::default(), &lease).await?;
-            }
-            Ok::<_, kube::Error>(())
-        };
-        if !matches!(timeout(REQUEST_TIMEOUT, attempt).await, Ok(Ok(()))) {
-            tracing::warn!("could not release the Lease; it will expire");
+    pub async fn resign(self) {
+        if let Some(candidate) = self.candidate
+            && let Err(error) = candidate.release().await
+        {
+            tracing::warn!(%error, "could not release the Lease; it will expire");
         }
-    }
-
-    fn held_by_another(&self, lease: Option<&Lease>) -> bool {
-        lease.and_then(holder).is_some_and(|holder| holder != self.identity)
-    }
-
-    /// Writes this replica into the Lease, unless it has changed since it was read.
-    async fn claim(&self, current: Option<Lease>) -> Result<bool, Error> {
-        let exists = current.is_some();
-        let mut lease = current.unwrap_or_default();
-        let renewing = holder(&lease) == Some(&self.identity);
-        let old = lease.spec.take().unwrap_or_default();
-        let now = Some(MicroTime(Timestamp::now()));
-        lease.metadata.name = Some(LEASE_NAME.to_owned());
-        lease.spec = Some(LeaseSpec {
-            holder_identity: Some(self.identity.clone()),
-            lease_duration_seconds: Some(LEASE_DURATION.as_secs() as i32),
-            acquire_time: if renewing { old.acquire_time } else { now.clone() },
-            renew_time: now,
-            lease_transitions: Some(old.lease_transitions.unwrap_or(0).saturating_add((exists && !renewing).into())),
-            ..LeaseSpec::default()
-        });
-        let written = match exists {
-            true => self.leases.replace(LEASE_NAME, &PostParams::default(), &lease).await,
-            false => self.leases.create(&PostParams::default(), &lease).await,
-        };
-        Ok(unless_raced(written)?.is_some())
     }
 }

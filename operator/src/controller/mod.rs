@@ -2,30 +2,33 @@
 //!
 //! One worker looks after each file system together with its pools. In each pass it admits their specs, applies
 //! their children, lets the planner take a step, restarts the pods and recycles the disks that the planner named,
-//! serves claims, and reports.
+//! serves claims, and reports. Two small controllers beside the workers see to the end of disks and of volumes.
 
 mod admission;
 mod apply;
-mod budgets;
 mod cache;
 mod children;
 mod claims;
 mod classes;
+mod controllers;
 mod credentials;
-mod environment;
+mod disks;
+pub mod environment;
 mod events;
+mod finalizers;
 mod leader;
 pub mod objects;
 mod reconcile;
 pub mod recycle;
 pub mod report;
-mod resources;
+pub mod spread;
 mod status;
-mod supervisor;
 mod teardown;
 mod upgrades;
+mod volumes;
 
 use std::{
+    collections::BTreeMap,
     net::SocketAddr,
     sync::{
         Arc,
@@ -34,14 +37,10 @@ use std::{
 };
 
 use tokio::signal::unix::{SignalKind, signal};
+use weft_client::Admin;
 use weft_core::net::{ListenError, http};
 
 pub use admission::Admitted;
-/// The client library whose types appear in this module's interface.
-pub use kube;
-pub use resources::Resources;
-pub use supervisor::reconcile;
-pub use teardown::FINALIZER;
 
 /// The field manager of everything that the operator writes.
 const MANAGER: &str = "weft-operator";
@@ -62,6 +61,8 @@ pub struct Options {
     pub cluster_domain: String,
     /// Whether to make StorageClasses, and volumes for their claims. That takes rights in every namespace.
     pub serve_claims: bool,
+    /// Whether pods name no user or group id, as OpenShift demands.
+    pub platform_assigns_user: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -74,8 +75,14 @@ pub enum Error {
     Unusable(String),
     #[error("cannot listen for signals: {0}")]
     Signals(std::io::Error),
-    #[error("the leader's Lease could not be renewed in time, so another replica may have taken over")]
-    LeadershipLost,
+    #[error("cannot find the cluster: {0}")]
+    Config(#[from] kube::config::InferConfigError),
+    #[error("the pass took too long or panicked, and starts again")]
+    CutShort,
+    #[error("the object is still needed")]
+    Held,
+    #[error("{}", .0.message())]
+    Csi(#[from] tonic::Status),
     #[error("{kind} {name} exists and is not Weft's; remove it, or give this object another name")]
     NameTaken { kind: String, name: String },
     #[error(transparent)]
@@ -110,37 +117,31 @@ fn unless_raced<T>(result: kube::Result<T>) -> Result<Option<T>, Error> {
 struct Context {
     client: kube::Client,
     cache: cache::Cache,
-    /// The version of PodDisruptionBudget that the cluster has.
-    budget_version: &'static str,
-    resources: Arc<dyn Resources>,
+    /// A client for each file system that had a leader in its last pass, and is not paused.
+    leaders: parking_lot::Mutex<BTreeMap<reconcile::Target, Admin>>,
     options: Options,
 }
 
-/// Runs until SIGTERM or SIGINT. It fails when leadership is lost, so that a restart discards all that it knew.
+/// Runs until SIGTERM or SIGINT.
 pub async fn run(options: Options) -> Result<(), Error> {
-    let client = kube::Client::try_default().await?;
+    let config = kube::Config::infer().await?;
+    let client = kube::Client::try_from(config.clone())?;
     let mut terminate = signal(SignalKind::terminate()).map_err(Error::Signals)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::Signals)?;
-    let ready = Arc::new(AtomicBool::new(false));
-    let election = leader::Election::new(client.clone(), &options);
+    let mut election = leader::Election::new(config, options.clone())?;
 
     // A replica is ready once it has read the Lease, whether or not it leads, so that a rollout can finish.
+    let ready = Arc::new(AtomicBool::new(false));
     let probed = ready.clone();
-    let lead = async {
-        election.acquire(&ready).await;
-        tokio::select! {
-            () = election.hold() => {}
-            () = supervisor::reconcile_stored(client, options.clone()) => {}
-        }
-    };
+    let lead = async || controllers::run(client.clone(), options.clone()).await;
     let result = tokio::select! {
-        () = lead => Err(Error::LeadershipLost),
+        () = election.run(|| ready.store(true, Ordering::Relaxed), lead) => Ok(()),
         error = http::serve(Some(options.http_listen), Arc::new(move || probed.load(Ordering::Relaxed))) => {
             Err(error.into())
         }
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
     };
-    election.release().await;
+    election.resign().await;
     result
 }

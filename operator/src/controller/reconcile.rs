@@ -7,7 +7,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering},
     },
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use kube::{Resource, ResourceExt, api::DynamicObject};
@@ -19,7 +19,7 @@ use super::{
     Admitted, Context, Error,
     admission::file_system_of,
     apply::Applier,
-    claims::{Claims, Complaints},
+    claims::{self, Claims},
     environment, events,
     objects::{Tier, metadata_endpoints},
     recycle,
@@ -34,6 +34,11 @@ use crate::{
     steward::{self, Outcome},
 };
 
+const UNSETTLED_PAUSE: Duration = Duration::from_secs(1);
+const SETTLED_PAUSE: Duration = Duration::from_secs(3);
+/// Clients ride out an election with no error, so one that is over within this time does not show in a status.
+const ELECTION_TIME: Duration = Duration::from_secs(15);
+
 /// A file system, which need not exist: a pool may name one that does not.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Target {
@@ -47,16 +52,13 @@ impl fmt::Display for Target {
     }
 }
 
-/// When the next pass is due.
-pub enum Pace {
-    AtOnce,
-    Unsettled,
-    Settled,
-}
-
 pub struct Worker {
     pub(super) context: Arc<Context>,
     pub(super) target: Target,
+    /// The uids of the objects that were let go, which the cache may still show.
+    pub(super) departed: BTreeSet<String>,
+    /// Since when no leader has answered.
+    leaderless: Option<Instant>,
     memory: Memory,
     /// Some part of this pass has failed.
     failed: AtomicBool,
@@ -67,7 +69,7 @@ pub struct Worker {
 struct Memory {
     uid: Option<String>,
     applier: Applier,
-    complaints: Complaints,
+    claims: claims::Progress,
     /// The servers that the leader last counted on.
     in_use: Option<BTreeSet<String>>,
     connection: Option<Connection>,
@@ -95,10 +97,18 @@ struct Findings {
 
 impl Worker {
     pub fn new(context: Arc<Context>, target: Target) -> Self {
-        Self { context, target, memory: Memory::default(), failed: AtomicBool::new(false) }
+        Self {
+            context,
+            target,
+            departed: BTreeSet::new(),
+            leaderless: None,
+            memory: Memory::default(),
+            failed: AtomicBool::new(false),
+        }
     }
 
-    pub async fn pass(&mut self) -> Pace {
+    /// Returns the time until the next pass is due.
+    pub async fn pass(&mut self) -> Duration {
         let (started, (file_system, pools)) = (Instant::now(), self.admit());
         let uid = file_system.as_ref().and_then(|file_system| file_system.stored.uid());
         if self.memory.uid != uid {
@@ -109,21 +119,26 @@ impl Worker {
             let recorded: FileSystemStatus = admitted.stored_status();
             self.memory.file_system_id = recorded.file_system_id.or(self.memory.file_system_id.take());
             self.memory.last_event = self.memory.last_event.max(recorded.last_event.unwrap_or(0));
-            if let Some(accepted) = &admitted.accepted {
+            let is_leaving =
+                is_deleted(&admitted.stored) && teardown::bound_claims(&self.context, &self.target, None).is_none();
+            if let Some(accepted) = admitted.accepted.as_ref().filter(|_| !is_leaving) {
                 let pools: Vec<StoragePool> = pools.iter().filter_map(|pool| pool.accepted.clone()).collect();
                 findings = self.look_after(accepted, &pools).await;
             }
         }
+        self.share_leader(file_system.as_ref().and_then(|it| it.accepted.as_ref()), &findings.outcome);
         findings.holds = self.guard_deletions(file_system.as_ref(), &pools, &findings.outcome).await;
+        let (file_system, mut pools) = (file_system.filter(|it| !self.has_departed(&it.stored)), pools);
+        pools.retain(|pool| !self.has_departed(&pool.stored));
         let settled = self.report(file_system.as_ref(), &pools, &findings).await;
         let failed = self.failed.swap(false, Ordering::Relaxed);
         metrics::RECONCILES.add(["failed"], failed.into());
         metrics::RECONCILES.add(["ok"], (!failed).into());
         metrics::RECONCILE_DURATION.observe([], started);
         match settled {
-            _ if findings.outcome.acted || findings.recycled => Pace::AtOnce,
-            true => Pace::Settled,
-            false => Pace::Unsettled,
+            _ if findings.outcome.acted || findings.recycled => Duration::ZERO,
+            true => SETTLED_PAUSE,
+            false => UNSETTLED_PAUSE,
         }
     }
 
@@ -131,15 +146,35 @@ impl Worker {
     fn admit(&self) -> (Option<Admitted<FileSystem>>, Vec<Admitted<StoragePool>>) {
         let Target { namespace, name } = &self.target;
         let here = |object: &DynamicObject| {
-            object.metadata.namespace.as_ref() == Some(namespace) && (!is_deleted(object) || is_held(object))
+            object.metadata.namespace.as_ref() == Some(namespace) && !self.has_departed(object)
         };
-        let resources = &self.context.resources;
-        let file_system =
-            resources.file_systems().into_iter().find(|object| here(object) && object.name_any() == *name);
-        let mut pools = resources.pools();
+        let file_system = self.context.cache.file_system(&self.target).filter(|object| here(object));
+        let mut pools = self.context.cache.pools.state();
         pools.retain(|pool| here(pool) && file_system_of(pool) == name);
         pools.sort_by_key(|pool| (pool.creation_timestamp(), pool.name_any()));
         (file_system.map(Admitted::new), pools.into_iter().map(Admitted::new).collect())
+    }
+
+    fn has_departed(&self, object: &DynamicObject) -> bool {
+        is_deleted(object) && (!is_held(object) || object.uid().is_some_and(|uid| self.departed.contains(&uid)))
+    }
+
+    /// Tells the controller of volumes whether it can reach this file system.
+    fn share_leader(&mut self, file_system: Option<&FileSystem>, outcome: &Outcome) {
+        self.leaderless = outcome.status.is_none().then(|| self.leaderless.unwrap_or_else(Instant::now));
+        let is_open = outcome.status.is_some() && file_system.is_some_and(|it| !it.spec.paused);
+        let mut leaders = self.context.leaders.lock();
+        match self.memory.connection.as_ref().filter(|_| is_open) {
+            Some(connection) => leaders.insert(self.target.clone(), connection.admin.clone()),
+            None => leaders.remove(&self.target),
+        };
+    }
+
+    /// Whether the object keeps its status for now, since the leader may be back in a moment.
+    fn rides_out_an_election(&self, object: &DynamicObject) -> bool {
+        self.leaderless.is_some_and(|since| since.elapsed() < ELECTION_TIME)
+            && !is_deleted(object)
+            && status::is_ready(object)
     }
 
     async fn look_after(&mut self, file_system: &FileSystem, pools: &[StoragePool]) -> Findings {
@@ -182,7 +217,7 @@ impl Worker {
                 controller,
                 restored: status.restored,
             };
-            claims.serve(&mut self.memory.complaints).await;
+            claims.serve(&mut self.memory.claims).await;
         }
         self.mirror_events(file_system, pools, &outcome).await;
         Findings { outcome, workloads, default_pool: Some(default_pool), recycled, holds: BTreeMap::new() }
@@ -270,7 +305,7 @@ impl Worker {
             object.metadata.uid.as_ref().and_then(|uid| findings.workloads.get(uid)).unwrap_or(&no_workload)
         };
         let hold_on = |object: &DynamicObject| findings.holds.get(object.metadata.uid.as_ref()?);
-        let mut settled = true;
+        let mut settled = self.leaderless.is_none() || file_system.is_none();
         let missing = match file_system {
             None => Some(Invalid::missing_file_system(&self.target.name).to_string()),
             Some(Admitted { accepted: None, .. }) => {
@@ -279,7 +314,7 @@ impl Worker {
             Some(_) => None,
         }
         .map(|message| Verdict::no(Reason::FileSystemMissing, message));
-        for pool in pools {
+        for pool in pools.iter().filter(|pool| missing.is_some() || !self.rides_out_an_election(&pool.stored)) {
             let seen = Seen {
                 outcome,
                 workload: workload_of(&pool.stored),
@@ -288,7 +323,7 @@ impl Worker {
             let written = status::write(&self.context, pool, &report::pool_status(pool, seen)).await;
             settled &= self.logged("write a pool's status", written).unwrap_or(false);
         }
-        if let Some(file_system) = file_system {
+        if let Some(file_system) = file_system.filter(|it| !self.rides_out_an_election(&it.stored)) {
             let (default_pool, missing) = match &findings.default_pool {
                 Some(Ok(name)) => (name.as_str(), None),
                 Some(Err(invalid)) => ("", Some(Verdict::no(Reason::DefaultPoolMissing, invalid.to_string()))),
@@ -309,5 +344,11 @@ impl Worker {
     pub(super) fn logged<T>(&self, task: &str, result: Result<T, Error>) -> Option<T> {
         self.failed.fetch_or(result.is_err(), Ordering::Relaxed);
         result.inspect_err(|error| tracing::warn!(file_system = %self.target, %error, "cannot {task}")).ok()
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.context.leaders.lock().remove(&self.target);
     }
 }

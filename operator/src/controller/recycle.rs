@@ -48,11 +48,7 @@ pub enum Step {
 
 pub fn next_step(server: &Server<'_>, now: Timestamp) -> Option<Step> {
     let scheduled = server.pod.and_then(|pod| pod.spec.as_ref()?.node_name.as_ref()).is_some();
-    let Some(claim) = server.claim else {
-        // Before Kubernetes 1.27, a StatefulSet makes a claim only together with a pod.
-        let stranded = server.pod.is_some_and(|pod| !scheduled && pod.metadata.deletion_timestamp.is_none());
-        return stranded.then_some(Step::DeletePod);
-    };
+    let claim = server.claim?;
     if !claim.annotations().contains_key(RECYCLED_ANNOTATION) {
         return (server.condemned.is_some() && server.condemned == claim.metadata.uid.as_deref())
             .then_some(Step::MarkClaim);

@@ -2,13 +2,13 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use kube::{
-    Resource,
-    api::{ApiResource, DynamicObject},
+    Api, Resource, ResourceExt,
+    api::{ApiResource, DynamicObject, PostParams},
 };
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Admitted, Context, Error, events, report};
+use super::{Admitted, Context, Error, MANAGER, events, report, unless_raced};
 use crate::api::Kind;
 
 /// Says whether the object is settled: its status was already this one, and nothing is under way.
@@ -23,12 +23,21 @@ pub async fn write<K: Kind>(context: &Context, object: &Admitted<K>, status: &im
     updated.data["status"] = status;
     let kind = ApiResource::erase::<K>(&());
     let subject = updated.object_ref(&kind);
-    if context.resources.write_status(kind, updated).await? {
+    let api =
+        Api::<DynamicObject>::namespaced_with(context.client.clone(), &updated.namespace().unwrap_or_default(), &kind);
+    let options = PostParams { field_manager: Some(MANAGER.to_owned()), ..PostParams::default() };
+    if unless_raced(api.replace_status(&updated.name_any(), &options, &updated).await)?.is_some() {
         for notice in report::notices(&conditions(previous), &current) {
             events::publish(context, &subject, notice).await;
         }
     }
     Ok(false)
+}
+
+/// Whether the stored status says Ready of the present spec.
+pub fn is_ready(object: &DynamicObject) -> bool {
+    let is_current = |condition: &Condition| condition.observed_generation == object.metadata.generation;
+    conditions(&object.data["status"]).iter().any(|it| it.type_ == "Ready" && it.status == "True" && is_current(it))
 }
 
 /// The API server stores 1.0 as 1.

@@ -1,29 +1,39 @@
-//! Holds the deletion of a file system with bound claims, or of a pool with data, and ends it once that is safe.
+//! Holds the deletion of a file system with bound claims, or of a pool with data, and carries it out once that is safe.
+//!
+//! The children have no owner references. With them, a deletion in the foreground would take the servers away before
+//! the finalizer had its say. So the finalizer deletes them.
 
 use std::{collections::BTreeMap, sync::Arc};
 
-use k8s_openapi::api::core::v1::{PersistentVolume, PersistentVolumeClaim};
+use k8s_openapi::api::{
+    apps::v1::{Deployment, StatefulSet},
+    core::v1::{ConfigMap, PersistentVolume, Secret, Service},
+    policy::v1::PodDisruptionBudget,
+};
 use kube::{
     Api, ResourceExt,
-    api::{ApiResource, DynamicObject},
+    api::{ApiResource, DynamicObject, ListParams},
 };
-use weft_core::{csi, proto::ClusterStatus};
+use weft_core::{csi, pki::Role, proto::ClusterStatus};
 
 use super::{
-    Admitted, Context, Error, claims, classes,
-    objects::{FILE_SYSTEM_LABEL, POOL_LABEL},
+    Admitted, Context, Error,
+    children::remove,
+    classes, disks,
+    finalizers::finalize,
+    objects::secret_name,
     reconcile::{Target, Worker},
-    recycle::only,
     report::{Reason, Verdict, list},
-    unless_raced,
+    volumes,
 };
 use crate::{
     api::{DeletionPolicy, FileSystem, Kind, StoragePool},
+    names,
     steward::Outcome,
 };
 
 /// The name says what is awaited, for those who removed the operator first.
-pub const FINALIZER: &str = "weftfs.io/held-until-the-operator-finds-it-unused";
+const FINALIZER: &str = "weftfs.io/held-until-the-operator-finds-it-unused";
 
 pub fn is_deleted(object: &DynamicObject) -> bool {
     object.metadata.deletion_timestamp.is_some()
@@ -33,34 +43,26 @@ pub fn is_held(object: &DynamicObject) -> bool {
     object.finalizers().iter().any(|finalizer| finalizer == FINALIZER)
 }
 
-async fn set_finalizer<K: Kind>(context: &Context, object: &Admitted<K>, wanted: bool) -> Result<(), Error> {
-    if is_held(&object.stored) == wanted {
-        return Ok(());
-    }
-    let mut updated = DynamicObject::clone(&object.stored);
-    updated.finalizers_mut().retain(|finalizer| finalizer != FINALIZER);
-    updated.finalizers_mut().extend(wanted.then(|| FINALIZER.to_owned()));
-    context.resources.write_finalizers(ApiResource::erase::<K>(&()), updated).await
-}
-
 fn held(message: String) -> Verdict {
     Verdict::no(Reason::DeletionHeld, message)
 }
 
+/// What needs the file system, or one pool of it, for the sake of this volume.
+fn user_of(volume: &PersistentVolume, target: &Target, pool: Option<&str>) -> Option<String> {
+    let is_own = volumes::target_of(volume)? == *target
+        && (pool.is_none() || volumes::attribute(volume, csi::POOL_PARAMETER) == pool);
+    let claim = volume.spec.as_ref()?.claim_ref.as_ref().filter(|_| is_own)?;
+    match volumes::phase(volume) {
+        "Bound" => Some(format!("claim {}/{}", claim.namespace.as_ref()?, claim.name.as_ref()?)),
+        // A volume outlasts its claim by a moment, and only the servers can delete it.
+        _ => volumes::goes_with_its_claim(volume).then(|| format!("PersistentVolume {}", volume.name_any())),
+    }
+}
+
 /// Why the file system, or one pool of it, must stay for the sake of claims.
 pub fn bound_claims(context: &Context, target: &Target, pool: Option<&str>) -> Option<Verdict> {
-    let storage = context.cache.storage.as_ref()?;
-    let volumes = claims::volumes_of(storage, target).into_iter().filter(|volume| {
-        let own =
-            volume.spec.as_ref().and_then(|it| it.csi.as_ref()?.volume_attributes.as_ref()?.get(csi::POOL_PARAMETER));
-        pool.is_none_or(|pool| own.is_some_and(|own| own == pool))
-    });
-    // A volume outlasts its claim by a moment, and only the servers can delete it.
-    let user = |volume: Arc<PersistentVolume>| match claims::claim_of(storage, &volume) {
-        Some(claim) => Some(format!("claim {}/{}", claim.namespace().unwrap_or_default(), claim.name_any())),
-        None => claims::goes_with_its_claim(&volume).then(|| format!("PersistentVolume {}", volume.name_any())),
-    };
-    let mut names = Vec::from_iter(volumes.filter_map(user));
+    let volumes = context.cache.storage.as_ref()?.volumes.state();
+    let mut names = Vec::from_iter(volumes.iter().filter_map(|volume| user_of(volume, target, pool)));
     names.sort();
     (!names.is_empty()).then(|| held(format!("Deletion waits until these are deleted: {}", list(names.into_iter()))))
 }
@@ -78,65 +80,95 @@ fn data_in(pool: &StoragePool, cluster: Option<&ClusterStatus>) -> Option<Verdic
     is_known.then(|| held(format!("Deletion waits until the pool holds no data; {advice}")))
 }
 
-/// For `deletionPolicy: Delete`. Kubernetes keeps each claim until its pod has gone.
-async fn delete_claims(context: &Context, target: &Target, pool: Option<&str>) -> Result<(), Error> {
-    let api = Api::<PersistentVolumeClaim>::namespaced(context.client.clone(), &target.namespace);
-    for claim in context.cache.claims.state() {
-        let label = |key| claim.labels().get(key).map(String::as_str);
-        let owner = (claim.metadata.namespace.as_ref(), label(FILE_SYSTEM_LABEL), label(POOL_LABEL));
-        if owner == (Some(&target.namespace), Some(&target.name), pool) {
-            unless_raced(api.delete(&claim.name_any(), &only(&*claim)).await)?;
+/// Deletes what was made for a pool, or with `None` for the file system itself. Says whether that is done.
+async fn take_down(
+    context: &Context,
+    target: &Target,
+    pool: Option<&str>,
+    policy: DeletionPolicy,
+) -> Result<bool, Error> {
+    // A claim may have been bound since the cache was filled.
+    if context.cache.storage.is_some() {
+        let volumes = Api::<PersistentVolume>::all(context.client.clone()).list(&ListParams::default()).await?;
+        if volumes.iter().any(|volume| user_of(volume, target, pool).is_some()) {
+            return Ok(false);
         }
     }
-    Ok(())
+    let set = pool.map_or_else(|| names::metadata_set(&target.name), names::data_set);
+    remove::<StatefulSet>(context, target, &set).await?;
+    remove::<PodDisruptionBudget>(context, target, &set).await?;
+    remove::<Service>(context, target, &set).await?;
+    remove::<ConfigMap>(context, target, &set).await?;
+    if pool.is_none() {
+        remove_gateway(context, target).await?;
+        // The authority stays, like the volumes.
+        for role in Role::ALL {
+            remove::<Secret>(context, target, &secret_name(&target.name, role)).await?;
+        }
+    }
+    Ok(policy == DeletionPolicy::Retain || disks::destroy(context, target, pool).await?)
+}
+
+pub async fn remove_gateway(context: &Context, target: &Target) -> Result<(), Error> {
+    let name = names::gateway(&target.name);
+    remove::<Deployment>(context, target, &name).await?;
+    remove::<Service>(context, target, &name).await?;
+    remove::<ConfigMap>(context, target, &name).await
 }
 
 impl Worker {
-    /// Puts the finalizer on what runs, and takes it off what was deleted and may go. Returns why the rest stays.
+    /// Puts the finalizer on what runs, and takes down what was deleted and may go. Returns why the rest stays.
     pub(super) async fn guard_deletions(
-        &self,
+        &mut self,
         file_system: Option<&Admitted<FileSystem>>,
         pools: &[Admitted<StoragePool>],
         outcome: &Outcome,
     ) -> BTreeMap<String, Verdict> {
-        let (context, target, mut holds) = (&*self.context, &self.target, BTreeMap::new());
+        let (context, target, mut holds) = (self.context.clone(), self.target.clone(), BTreeMap::new());
         let stays = file_system.is_some_and(|it| !is_deleted(&it.stored) && it.accepted.is_some());
-        let claims = |pool| bound_claims(context, target, pool);
+        let claims = |pool: Option<&str>| bound_claims(&context, &target, pool);
         let mut staying = Vec::new();
         for pool in pools {
-            let name = pool.accepted.as_ref().map(StoragePool::name);
-            let obstacle = || match stays {
-                true => claims(name).or_else(|| data_in(pool.accepted.as_ref()?, outcome.status.as_ref())),
+            let name = pool.stored.name_any();
+            let hold = || match stays {
+                true => claims(Some(&name)).or_else(|| data_in(pool.accepted.as_ref()?, outcome.status.as_ref())),
                 false => claims(None),
             };
-            let policy = pool.accepted.as_ref().map(|pool| pool.spec.deletion_policy);
-            let hold = is_deleted(&pool.stored).then(obstacle);
-            staying.extend(pool.accepted.clone().filter(|_| file_system.is_some() && hold != Some(None)));
-            holds.extend(pool.stored.uid().zip(self.guard(pool, hold, policy, name).await));
+            let hold = is_deleted(&pool.stored).then(hold).flatten();
+            staying.extend(pool.accepted.clone().filter(|_| !is_deleted(&pool.stored) || hold.is_some()));
+            match hold {
+                Some(hold) => holds.extend(pool.stored.uid().map(|uid| (uid, hold))),
+                None => self.guard(pool, Some(&name), |pool| pool.spec.deletion_policy).await,
+            }
         }
-        if let Some(file_system) = file_system {
-            let hold = is_deleted(&file_system.stored).then(|| claims(None));
-            staying.retain(|_| hold != Some(None));
-            self.logged("remove a StorageClass", classes::prune(context, target, &staying).await);
-            let policy = file_system.accepted.as_ref().map(|it| it.spec.deletion_policy);
-            holds.extend(file_system.stored.uid().zip(self.guard(file_system, hold, policy, None).await));
+        let Some(file_system) = file_system else { return holds };
+        let hold = is_deleted(&file_system.stored).then(|| claims(None)).flatten();
+        staying.retain(|_| !is_deleted(&file_system.stored) || hold.is_some());
+        let pruned = self.logged("remove a StorageClass", classes::prune(&context, &target, &staying).await);
+        match hold {
+            Some(hold) => holds.extend(file_system.stored.uid().map(|uid| (uid, hold))),
+            None if pruned.is_some() => self.guard(file_system, None, |it| it.spec.deletion_policy).await,
+            None => {}
         }
         holds
     }
 
-    /// `deletion` is set for a deleted object, with the reason why it must stay if there is one.
-    async fn guard<K: Kind>(
-        &self,
-        object: &Admitted<K>,
-        deletion: Option<Option<Verdict>>,
-        policy: Option<DeletionPolicy>,
-        pool: Option<&str>,
-    ) -> Option<Verdict> {
-        if deletion == Some(None) && policy == Some(DeletionPolicy::Delete) {
-            self.logged("delete the servers' claims", delete_claims(&self.context, &self.target, pool).await)?;
+    /// For an object that stays, or that nothing holds.
+    async fn guard<K: Kind>(&mut self, object: &Admitted<K>, pool: Option<&str>, policy: fn(&K) -> DeletionPolicy) {
+        // Nothing was ever made for an object without a valid spec.
+        if object.accepted.is_none() && !is_deleted(&object.stored) {
+            return;
         }
-        let wanted = deletion.as_ref().map_or(object.accepted.is_some(), Option::is_some);
-        self.logged("write the finalizer", set_finalizer(&self.context, object, wanted).await);
-        deletion.flatten()
+        // An invalid edit that asks for `Retain` still counts.
+        let policy =
+            object.accepted.as_ref().filter(|_| object.stored.data["spec"]["deletionPolicy"] == "Delete").map(policy);
+        let (context, target) = (&*self.context, &self.target);
+        let api = Api::namespaced_with(context.client.clone(), &target.namespace, &ApiResource::erase::<K>(&()));
+        let cleanup = take_down(context, target, pool, policy.unwrap_or_default());
+        let done =
+            self.logged("guard a deletion", finalize(&api, FINALIZER, Arc::clone(&object.stored), cleanup).await);
+        if done == Some(true) && is_deleted(&object.stored) {
+            self.departed.extend(object.stored.uid());
+        }
     }
 }

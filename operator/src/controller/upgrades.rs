@@ -3,14 +3,14 @@
 use k8s_openapi::api::core::v1::{PersistentVolumeClaim, Pod};
 use kube::{
     Api, ResourceExt,
-    api::{ListParams, Patch, PatchParams},
+    api::{EvictParams, ListParams, Patch, PatchParams},
 };
 use serde_json::json;
 
 use super::{
     Context, Error,
     cache::find,
-    environment::{is_ready, small_claims},
+    environment::{is_ready, requested_size, small_claims},
     events::{self, Notice},
     objects::{FILE_SYSTEM_LABEL, Tier},
     recycle::only,
@@ -21,7 +21,7 @@ use super::{
 pub async fn expand_claims(context: &Context, namespace: &str, tier: &Tier<'_>) -> Result<(), Error> {
     let claims = Api::<PersistentVolumeClaim>::namespaced(context.client.clone(), namespace);
     let patch = Patch::Merge(json!({"spec": {"resources": {"requests": {"storage": tier.storage.size}}}}));
-    for name in small_claims(&context.cache, namespace, tier) {
+    for name in small_claims(&context.cache, namespace, tier, requested_size) {
         claims.patch(&name, &PatchParams::default(), &patch).await?;
         let message = format!("Asked for {} in the claim {name}", tier.storage.size);
         events::publish(context, &tier.owner, Notice::normal("ClaimExpanded", message)).await;
@@ -43,7 +43,16 @@ pub async fn restart(context: &Context, namespace: &str, tiers: &[Tier<'_>], ser
     if is_serving(server) && !servers.all(|name| is_serving(name)) {
         return Ok(());
     }
-    if unless_raced(pods.delete(server, &only(&*cached)).await)?.is_some() {
+    // A server that works is evicted, so that its budget counts this restart together with any drain.
+    let eviction = EvictParams { delete_options: Some(only(&*cached)), ..EvictParams::default() };
+    let removed = match is_serving(server) {
+        true => pods.evict(server, &eviction).await.map(drop),
+        false => pods.delete(server, &only(&*cached)).await.map(drop),
+    };
+    if matches!(&removed, Err(kube::Error::Api(status)) if status.code == 429) {
+        return Ok(());
+    }
+    if unless_raced(removed)?.is_some() {
         let message = format!("Restarting {server} with the current image and settings");
         events::publish(context, &tier.owner, Notice::normal("Restarting", message)).await;
     }

@@ -95,8 +95,9 @@ pub fn plan(plan: &mut Plan, cluster: &Cluster, desired: &Desired, observed: &Ob
             }
             None if own.is_empty() => cluster.follow_recycle(plan, server, desired.metadata_failover_timeout),
             _ => {
-                let timed_out = |status: &&&MemberStatus| {
-                    !status.up && u128::from(status.down_ms) > desired.metadata_failover_timeout.as_millis()
+                let is_lost = |status: &&&MemberStatus| {
+                    let is_overdue = u128::from(status.down_ms) > desired.metadata_failover_timeout.as_millis();
+                    !status.up && (is_overdue || cluster.disk_is_gone(server))
                 };
                 let requested = cluster.host(server).is_some_and(|host| host.replace_requested);
                 // A healthy member is given up only while all others are well, and one at a time.
@@ -104,7 +105,7 @@ pub fn plan(plan: &mut Plan, cluster: &Cluster, desired: &Desired, observed: &Ob
                 if requested && names.len() < 3 {
                     plan.note("", "NoQuorumToSpare", format!("{server} cannot be replaced with fewer than 3 members"));
                 }
-                match (volunteers || (identity.is_none() && own.iter().all(timed_out)), pending) {
+                match (volunteers || (identity.is_none() && own.iter().all(is_lost)), pending) {
                     // The intent is recorded first, so that the disk is not forgotten once the member is.
                     (true, None) if cluster.disk(server).is_some() => cluster.begin_recycle(plan, server),
                     (true, _) => evicted.extend(own.iter().map(|status| id(status))),

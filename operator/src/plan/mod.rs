@@ -100,6 +100,10 @@ impl Cluster<'_> {
         self.host(name)?.disk.as_ref()
     }
 
+    fn disk_is_gone(&self, name: &str) -> bool {
+        self.host(name).is_some_and(|host| host.disk_is_gone)
+    }
+
     fn pending_recycle(&self, name: &str) -> Option<&Recycle> {
         self.status.recycles.iter().find(|recycle| recycle.name == name)
     }

@@ -65,6 +65,8 @@ pub struct Environment {
 pub struct Host {
     /// A token that stays the same until the disk has been destroyed, such as the uid of a claim.
     pub disk: Option<String>,
+    /// The disk went with its node, so waiting for the server is pointless.
+    pub disk_is_gone: bool,
     pub zone: Option<String>,
     /// Somebody asked for this server to be replaced.
     pub replace_requested: bool,

@@ -124,6 +124,8 @@ impl<'a> Pool<'a> {
             Some(record.replace_reason.clone())
         } else if self.is_annotated(record) {
             Some("its replacement was asked for".into())
+        } else if !server.status.up && self.cluster.disk_is_gone(&record.name) {
+            Some("its disk went with its node, which was deleted".into())
         } else {
             // After a wide outage the servers return one by one, and the last ones get their time afresh.
             let down_ms = server.status.down_ms.min(self.status.recovered_ms.unwrap_or(u64::MAX));

@@ -5,6 +5,7 @@ mod amounts;
 mod crds;
 mod fixtures;
 mod manifests;
+mod nodes;
 mod objects;
 mod recycle;
 mod report;

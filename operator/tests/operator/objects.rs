@@ -3,7 +3,10 @@ use k8s_openapi::api::{
     core::v1::Service,
 };
 use serde_json::{Value, json};
-use weft_core::config::{ClientConfig, ServerConfig};
+use weft_core::{
+    config::{ClientConfig, ServerConfig},
+    proto::{ClusterStatus, DataServer, Health, PoolConfig, PoolStatus, ServerRole, ServerStatus},
+};
 use weft_operator::{
     api::{FileSystem, decode},
     controller::{
@@ -24,6 +27,7 @@ fn options() -> Options {
         http_listen: ([127, 0, 0, 1], 0).into(),
         cluster_domain: "example.internal".into(),
         serve_claims: true,
+        platform_assigns_user: false,
     }
 }
 
@@ -57,7 +61,7 @@ fn the_failure_domain_binds_the_scheduler() {
         let apart = &pod["affinity"]["podAntiAffinity"]["requiredDuringSchedulingIgnoredDuringExecution"];
         json!([apart[0]["topologyKey"], pod["topologySpreadConstraints"][0]["topologyKey"]])
     };
-    assert_eq!(required("Pod"), json!([null, null]));
+    assert_eq!(required("Pod"), json!([null, "kubernetes.io/hostname"]));
     assert_eq!(required("Node"), json!(["kubernetes.io/hostname", null]));
     assert_eq!(required("Zone"), json!([null, "topology.kubernetes.io/zone"]));
 }
@@ -119,4 +123,34 @@ fn the_gateway_gets_its_own_certificate_alone() {
     let volumes = deployment["spec"]["template"]["spec"]["volumes"].as_array().unwrap();
     let secrets: Vec<_> = volumes.iter().filter_map(|volume| volume["secret"]["secretName"].as_str()).collect();
     assert_eq!((secrets, &deployment["spec"]["replicas"]), (vec!["shared-gateway-tls"], &json!(3)));
+}
+
+#[test]
+fn pods_name_no_user_where_the_platform_assigns_one() {
+    let ids = |platform_assigns_user| {
+        let set = with_pool(json!({}), |tier| tier.stateful_set(&Options { platform_assigns_user, ..options() }, "ca"));
+        let context = &set["spec"]["template"]["spec"]["securityContext"];
+        json!(["runAsUser", "runAsGroup", "fsGroup", "runAsNonRoot"].map(|field| &context[field]))
+    };
+    assert_eq!(ids(false), json!([65532, 65532, 65532, true]));
+    assert_eq!(ids(true), json!([null, null, null, true]));
+}
+
+#[test]
+fn a_budget_allows_one_eviction_and_none_until_a_rebuild_has_ended() {
+    let allowed = |role: ServerRole, up, health: Health| {
+        let server = Some(DataServer { pool: "main".into(), role: role.into(), ..DataServer::default() });
+        let config = Some(PoolConfig { name: "main".into(), ..PoolConfig::default() });
+        let cluster = ClusterStatus {
+            servers: vec![ServerStatus { server, up, ..ServerStatus::default() }],
+            pools: vec![PoolStatus { config, health: health.into(), ..PoolStatus::default() }],
+            ..ClusterStatus::default()
+        };
+        with_pool(json!({}), |tier| tier.budget(Some(&cluster))["spec"]["maxUnavailable"].take())
+    };
+    assert_eq!(allowed(ServerRole::Active, true, Health::Healthy), 1);
+    assert_eq!(allowed(ServerRole::Active, false, Health::Healthy), 0);
+    assert_eq!(allowed(ServerRole::Active, true, Health::Degraded), 0);
+    assert_eq!(allowed(ServerRole::Leaving, true, Health::Healthy), 0);
+    assert_eq!(with_pool(json!({}), |tier| tier.budget(None))["spec"]["maxUnavailable"], 0);
 }

@@ -38,7 +38,7 @@ fn each_step_follows_from_the_objects_alone() {
     assert_eq!(next(claim(true, true), pod(Some("node1"), Some(0)), None), None);
     assert_eq!(next(claim(true, true), Value::Null, None), None);
     assert_eq!(next(claim(true, true), pod(None, None), None), None);
-    assert_eq!(next(Value::Null, pod(None, None), None), Some(Step::DeletePod));
+    assert_eq!(next(Value::Null, pod(None, None), None), None);
     assert_eq!(next(Value::Null, Value::Null, None), None);
 }
 

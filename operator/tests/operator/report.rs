@@ -17,7 +17,7 @@ struct Scene {
     cluster: ClusterStatus,
     notes: Vec<Note>,
     workload: Workload,
-    previous: Option<StoragePoolStatus>,
+    previous: Option<(FileSystemStatus, StoragePoolStatus)>,
 }
 
 impl Scene {
@@ -50,15 +50,17 @@ impl Scene {
     }
 
     fn running() -> Self {
-        Self { previous: Some(Self::starting().statuses().1), ..Self::starting() }
+        Self { previous: Some(Self::starting().statuses()), ..Self::starting() }
     }
 
     fn statuses(&self) -> (FileSystemStatus, StoragePoolStatus) {
         let outcome = Outcome { status: Some(self.cluster.clone()), notes: self.notes.clone(), ..Outcome::default() };
         let seen = Seen { outcome: &outcome, workload: &self.workload, missing: None };
-        let mut stored = pool(json!({}));
-        stored["status"] = json!(self.previous);
-        (file_system_status(&admit(file_system(json!({}))), seen, "main", 0), pool_status(&admit(stored), seen))
+        let (mut file_system, mut pool) = (file_system(json!({})), pool(json!({})));
+        if let Some(previous) = &self.previous {
+            (file_system["status"], pool["status"]) = (json!(previous.0), json!(previous.1));
+        }
+        (file_system_status(&admit(file_system), seen, "main", 0), pool_status(&admit(pool), seen))
     }
 
     fn pool_says(&self, kind: &str) -> String {
@@ -76,7 +78,7 @@ fn a_settled_pool_has_a_status_that_does_not_change() {
     let mut scene = Scene::running();
     scene.cluster.pools[0].live_bytes = 1 << 30;
     let (file_system, pool) = scene.statuses();
-    assert_eq!(json!(pool), json!(scene.previous));
+    assert_eq!(json!((&file_system, &pool)), json!(scene.previous));
     assert_contains(says(&pool.conditions, "Ready"), "True Ready");
     assert_contains(says(&file_system.conditions, "Ready"), "True Ready");
     assert_eq!((pool.up.as_deref(), pool.spare_servers), (Some("5/5"), Some(1)));
@@ -84,10 +86,9 @@ fn a_settled_pool_has_a_status_that_does_not_change() {
 }
 
 #[test]
-fn ready_means_a_write_at_full_redundancy() {
+fn ready_is_false_while_writes_or_reads_fail() {
     type Spoil = fn(&mut ClusterStatus);
-    let cases: [(Spoil, &str); 5] = [
-        (|it| it.pools[0].write_geometry = Some(Geometry { data: 2, parity: 1 }), "False ReducedRedundancy"),
+    let cases: [(Spoil, &str); 4] = [
         (|it| it.pools[0].write_geometry = None, "False ServersDown"),
         (|it| it.pools[0].full = true, "False Full"),
         (|it| it.metadata_full = true, "False Full"),
@@ -99,9 +100,33 @@ fn ready_means_a_write_at_full_redundancy() {
         assert_contains(scene.pool_says("Ready"), expected);
         assert_contains(says(&scene.statuses().0.conditions, "Ready"), "False");
     }
+}
+
+#[test]
+fn what_leaves_the_file_system_serving_is_degraded_and_holds_back_only_the_first_ready() {
+    type Spoil = fn(&mut ClusterStatus);
+    let cases: [(Spoil, &str); 2] = [
+        (|it| it.members[0].up = false, "Waiting for shared-meta-0"),
+        (|it| it.pools[0].write_geometry = Some(Geometry { data: 2, parity: 1 }), "Writes get 2+1 instead of 3+1"),
+    ];
+    for (spoil, awaited) in cases {
+        let (mut starting, mut running) = (Scene::starting(), Scene::running());
+        [&mut starting, &mut running].into_iter().for_each(|scene| spoil(&mut scene.cluster));
+        assert_contains(says(&starting.statuses().0.conditions, "Ready"), awaited);
+        let (file_system, pool) = running.statuses();
+        for conditions in [&file_system.conditions, &pool.conditions] {
+            assert_contains(says(conditions, "Ready"), "True Ready");
+        }
+        assert!([file_system.health, pool.health].contains(&Some("degraded".into())));
+    }
+}
+
+#[test]
+fn a_pool_that_lacks_a_server_is_not_called_healthy() {
     let mut scene = Scene::running();
-    scene.cluster.members[0].up = false;
-    assert_contains(says(&scene.statuses().0.conditions, "Ready"), "Waiting for shared-meta-0");
+    scene.cluster.servers[4].up = false;
+    let (file_system, pool) = scene.statuses();
+    assert_eq!([file_system.health.unwrap(), pool.health.unwrap(), pool.up.unwrap()], ["degraded", "degraded", "4/5"]);
 }
 
 #[test]

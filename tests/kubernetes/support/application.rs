@@ -4,9 +4,8 @@ use std::thread;
 
 use serde_json::{Value, json};
 
-use super::{Driver, Namespace, SOON, documents, eventually, image, is_ready, require, text};
+use super::{FileSystem, Namespace, SOON, documents, eventually, image, is_ready, require, text};
 
-const NAMESPACE: Namespace = Namespace("weft-test-application");
 const IDLE: &str = "exec sleep 3600";
 /// Ends, and so fails its pod, at the first error or wrong byte.
 const WRITE_AND_VERIFY: &str = r#"
@@ -25,24 +24,28 @@ pub struct Application {
 }
 
 impl Application {
-    /// With the claim of `examples/claim.yaml`, which is not yet bound.
-    pub fn new(driver: &dyn Driver) -> Self {
-        Self::of_class(driver.storage_class())
+    /// With the claim of `examples/claim.yaml` for the class of the pool `main`. It is not yet bound.
+    pub fn new(file_system: &FileSystem) -> Self {
+        Self::with_claim(file_system, |_| {})
     }
 
-    pub fn of_class(class: &str) -> Self {
-        NAMESPACE.create();
-        NAMESPACE.kubectl(&["delete", "pods,pvc", "--all"]);
+    /// `change` edits the claim's spec.
+    pub fn with_claim(file_system: &FileSystem, change: impl FnOnce(&mut Value)) -> Self {
+        let namespace = Namespace(format!("{}-application", file_system.namespace.0).leak());
+        namespace.create();
+        namespace.kubectl(&["delete", "pods,pvc", "--all"]);
         let mut claim = documents(include_str!("../../../examples/claim.yaml")).remove(0);
-        claim["spec"]["storageClassName"] = class.into();
-        NAMESPACE.apply(&claim).unwrap();
-        Self { namespace: NAMESPACE }
+        claim["spec"]["storageClassName"] =
+            file_system.object("storagepool/main")["spec"]["storageClass"]["name"].take();
+        change(&mut claim["spec"]);
+        namespace.apply(&claim).unwrap();
+        Self { namespace }
     }
 
     /// Waits until the claim is bound, and returns the name of its volume.
     pub fn volume(&self) -> String {
         eventually(SOON, "the claim is bound", || {
-            let claim = NAMESPACE.find("pvc/files")?;
+            let claim = self.namespace.find("pvc/files")?;
             require(claim["status"]["phase"] == "Bound", &claim).map(|()| text(&claim["spec"]["volumeName"]))
         })
     }
@@ -70,7 +73,7 @@ impl Application {
             "containers": [container],
             "volumes": [{"name": "files", "persistentVolumeClaim": {"claimName": "files"}}, {"name": "tmp", "emptyDir": {}}],
         });
-        NAMESPACE.apply(&json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name, "labels": {"app": "test"}}, "spec": spec})).unwrap();
+        self.namespace.apply(&json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name, "labels": {"app": "test"}}, "spec": spec})).unwrap();
         eventually(SOON, &format!("{name} runs"), || require(is_ready(&self.pod(name)), &self.pod(name)["status"]));
     }
 
@@ -87,14 +90,14 @@ impl Application {
     /// Waits until the writer, which has seen no error so far, has done two more rounds.
     #[track_caller]
     pub fn advance(&self) {
-        let rounds = || NAMESPACE.kubectl(&["logs", "writer"]).lines().count();
+        let rounds = || self.namespace.kubectl(&["logs", "writer"]).lines().count();
         let before = rounds();
         eventually(SOON, "the writer goes on", || {
             assert_eq!(
                 self.pod("writer")["status"]["phase"],
                 "Running",
                 "{}",
-                NAMESPACE.kubectl(&["logs", "--tail=3", "writer"])
+                self.namespace.kubectl(&["logs", "--tail=3", "writer"])
             );
             require(rounds() >= before + 2, "it stands still")
         });
@@ -102,14 +105,14 @@ impl Application {
 
     pub fn expand_to(&self, gibibytes: u64, pod: &str) {
         let request = json!({"resources": {"requests": {"storage": format!("{gibibytes}Gi")}}});
-        NAMESPACE.patch("pvc/files", json!({"spec": request})).unwrap();
+        self.namespace.patch("pvc/files", json!({"spec": request})).unwrap();
         self.await_size(gibibytes, pod);
     }
 
     #[track_caller]
     pub fn await_size(&self, gibibytes: u64, pod: &str) {
         eventually(SOON, &format!("the claim and its mount have {gibibytes} GiB"), || {
-            let claimed = NAMESPACE.find("pvc/files")?["status"]["capacity"]["storage"].take();
+            let claimed = self.namespace.find("pvc/files")?["status"]["capacity"]["storage"].take();
             require(claimed == format!("{gibibytes}Gi"), claimed)?;
             let kibibytes = self.shell(pod, "df -Pk /data | awk 'END {print $2}'")?;
             require(kibibytes.trim().parse() == Ok(gibibytes << 20), kibibytes)
@@ -117,19 +120,19 @@ impl Application {
     }
 
     pub fn pod(&self, name: &str) -> Value {
-        NAMESPACE.get(&format!("pod/{name}"))
+        self.namespace.get(&format!("pod/{name}"))
     }
 
     pub fn shell(&self, pod: &str, script: &str) -> Result<String, String> {
-        NAMESPACE.attempt(&["exec", pod, "--", "sh", "-ec", script], b"")
+        self.namespace.attempt(&["exec", pod, "--", "sh", "-ec", script], b"")
     }
 }
 
 impl Drop for Application {
     fn drop(&mut self) {
         if thread::panicking() {
-            eprintln!("{}", NAMESPACE.attempt(&["get", "pods,pvc,events"], b"").unwrap_or_else(|error| error));
+            eprintln!("{}", self.namespace.attempt(&["get", "pods,pvc,events"], b"").unwrap_or_else(|error| error));
         }
-        drop(NAMESPACE.attempt(&["delete", "pods,pvc", "--all", "--timeout=2m"], b""));
+        drop(self.namespace.attempt(&["delete", "pods,pvc", "--all", "--timeout=2m"], b""));
     }
 }

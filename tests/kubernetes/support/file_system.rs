@@ -2,11 +2,12 @@ use std::{thread, time::Duration};
 
 use serde_json::{Value, json};
 
-use super::{Driver, Namespace, SOON, condition, eventually, is_ready, items, name_of, require, text};
+use super::{Namespace, SOON, condition, eventually, is_ready, items, name_of, object, require, text};
+
+const KINDS: &str = "filesystems.weftfs.io,storagepools.weftfs.io";
 
 /// The file system `shared` of a namespace, whose default pool is `main`.
 pub struct FileSystem {
-    pub driver: &'static dyn Driver,
     pub namespace: Namespace,
 }
 
@@ -17,31 +18,74 @@ pub struct Sample {
 }
 
 impl FileSystem {
-    /// Removes the namespace with all that is in it.
+    /// One metadata server and a mirror of two, whose StorageClass has the name of the namespace.
+    pub fn small_manifests(namespace: Namespace) -> [Value; 2] {
+        let storage = json!({"size": "1Gi"});
+        let file_system = json!({"metadataServers": {"replicas": 1, "storage": storage}, "defaultPool": "main"});
+        let class = json!({"name": namespace.0});
+        let pool =
+            json!({"fileSystem": "shared", "raid": "raid1", "servers": 2, "storage": storage, "storageClass": class});
+        [object("FileSystem", "shared", file_system), object("StoragePool", "main", pool)]
+    }
+
+    /// Applies the manifests in a new namespace. The test ends with `destroy`.
+    pub fn start(namespace: Namespace, manifests: &[Value]) -> Self {
+        let file_system = Self { namespace };
+        file_system.destroy();
+        namespace.create();
+        namespace.apply_all(manifests).unwrap();
+        file_system
+    }
+
+    /// Starts `small_manifests`, and waits until they are settled.
+    pub fn small(namespace: Namespace) -> Self {
+        let file_system = Self::start(namespace, &Self::small_manifests(namespace));
+        file_system.await_settled(SOON);
+        file_system
+    }
+
+    /// Removes the namespace with all that is in it, the disks included.
     pub fn destroy(&self) {
-        self.driver.delete_all(self.namespace);
-        self.await_deletion();
-        self.namespace.delete();
+        if self.namespace.find(&format!("namespace/{}", self.namespace.0)).is_ok() {
+            self.delete_objects();
+            self.await_deletion();
+            self.namespace.kubectl(&["delete", "pvc", "--all", "--timeout=2m"]);
+            self.namespace.delete();
+        }
+    }
+
+    pub fn delete_objects(&self) {
+        self.namespace.remove(&[KINDS, "--all"]);
+    }
+
+    /// The FileSystems and StoragePools of the namespace.
+    pub fn objects(&self) -> Result<Vec<Value>, String> {
+        Ok(items(&self.namespace.find(KINDS)?["items"]).to_vec())
     }
 
     #[track_caller]
     pub fn await_deletion(&self) {
         eventually(SOON, "the objects and their pods are gone", || {
-            require(self.driver.list(self.namespace)?.is_empty(), self.conditions())?;
+            require(self.objects()?.is_empty(), self.conditions())?;
             require(self.namespace.list("pods").is_empty(), "pods remain")
         });
     }
 
     pub fn object(&self, name: &str) -> Value {
-        self.driver.find(self.namespace, name).unwrap()
+        self.namespace.get(name)
     }
 
     pub fn change_spec(&self, object: &str, changes: Value) -> Result<(), String> {
-        self.driver.patch(self.namespace, object, json!({"spec": changes}))
+        self.namespace.patch(object, json!({"spec": changes})).map(drop)
     }
 
+    /// Waits until a condition, as `Status Reason: message`, contains `expected`.
+    #[track_caller]
     pub fn await_condition(&self, object: &str, kind: &str, expected: &str) -> String {
-        self.driver.await_condition(self.namespace, object, kind, expected)
+        eventually(SOON, &format!("{object} has {kind} {expected}"), || {
+            let seen = condition(&self.namespace.find(object)?, kind);
+            require(seen.contains(expected), &seen).map(|()| seen)
+        })
     }
 
     /// Every condition of every object, for the message of a failure.
@@ -50,12 +94,18 @@ impl FileSystem {
             ["Ready", "Degraded", "Progressing", "UpToDate"]
                 .map(|kind| format!("{} {kind} {}\n", name_of(&object), condition(&object, kind)))
         };
-        self.driver.list(self.namespace).unwrap_or_default().into_iter().flat_map(lines).collect()
+        self.objects().unwrap_or_default().into_iter().flat_map(lines).collect()
     }
 
     #[track_caller]
     pub fn shell(&self, pod: &str, script: &str) -> String {
         self.namespace.kubectl(&["exec", pod, "--", "sh", "-ec", script])
+    }
+
+    /// When each object's Ready last changed.
+    pub fn ready_since(&self) -> Vec<Value> {
+        let since = |object: &Value| object["status"]["conditions"][0]["lastTransitionTime"].clone();
+        self.objects().unwrap().iter().map(since).collect()
     }
 
     pub fn status(&self, pod: &str) -> Value {
@@ -70,6 +120,11 @@ impl FileSystem {
 
     pub fn node_of(&self, server: &str) -> String {
         text(&self.namespace.get(&format!("pod/{server}"))["spec"]["nodeName"])
+    }
+
+    /// The PersistentVolumes of the servers.
+    pub fn disks(&self) -> Vec<String> {
+        self.namespace.list("pvc").iter().map(|claim| format!("pv/{}", text(&claim["spec"]["volumeName"]))).collect()
     }
 
     pub fn disk_of(&self, server: &str) -> Result<String, String> {
@@ -87,7 +142,7 @@ impl FileSystem {
     #[track_caller]
     pub fn await_settled(&self, limit: Duration) {
         eventually(limit, "the file system is healthy and settled", || {
-            self.driver.list(self.namespace)?.iter().try_for_each(is_settled)?;
+            self.objects()?.iter().try_for_each(is_settled)?;
             items(&self.namespace.find("pods")?["items"]).iter().try_for_each(|pod| {
                 let running = is_ready(pod) && pod["metadata"]["deletionTimestamp"].is_null();
                 require(running, format!("{} is not ready", name_of(pod)))
@@ -156,7 +211,12 @@ impl Drop for FileSystem {
             eprintln!("{}", show(&["get", "pods,pvc", "-o", "wide"]));
             eprintln!(
                 "{}",
-                show(&["get", "events", "--field-selector=source=weft-operator", "--sort-by=lastTimestamp"])
+                show(&[
+                    "get",
+                    "events",
+                    "--field-selector=source=weft-operator",
+                    "--sort-by=metadata.creationTimestamp"
+                ])
             );
         }
     }

@@ -1,30 +1,24 @@
-use std::{
-    collections::BTreeMap,
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::{Duration, Instant},
-};
+//! The chart and the quickstart, which the first test that needs them installs.
+
+use std::sync::Mutex;
 
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Driver, FileSystem, Namespace, SOON, attempt, repository, required_variable, run};
+use super::{
+    FileSystem, Namespace, SOON, attempt, eventually, repository, require, required_variable, run,
+    turn::{Needs, Turn, lock},
+};
 
 const RELEASE: &str = "weft";
 pub const SYSTEM: Namespace = Namespace("weft-test-system");
 /// Where the privileged pods of each node run.
 pub const NODES: Namespace = Namespace("weft-test-nodes");
 pub const SERVICE_ACCOUNT: &str = "system:serviceaccount:weft-test-system:weft-operator";
+const QUICKSTART: Namespace = Namespace("weft-test");
 
-/// What this process has installed. Holding the lock gives a test the cluster to itself.
-pub struct Installation {
-    chart: bool,
-    /// How long each copy of the quickstart took to be Ready, by namespace.
-    pub quickstarts: BTreeMap<&'static str, Duration>,
-}
-
-static INSTALLATION: Mutex<Installation> = Mutex::new(Installation { chart: false, quickstarts: BTreeMap::new() });
-
-pub type Turn = MutexGuard<'static, Installation>;
+static HAS_CHART: Mutex<bool> = Mutex::new(false);
+static HAS_QUICKSTART: Mutex<bool> = Mutex::new(false);
 
 pub fn image() -> String {
     required_variable("WEFT_TEST_IMAGE", "the NAME:TAG of a Weft image that every node has")
@@ -34,51 +28,82 @@ pub fn documents(yaml: &str) -> Vec<Value> {
     serde_yaml::Deserializer::from_str(yaml).map(|document| Value::deserialize(document).unwrap()).collect()
 }
 
-pub fn install_chart(chart: &str) {
-    let image = image();
-    let (name, tag) = image.rsplit_once(':').expect("WEFT_TEST_IMAGE must be NAME:TAG");
+/// Installs or upgrades the release, with further arguments for Helm, and waits for its pods.
+pub fn helm_upgrade(chart: &str, image: &str, more: &[&str]) -> Result<String, String> {
+    let (name, tag) = image.rsplit_once(':').expect("an image must be NAME:TAG");
     let values = format!("image.repository={name},image.tag={tag},csi.namespace={}", NODES.0);
-    run("helm", &["upgrade", RELEASE, chart, "--install", "-n", SYSTEM.0, "--set", &values, "--wait", "--timeout=3m"]);
+    let arguments = ["upgrade", RELEASE, chart, "--install", "-n", SYSTEM.0, "--set", &values];
+    attempt("helm", &[&arguments, &["--wait", "--timeout=4m"][..], more].concat(), b"")
 }
 
-/// The cluster, with the chart installed.
-pub fn chart() -> Turn {
-    let mut turn = INSTALLATION.lock().unwrap_or_else(PoisonError::into_inner);
-    if !turn.chart {
+pub fn install_chart(chart: &str) {
+    helm_upgrade(chart, &image(), &[]).unwrap_or_else(|error| panic!("cannot install the chart: {error}"));
+}
+
+pub fn uninstall() {
+    *lock(&HAS_CHART) = false;
+    run("helm", &["uninstall", RELEASE, "-n", SYSTEM.0, "--wait"]);
+}
+
+fn with_chart(needs: Needs) -> Turn {
+    let (turn, mut has_chart) = (Turn::take(needs), lock(&HAS_CHART));
+    if !*has_chart {
         if let Err(error) = attempt("kubectl", &["get", "nodes", "--request-timeout=20s"], b"") {
             panic!("this test cannot run: KUBECONFIG does not lead to a cluster: {error}");
         }
         SYSTEM.create();
         NODES.create_with("privileged");
         install_chart(&repository("charts/weft"));
-        turn.chart = true;
+        *has_chart = true;
     }
+    start_operator();
     turn
 }
 
-/// The cluster, with the quickstart healthy. A copy that an earlier run left behind is removed first.
-pub fn quickstart(driver: &'static dyn Driver) -> (Turn, FileSystem) {
-    let mut turn = chart();
-    driver.start_operator();
-    let namespace = driver.home();
-    let file_system = FileSystem { driver, namespace };
-    turn.quickstarts.entry(namespace.0).or_insert_with(|| {
-        file_system.destroy();
-        namespace.create();
-        let start = Instant::now();
-        let mut objects = documents(include_str!("../../../examples/quickstart.yaml"));
-        objects[1]["spec"]["storageClass"]["name"] = driver.storage_class().into();
-        driver.apply(namespace, &objects).unwrap();
-        for object in ["filesystem/shared", "storagepool/main"] {
-            file_system.await_condition(object, "Ready", "True");
-        }
-        start.elapsed()
-    });
-    file_system.await_settled(SOON);
-    (turn, file_system)
+/// The chart, for a test that keeps to namespaces of its own. Other tests run meanwhile.
+pub fn chart() -> Turn {
+    with_chart(Needs::Room)
 }
 
-pub fn uninstall(turn: &mut Turn) {
-    turn.chart = false;
-    run("helm", &["uninstall", RELEASE, "-n", SYSTEM.0, "--wait"]);
+/// The chart, while no other test runs.
+pub fn chart_alone() -> Turn {
+    with_chart(Needs::Everything)
+}
+
+/// The healthy quickstart, whose StorageClass is `weft`. Tests that do not use it run meanwhile.
+pub fn quickstart() -> (Turn, FileSystem) {
+    (with_chart(Needs::Quickstart), healthy_quickstart())
+}
+
+/// The healthy quickstart, while no other test runs.
+pub fn quickstart_alone() -> (Turn, FileSystem) {
+    (chart_alone(), healthy_quickstart())
+}
+
+/// It is made by the README's commands. A copy that an earlier run left behind is removed first.
+fn healthy_quickstart() -> FileSystem {
+    let (file_system, mut exists) = (FileSystem { namespace: QUICKSTART }, lock(&HAS_QUICKSTART));
+    if !*exists {
+        file_system.destroy();
+        QUICKSTART.create();
+        QUICKSTART.kubectl(&["apply", "-f", &repository("examples/quickstart.yaml")]);
+        QUICKSTART.kubectl(&["wait", "--for=condition=Ready", "filesystem/shared", "storagepool/main", "--timeout=2m"]);
+        *exists = true;
+    }
+    file_system.await_settled(SOON);
+    file_system
+}
+
+pub fn await_no_operator() {
+    eventually(SOON, "the operator's pods are gone", || require(SYSTEM.list("pods").is_empty(), "pods remain"));
+}
+
+pub fn stop_operator() {
+    SYSTEM.kubectl(&["scale", "deployment/weft-operator", "--replicas=0"]);
+    await_no_operator();
+}
+
+/// Does nothing if it runs already.
+pub fn start_operator() {
+    drop(SYSTEM.attempt(&["scale", "deployment/weft-operator", "--current-replicas=0", "--replicas=2"], b""));
 }

@@ -6,13 +6,19 @@ use super::{Namespace, attempt, repository};
 pub struct Reader {
     namespace: Namespace,
     home: tempfile::TempDir,
+    variables: String,
 }
 
 impl Reader {
     pub fn new(namespace: Namespace) -> Self {
-        let reader = Self { namespace, home: tempfile::tempdir().unwrap() };
+        let reader = Self { namespace, home: tempfile::tempdir().unwrap(), variables: String::new() };
         reader.run(&format!("cp -r '{}' docs", repository("docs"))).unwrap();
         reader
+    }
+
+    pub fn with_variable(mut self, name: &str, value: &str) -> Self {
+        self.variables += &format!("{name}='{value}';");
+        self
     }
 
     /// Runs the one block of shell commands on a page that has `words`.
@@ -26,7 +32,10 @@ impl Reader {
     }
 
     fn run(&self, commands: &str) -> Result<String, String> {
-        let script = format!(r#"cd "$0"; kubectl() {{ command kubectl -n {} "$@"; }}; {commands}"#, self.namespace.0);
+        let script = format!(
+            r#"cd "$0"; kubectl() {{ command kubectl -n {} "$@"; }}; {} {commands}"#,
+            self.namespace.0, self.variables
+        );
         attempt("bash", &["-euo", "pipefail", "-c", &script, self.home.path().to_str().unwrap()], b"")
     }
 }

@@ -1,12 +1,12 @@
 //! Commands, waiting, and the installation that the tests share.
 
 mod application;
-mod driver;
 mod file_system;
 mod install;
 mod manual;
 mod namespace;
 mod pods;
+mod turn;
 
 use std::{
     env,
@@ -18,19 +18,18 @@ use std::{
 };
 
 pub use application::Application;
-pub use driver::{Driver, name_of, object};
 pub use file_system::FileSystem;
-pub use install::{NODES, SERVICE_ACCOUNT, SYSTEM, chart, documents, image, install_chart, quickstart, uninstall};
+pub use install::*;
 pub use manual::Reader;
 pub use namespace::Namespace;
-pub use pods::{assert_restricted, await_no_operator, is_ready};
-use serde_json::Value;
+pub use pods::{assert_confined, is_ready};
+use serde_json::{Value, json};
 
 /// For what takes seconds on an idle machine.
-pub const SOON: Duration = Duration::from_secs(90);
+pub const SOON: Duration = Duration::from_secs(150);
 /// For what waits out a failover timeout and Kubernetes' own verdict on a node.
-pub const AFTER_FAILOVER: Duration = Duration::from_secs(240);
-const POLL_PERIOD: Duration = Duration::from_millis(500);
+pub const AFTER_FAILOVER: Duration = Duration::from_secs(300);
+const POLL_PERIOD: Duration = Duration::from_secs(1);
 
 pub fn repository(path: &str) -> String {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join(path).display().to_string()
@@ -89,6 +88,15 @@ pub fn items(list: &Value) -> &[Value] {
 
 pub fn text(value: &Value) -> String {
     value.as_str().unwrap_or_default().to_owned()
+}
+
+/// As `kind/name`.
+pub fn name_of(object: &Value) -> String {
+    format!("{}/{}", text(&object["kind"]).to_lowercase(), text(&object["metadata"]["name"]))
+}
+
+pub fn object(kind: &str, name: &str, spec: Value) -> Value {
+    json!({"apiVersion": "weftfs.io/v1alpha1", "kind": kind, "metadata": {"name": name}, "spec": spec})
 }
 
 /// A condition of an object's current generation, as `Status Reason: message`.

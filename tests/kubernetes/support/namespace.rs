@@ -1,12 +1,12 @@
 use serde_json::{Value, json};
 
-use super::{attempt, items, text};
+use super::{SOON, attempt, eventually, items, require, text};
 
 #[derive(Clone, Copy)]
 pub struct Namespace(pub &'static str);
 
 impl Namespace {
-    /// Creates the namespace. Clusters with Pod Security admission then refuse any pod that is not `restricted`.
+    /// Creates the namespace, which refuses any pod that is not `restricted`.
     pub fn create(self) {
         self.create_with("restricted");
     }
@@ -38,6 +38,25 @@ impl Namespace {
         self.attempt(&["apply", "--validate=false", "-f", "-"], object.to_string().as_bytes())
     }
 
+    pub fn apply_all(self, objects: &[Value]) -> Result<String, String> {
+        self.apply(&json!({"apiVersion": "v1", "kind": "List", "items": objects}))
+    }
+
+    /// Asks for the deletion of objects, if they exist.
+    pub fn remove(self, what: &[&str]) {
+        drop(self.attempt(&[&["delete", "--ignore-not-found", "--wait=false"], what].concat(), b""));
+    }
+
+    #[track_caller]
+    pub fn await_gone(self, objects: &[impl AsRef<str>]) {
+        let arguments =
+            Vec::from_iter(["get", "--ignore-not-found"].into_iter().chain(objects.iter().map(AsRef::as_ref)));
+        eventually(SOON, "the objects are gone", || {
+            let left = self.attempt(&arguments, b"")?;
+            require(left.is_empty(), left)
+        });
+    }
+
     pub fn patch(self, object: &str, patch: Value) -> Result<String, String> {
         self.attempt(&["patch", object, "--type=merge", "-p", &patch.to_string()], b"")
     }
@@ -65,7 +84,9 @@ impl Namespace {
     /// The operator's Events, as `name` and `Reason: message`.
     pub fn events(self) -> Vec<(String, String)> {
         (self.list("events").iter())
-            .filter(|event| event["source"]["component"] == "weft-operator")
+            .filter(|event| {
+                [&event["source"]["component"], &event["reportingComponent"]].contains(&&json!("weft-operator"))
+            })
             .map(|it| (text(&it["metadata"]["name"]), format!("{}: {}", text(&it["reason"]), text(&it["message"]))))
             .collect()
     }

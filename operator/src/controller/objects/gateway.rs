@@ -1,12 +1,12 @@
 //! The S3 gateway of a file system.
 
-use kube::{Resource, ResourceExt};
+use kube::ResourceExt;
 use serde_json::{Value, json};
 use weft_core::{config::ClientConfig, pki::Role};
 
 use super::{
     CLIENT_CONFIG_FILE, CLIENT_TLS_MOUNT, COMPONENT_LABEL, Error, FILE_SYSTEM_LABEL, HTTP_PORT, Options, labels,
-    metadata_endpoints, owner_references, pod, tls_files,
+    metadata_endpoints, pod, tls_files,
 };
 use crate::api::{FileSystem, S3};
 
@@ -35,15 +35,13 @@ pub fn objects(file_system: &FileSystem, s3: &S3, options: &Options) -> Result<G
     let (name, mut labels) = (file_system.gateway_name(), labels(file_system.name()));
     labels.insert(COMPONENT_LABEL, "s3");
     let selector = json!({FILE_SYSTEM_LABEL: file_system.name(), COMPONENT_LABEL: "s3"});
-    let owners = owner_references(&file_system.object_ref(&()));
-    let metadata = json!({"name": name, "labels": labels, "ownerReferences": owners});
+    let metadata = json!({"name": name, "labels": labels});
 
-    let listen = format!("--listen=0.0.0.0:{S3_PORT}");
-    let (probes, expiry) =
-        (format!("--http-listen=0.0.0.0:{HTTP_PORT}"), format!("--upload-expiry={}", s3.upload_expiry));
+    let listen = format!("--listen=[::]:{S3_PORT}");
+    let (probes, expiry) = (format!("--http-listen=[::]:{HTTP_PORT}"), format!("--upload-expiry={}", s3.upload_expiry));
     let mut container = pod::container(&["weft", "s3", &listen, &probes, &expiry], options, s3.resources.as_ref());
     pod::extend(&mut container, json!({"ports": [{"name": "s3", "containerPort": S3_PORT, "protocol": "TCP"}]}));
-    let mut spec = pod::confined(&name, file_system.name(), Role::Gateway, container);
+    let mut spec = pod::confined(&name, file_system.name(), Role::Gateway, container, options);
     let apart = json!({"weight": 100, "podAffinityTerm": {"topologyKey": pod::NODE_LABEL, "labelSelector": {"matchLabels": selector}}});
     spec["affinity"] = json!({"podAntiAffinity": {"preferredDuringSchedulingIgnoredDuringExecution": [apart]}});
 
@@ -57,7 +55,7 @@ pub fn objects(file_system: &FileSystem, s3: &S3, options: &Options) -> Result<G
             "apiVersion": "v1",
             "kind": "Service",
             "metadata": metadata,
-            "spec": {"selector": selector, "ports": ports},
+            "spec": {"selector": selector, "ports": ports, "ipFamilyPolicy": "PreferDualStack"},
         }),
         deployment: json!({
             "apiVersion": "apps/v1",

@@ -4,9 +4,9 @@ mod budget;
 pub mod gateway;
 mod pod;
 
-use std::{collections::BTreeMap, net::Ipv4Addr, path::Path};
+use std::{collections::BTreeMap, net::Ipv6Addr, path::Path};
 
-use k8s_openapi::api::core::v1::ObjectReference;
+use k8s_openapi::api::core::v1::{ObjectReference, PersistentVolumeClaim};
 use kube::{Resource, ResourceExt};
 use serde_json::{Value, json};
 use weft_core::{
@@ -15,11 +15,17 @@ use weft_core::{
 };
 
 use super::{Error, MANAGER, Options};
-use crate::api::{FailureDomain, FileSystem, PodSettings, Resources, Storage, StoragePool};
+use crate::{
+    api::{FailureDomain, FileSystem, PodSettings, Resources, Storage, StoragePool},
+    names,
+    plan::ordinal_in,
+};
 
 /// On every child, pod and claim. The operator watches nothing without it.
 pub const FILE_SYSTEM_LABEL: &str = "weftfs.io/file-system";
 pub const POOL_LABEL: &str = "weftfs.io/pool";
+/// On each pod, a checksum of what its template says of a running server.
+pub const REVISION_ANNOTATION: &str = "weftfs.io/revision";
 const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
 
 pub const CA_FILE: &str = "ca.crt";
@@ -101,8 +107,8 @@ impl<'a> Tier<'a> {
     pub fn config_map(&self, options: &Options) -> Result<Value, Error> {
         let endpoints = metadata_endpoints(self.file_system, options);
         let server = ServerConfig {
-            listen: (Ipv4Addr::UNSPECIFIED, RPC_PORT).into(),
-            http_listen: Some((Ipv4Addr::UNSPECIFIED, HTTP_PORT).into()),
+            listen: (Ipv6Addr::UNSPECIFIED, RPC_PORT).into(),
+            http_listen: Some((Ipv6Addr::UNSPECIFIED, HTTP_PORT).into()),
             // A subdirectory, because the root of a new volume may hold lost+found.
             data_dir: Path::new(DATA_MOUNT).join("server"),
             capacity_bytes: self.storage.size.bytes(),
@@ -133,6 +139,19 @@ impl<'a> Tier<'a> {
         if let Some(class) = &self.storage.storage_class_name {
             claim["storageClassName"] = json!(class);
         }
+        let mut template = pod::template(self, options, authority);
+        // Taken before the rule below is added, so that lifting that restarts no server.
+        template["metadata"]["annotations"][REVISION_ANNOTATION] = checksum(&[&template.to_string()]).into();
+        if self.is_spread_over_nodes() {
+            template["spec"]["topologySpreadConstraints"] = json!([{
+                "topologyKey": pod::NODE_LABEL,
+                "maxSkew": 1,
+                "whenUnsatisfiable": "DoNotSchedule",
+                // Nodes that are cordoned, dead or reserved for others do not count as empty ones.
+                "nodeTaintsPolicy": "Honor",
+                "labelSelector": {"matchLabels": self.selector()},
+            }]);
+        }
         json!({
             "apiVersion": "apps/v1",
             "kind": "StatefulSet",
@@ -143,10 +162,15 @@ impl<'a> Tier<'a> {
                 "podManagementPolicy": "Parallel",
                 "updateStrategy": {"type": "OnDelete"},
                 "selector": {"matchLabels": self.selector()},
-                "template": pod::template(self, options, authority),
+                "template": template,
                 "volumeClaimTemplates": [{"metadata": {"name": DATA_VOLUME, "labels": self.labels()}, "spec": claim}],
             },
         })
+    }
+
+    /// The other failure domains have stricter rules.
+    pub fn is_spread_over_nodes(&self) -> bool {
+        self.failure_domain == FailureDomain::Pod
     }
 
     pub fn selector(&self) -> BTreeMap<&'static str, &'a str> {
@@ -161,7 +185,7 @@ impl<'a> Tier<'a> {
     }
 
     fn child_metadata(&self) -> Value {
-        json!({"name": self.name, "labels": self.labels(), "ownerReferences": owner_references(&self.owner)})
+        json!({"name": self.name, "labels": self.labels()})
     }
 }
 
@@ -173,16 +197,6 @@ pub fn labels(file_system: &str) -> BTreeMap<&'static str, &str> {
     ])
 }
 
-pub fn owner_references(owner: &ObjectReference) -> Value {
-    json!([{
-        "apiVersion": owner.api_version,
-        "kind": owner.kind,
-        "name": owner.name,
-        "uid": owner.uid,
-        "controller": true,
-    }])
-}
-
 pub fn metadata_endpoints(file_system: &FileSystem, options: &Options) -> Vec<Endpoint> {
     first_endpoints(file_system, options, file_system.spec.metadata_servers.replicas)
 }
@@ -192,7 +206,7 @@ pub fn first_endpoints(file_system: &FileSystem, options: &Options, count: u32) 
     let namespace = file_system.namespace().unwrap_or_default();
     let domain = format!("{}.{namespace}.svc.{}", file_system.set_name(), options.cluster_domain);
     let endpoint = |name| Endpoint { address: format!("{name}.{domain}:{RPC_PORT}"), name };
-    crate::names::servers(file_system.set_name(), count).map(endpoint).collect()
+    names::servers(file_system.set_name(), count).map(endpoint).collect()
 }
 
 pub fn secret_name(file_system: &str, role: Role) -> String {
@@ -201,6 +215,14 @@ pub fn secret_name(file_system: &str, role: Role) -> String {
 
 pub fn claim_name(server: &str) -> String {
     format!("{DATA_VOLUME}-{server}")
+}
+
+/// Tools that copy labels, as to a claim for a backup, do not copy its name.
+pub fn is_claim_of_a_server(claim: &PersistentVolumeClaim) -> bool {
+    let labels = claim.labels();
+    let set = (labels.get(POOL_LABEL).map(|pool| names::data_set(pool)))
+        .or_else(|| labels.get(FILE_SYSTEM_LABEL).map(|file_system| names::metadata_set(file_system)));
+    set.is_some_and(|set| ordinal_in(&claim_name(&set), &claim.name_any()).is_some())
 }
 
 /// FNV-1a, which unlike the standard hasher is the same in every build. It detects accidents, not forgery.

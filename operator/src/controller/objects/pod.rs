@@ -18,15 +18,12 @@ pub(super) const NODE_LABEL: &str = "kubernetes.io/hostname";
 const USER: u32 = 65532;
 
 /// A pod of `container`, with the ConfigMap `name` and the certificate of `client_role` for `WEFT_CONFIG`.
-pub(super) fn confined(name: &str, file_system: &str, client_role: Role, container: Value) -> Value {
-    json!({
+pub(super) fn confined(name: &str, file_system: &str, client_role: Role, container: Value, options: &Options) -> Value {
+    let mut spec = json!({
         "automountServiceAccountToken": false,
         "enableServiceLinks": false,
         "securityContext": {
             "runAsNonRoot": true,
-            "runAsUser": USER,
-            "runAsGroup": USER,
-            "fsGroup": USER,
             "fsGroupChangePolicy": "OnRootMismatch",
             "seccompProfile": {"type": "RuntimeDefault"},
         },
@@ -36,7 +33,11 @@ pub(super) fn confined(name: &str, file_system: &str, client_role: Role, contain
             certificate_volume("client-tls", file_system, client_role),
             {"name": "tmp", "emptyDir": {}},
         ],
-    })
+    });
+    if !options.platform_assigns_user {
+        extend(&mut spec["securityContext"], json!({"runAsUser": USER, "runAsGroup": USER, "fsGroup": USER}));
+    }
+    spec
 }
 
 fn certificate_volume(name: &str, file_system: &str, role: Role) -> Value {
@@ -72,7 +73,7 @@ pub(super) fn template(tier: &Tier<'_>, options: &Options, authority: &str) -> V
     // What a server reads only when it starts. It learns of new metadata members by itself.
     let tickets = tier.pool.map_or(tier.file_system.spec.security.ticket_lifetime.duration().as_secs(), |_| 0);
     let settings = checksum(&[authority, &tier.storage.size.bytes().to_string(), &tickets.to_string()]);
-    let mut spec = confined(&tier.name, file_system, Role::Admin, server_container(tier, options));
+    let mut spec = confined(&tier.name, file_system, Role::Admin, server_container(tier, options), options);
     let volumes = [certificate_volume("server-tls", file_system, role)];
     extend(&mut spec, json!({"affinity": {"podAntiAffinity": anti_affinity(tier)}, "volumes": volumes}));
     // A pool may have more servers than there are zones, so they are spread evenly rather than kept apart.

@@ -2,7 +2,12 @@
 
 use weft_core::proto::{ClusterStatus, Health, Member, MemberStatus};
 
-use super::{Reason, Seen, Verdict, conditions::Verdicts, pool::writes};
+use super::{
+    Reason, Seen, Verdict,
+    conditions::Verdicts,
+    health_word,
+    pool::{reduced_redundancy, writes},
+};
 use crate::{
     api::{FileSystem, FileSystemStatus, ServerStatus},
     controller::Admitted,
@@ -32,6 +37,7 @@ pub fn file_system_status(
         up_to_date: seen.up_to_date(file_system.refusal.as_ref()),
         ready: seen.explain(ready),
     };
+    let health = health_word(cluster.map(ClusterStatus::health), &verdicts.degraded);
     let generation = file_system.stored.metadata.generation;
     let mut servers: Vec<ServerStatus> = members.iter().map(server_status).collect();
     servers.sort_by(|one, other| one.name.cmp(&other.name));
@@ -39,7 +45,7 @@ pub fn file_system_status(
         observed_generation: generation,
         conditions: verdicts.into_conditions(&previous.conditions, generation),
         file_system_id: seen.outcome.file_system.clone().or(previous.file_system_id),
-        health: Some(cluster.map_or(Health::Unavailable, ClusterStatus::health).as_word().to_owned()),
+        health: Some(health),
         leader: members.iter().find(|member| member.leader).map(|member| name_of(member).to_owned()),
         up: cluster.map(|_| format!("{}/{}", names.len() - absent.len(), names.len())),
         servers,
@@ -78,19 +84,22 @@ fn ready(
     previous: &FileSystemStatus,
 ) -> Verdict {
     let starting = format!("{:?}", Reason::Starting);
-    let was_starting = previous.conditions.first().is_none_or(|ready| ready.reason == starting);
-    let unless_starting = |reason| if was_starting { Reason::Starting } else { reason };
-    if !absent.is_empty() {
-        return Verdict::no(unless_starting(Reason::MembersDown), format!("Waiting for {}", seen.describe(absent)));
-    }
-    if cluster.default_pool != default_pool {
-        return Verdict::no(Reason::Starting, format!("Making {default_pool} the default pool"));
-    }
-    match writes(cluster, default_pool) {
-        Ok(()) => Verdict::yes(Reason::Ready, "Every metadata server is up, and writes get full redundancy"),
-        Err(why) => {
-            Verdict::no(unless_starting(Reason::DefaultPoolNotReady), format!("Pool {default_pool}: {}", why.message))
+    // The first Ready waits for all that was asked for. From then on it says whether the file system serves.
+    if previous.conditions.first().is_none_or(|ready| ready.reason == starting) {
+        let awaited = match writes(cluster, default_pool).and_then(|pool| reduced_redundancy(pool).map_or(Ok(()), Err))
+        {
+            _ if !absent.is_empty() => Some(format!("Waiting for {}", seen.describe(absent))),
+            _ if cluster.default_pool != default_pool => Some(format!("Making {default_pool} the default pool")),
+            result => result.err().map(|why| format!("Pool {default_pool}: {}", why.message)),
+        };
+        if let Some(message) = awaited {
+            return Verdict::no(Reason::Starting, message);
         }
+    }
+    let pool = if cluster.default_pool.is_empty() { default_pool } else { &cluster.default_pool };
+    match writes(cluster, pool) {
+        Ok(_) => Verdict::yes(Reason::Ready, "The metadata servers have a leader, and the default pool takes writes"),
+        Err(why) => Verdict::no(Reason::DefaultPoolNotReady, format!("Pool {pool}: {}", why.message)),
     }
 }
 
@@ -100,6 +109,8 @@ fn degraded(cluster: &ClusterStatus, seen: Seen<'_>, absent: &[&String]) -> Verd
         Verdict::yes(Reason::MembersDown, format!("Not in service: {}", seen.describe(absent)))
     } else if let Some((pool, config)) = ailing.and_then(|pool| Some((pool, pool.config.as_ref()?))) {
         Verdict::yes(Reason::PoolDegraded, format!("Pool {} is {}", config.name, pool.health().as_word()))
+    } else if let Some(down) = cluster.servers.iter().filter(|it| !it.up).find_map(|it| it.server.as_ref()) {
+        Verdict::yes(Reason::PoolDegraded, format!("Pool {} lacks {}", down.pool, down.name))
     } else {
         Verdict::no(Reason::Healthy, "Every metadata server is up, and every pool is healthy")
     }

@@ -6,7 +6,7 @@ mod pool;
 
 use std::collections::BTreeMap;
 
-use weft_core::proto::ClusterStatus;
+use weft_core::proto::{ClusterStatus, Health};
 
 pub use conditions::{Reason, Verdict};
 pub(super) use conditions::{is_settled, notices};
@@ -25,7 +25,7 @@ pub struct Workload {
     pub troubles: BTreeMap<String, String>,
     /// Servers whose pod has an old template.
     pub outdated: Vec<String>,
-    /// Claims that ask for less than the spec.
+    /// Claims whose disks are smaller than the spec says.
     pub small_claims: Vec<String>,
     /// Why they could not be expanded.
     pub expansion_error: Option<String>,
@@ -94,9 +94,8 @@ impl Seen<'_> {
             Verdict::no(Reason::ApplyFailed, error)
         } else if !small_claims.is_empty() {
             let claims = list(small_claims.iter().cloned());
-            let cause = expansion_error
-                .as_ref()
-                .map_or("are yet to be expanded".into(), |it| format!("cannot be expanded: {it}"));
+            let cause =
+                expansion_error.as_ref().map_or("have not grown yet".into(), |it| format!("cannot be expanded: {it}"));
             Verdict::no(Reason::ClaimsTooSmall, format!("The claims {claims} {cause}"))
         } else if !outdated.is_empty() {
             // Such as ErrImagePull, CrashLoopBackOff and CreateContainerConfigError.
@@ -117,6 +116,12 @@ impl Seen<'_> {
             Verdict::yes(Reason::Current, "No pod has outdated settings")
         }
     }
+}
+
+/// Data that is whole is not called healthy while a server is out of service.
+fn health_word(health: Option<Health>, degraded: &Verdict) -> String {
+    let most = if degraded.holds == Some(true) { Health::Degraded } else { Health::Healthy };
+    health.unwrap_or(Health::Unavailable).min(most).as_word().to_owned()
 }
 
 pub(super) fn list(items: impl ExactSizeIterator<Item = String>) -> String {

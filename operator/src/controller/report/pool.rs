@@ -1,9 +1,9 @@
 //! The status of a `StoragePool`.
 
 use kube::ResourceExt;
-use weft_core::proto::{self, ClusterStatus, DataServer, Health, PoolConfig, PoolStatus, ServerRole};
+use weft_core::proto::{self, ClusterStatus, DataServer, Health, PoolStatus, ServerRole};
 
-use super::{Reason, Seen, Verdict, conditions::Verdicts};
+use super::{Reason, Seen, Verdict, conditions::Verdicts, health_word};
 use crate::{
     api::{RepairStatus, ServerStatus, StoragePool, StoragePoolStatus},
     controller::{Admitted, objects::POOL_LABEL},
@@ -25,10 +25,12 @@ pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolS
     let active = serving(ServerRole::Active).count() as u32;
 
     let complete = absent.is_empty() && pool.accepted.as_ref().is_some_and(|pool| active >= pool.spec.servers);
-    let started_servers = if complete { Some(names.len() as u32) } else { previous.started_servers };
-    let ready = match (seen.cluster_or_obstacle(pool.refusal.as_ref()), &pool.accepted) {
-        (Err(obstacle), _) => obstacle,
-        (Ok(cluster), Some(pool)) if started_servers >= Some(pool.spec.replicas()) => ready(cluster, pool),
+    let has_full_stripes = observed.is_some_and(|it| it.write_geometry.is_some() && reduced_redundancy(it).is_none());
+    let started_servers =
+        if complete && has_full_stripes { Some(names.len() as u32) } else { previous.started_servers };
+    let ready = match seen.cluster_or_obstacle(pool.refusal.as_ref()) {
+        Err(obstacle) => obstacle,
+        Ok(cluster) if complete || started_servers.is_some() => ready(cluster, &name, started_servers.is_some()),
         _ if absent.is_empty() => Verdict::no(Reason::Starting, "Putting the servers into service"),
         _ => Verdict::no(Reason::Starting, format!("Waiting for {}", seen.describe(&absent))),
     };
@@ -42,11 +44,12 @@ pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolS
         up_to_date: seen.up_to_date(pool.refusal.as_ref()),
         ready: seen.explain(ready),
     };
+    let health = health_word(observed.map(PoolStatus::health), &verdicts.degraded);
     let generation = pool.stored.metadata.generation;
     StoragePoolStatus {
         observed_generation: generation,
         conditions: verdicts.into_conditions(&previous.conditions, generation),
-        health: Some(observed.map_or(Health::Unavailable, PoolStatus::health).as_word().to_owned()),
+        health: Some(health),
         layout: pool.accepted.as_ref().map(|pool| pool.spec.layout()),
         up: observed.map(|_| format!("{}/{}", names.len() - absent.len(), names.len())),
         started_servers,
@@ -81,39 +84,41 @@ fn server_status((server, status): &Server<'_>) -> ServerStatus {
     ServerStatus { name: server.name.clone(), role: role.to_owned(), up: status.up }
 }
 
-/// Whether a write to the pool would succeed now, with all the parity of its level.
-pub(super) fn writes(cluster: &ClusterStatus, pool: &str) -> Result<(), Verdict> {
+/// The pool, if a write to it would succeed now and all its data can be read.
+pub(super) fn writes<'a>(cluster: &'a ClusterStatus, pool: &str) -> Result<&'a PoolStatus, Verdict> {
     let Some(pool) = find_pool(cluster, pool) else {
         return Err(Verdict::no(Reason::Starting, "The pool is not configured yet"));
     };
-    let wanted = pool.config.as_ref().and_then(|config| config.geometry).unwrap_or_default();
     let (reason, message) = match pool.write_geometry {
-        _ if cluster.metadata_full => (Reason::Full, "The metadata volumes are full; delete files".to_owned()),
-        _ if pool.full => (Reason::Full, "Too few servers have room; delete files, or raise servers".to_owned()),
-        None => (Reason::ServersDown, "Writes fail: too few servers are up in different failure domains".to_owned()),
-        Some(now) if now != wanted => (
-            Reason::ReducedRedundancy,
-            format!(
-                "Writes get {}+{} instead of {}+{}: too few servers are up in different failure domains",
-                now.data, now.parity, wanted.data, wanted.parity
-            ),
-        ),
+        _ if cluster.metadata_full => (Reason::Full, "The metadata volumes are full; delete files"),
+        _ if pool.full => (Reason::Full, "Too few servers have room; delete files, or raise servers"),
+        None => (Reason::ServersDown, "Writes fail: too few servers are up in different failure domains"),
         _ if pool.health() == Health::Unavailable => {
-            (Reason::DataUnavailable, "Some stripes have too few shards up to be read".to_owned())
+            (Reason::DataUnavailable, "Some stripes have too few shards up to be read")
         }
-        _ => return Ok(()),
+        _ => return Ok(pool),
     };
     Err(Verdict::no(reason, message))
 }
 
-fn ready(cluster: &ClusterStatus, pool: &StoragePool) -> Verdict {
-    let layout = |config: &PoolConfig| (config.geometry, config.failure_domain);
-    let in_force = find_pool(cluster, pool.name()).and_then(|it| it.config.as_ref());
-    if in_force.map(layout) != Some(layout(&DesiredPool::from(pool).config)) {
-        return Verdict::no(Reason::Starting, "The metadata servers have not taken the pool's layout yet");
+/// Set while writes get a narrower stripe than the pool's.
+pub(super) fn reduced_redundancy(pool: &PoolStatus) -> Option<Verdict> {
+    let wanted = pool.config.as_ref()?.geometry?;
+    let now = pool.write_geometry.filter(|now| *now != wanted)?;
+    let message = format!(
+        "Writes get {}+{} instead of {}+{}: too few servers are up in different failure domains",
+        now.data, now.parity, wanted.data, wanted.parity
+    );
+    Some(Verdict::no(Reason::ReducedRedundancy, message))
+}
+
+/// The first Ready waits for all that was asked for. From then on it says whether the pool serves.
+fn ready(cluster: &ClusterStatus, name: &str, has_started: bool) -> Verdict {
+    match writes(cluster, name).map(reduced_redundancy) {
+        Ok(_) if has_started => Verdict::yes(Reason::Ready, "The pool takes writes, and all its data can be read"),
+        Ok(reduced) => reduced.unwrap_or_else(|| Verdict::no(Reason::Starting, "Putting the servers into service")),
+        Err(why) => why,
     }
-    let full_redundancy = || Verdict::yes(Reason::Ready, format!("Writes get full redundancy, {}", pool.spec.layout()));
-    writes(cluster, pool.name()).err().unwrap_or_else(full_redundancy)
 }
 
 fn degraded(pool: &PoolStatus, seen: Seen<'_>, absent: &[&String]) -> Verdict {
@@ -124,7 +129,10 @@ fn degraded(pool: &PoolStatus, seen: Seen<'_>, absent: &[&String]) -> Verdict {
     match pool.health() {
         Health::Unavailable => Verdict::yes(Reason::DataUnavailable, format!("Some data cannot be read{away}")),
         Health::Degraded => Verdict::yes(Reason::ShardsMissing, format!("Some stripes lack a shard{away}")),
-        Health::Healthy if absent.is_empty() => Verdict::no(Reason::Healthy, "Every stripe has all its shards"),
+        Health::Healthy if absent.is_empty() => match reduced_redundancy(pool) {
+            Some(reduced) => Verdict::yes(reduced.reason, reduced.message),
+            None => Verdict::no(Reason::Healthy, "Every stripe has all its shards"),
+        },
         Health::Healthy => Verdict::yes(Reason::ServersDown, format!("Every stripe has all its shards{away}")),
     }
 }

@@ -2,11 +2,13 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use crate::support::{Application, Driver, NODES, SOON, Undo, eventually, is_ready, items, quickstart, require, text};
+use crate::support::*;
 
-pub fn a_claim_is_shared_expanded_retained_and_deleted(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
-    let (application, start) = (Application::new(driver), Instant::now());
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_claim_is_shared_expanded_retained_and_deleted() {
+    let (_turn, file_system) = quickstart();
+    let (application, start) = (Application::new(&file_system), Instant::now());
     let (namespace, volume) = (application.namespace, application.volume());
     println!("bound after {:.1?}", start.elapsed());
     ["one", "other"].into_iter().for_each(|pod| application.start_idle(pod));
@@ -25,13 +27,6 @@ pub fn a_claim_is_shared_expanded_retained_and_deleted(driver: &'static dyn Driv
     eventually(SOON, "the volume is released", || {
         require(namespace.find(&stored)?["status"]["phase"] == "Released", "it is not")
     });
-    // Before 1.24, a kubelet that still has a volume staged under one name does not stage it under another.
-    for [_, plugin, _] in NODES.metadata("pods", "uid").iter().filter(|[_, name, _]| name.contains("csi-node")) {
-        eventually(SOON, "the node has unmounted it", || {
-            let mounts = NODES.kubectl(&["exec", plugin, "--", "cat", "/proc/mounts"]);
-            require(!mounts.contains(&volume), mounts)
-        });
-    }
     namespace.kubectl(&["delete", &stored]);
     spec["claimRef"] = json!({"namespace": namespace.0, "name": "files"});
     namespace
@@ -39,13 +34,13 @@ pub fn a_claim_is_shared_expanded_retained_and_deleted(driver: &'static dyn Driv
         .unwrap();
     let _remove = Undo(|| drop(namespace.attempt(&["delete", "pv/by-hand", "--wait=false"], b"")));
     drop(application);
-    let application = Application::new(driver);
+    let application = Application::new(&file_system);
     assert_eq!(application.volume(), "by-hand");
     application.start_idle("later");
     assert_eq!(application.shell("later", "md5sum </part/file"), Ok(digest));
     drop(application);
 
-    let second = Application::new(driver).volume();
+    let second = Application::new(&file_system).volume();
     eventually(SOON, "the volume of a deleted claim is gone", || {
         let volumes = file_system.shell("shared-meta-0", "weft volume list");
         assert!(volumes.contains(&volume), "a retained volume was deleted");
@@ -54,9 +49,11 @@ pub fn a_claim_is_shared_expanded_retained_and_deleted(driver: &'static dyn Driv
     assert!(file_system.namespace.find(&format!("secret/weft-{second}")).is_err());
 }
 
-pub fn a_mount_outlives_every_pod_of_weft(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
-    let application = Application::new(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_mount_outlives_every_pod_of_weft() {
+    let (_turn, file_system) = quickstart_alone();
+    let application = Application::new(&file_system);
     application.start_writer();
     let node = application.pod("writer")["spec"]["nodeName"].take();
     let pods_here = || Vec::from_iter(NODES.list("pods").into_iter().filter(|pod| pod["spec"]["nodeName"] == node));
@@ -70,19 +67,60 @@ pub fn a_mount_outlives_every_pod_of_weft(driver: &'static dyn Driver) {
         application.advance();
     }
 
-    let _restart_operator = Undo(|| driver.start_operator());
-    driver.stop_operator();
+    let _restart_operator = Undo(start_operator);
+    stop_operator();
     let addresses = || {
         Vec::from_iter(
             items(&file_system.namespace.get("pods")["items"]).iter().map(|pod| text(&pod["status"]["podIP"])),
         )
     };
     let before = addresses();
-    // Without force, an old kubelet can take longer to report that a pod has ended than a mount waits.
-    file_system.namespace.kubectl(&["delete", "pods", "--all", "--force", "--grace-period=0"]);
+    file_system.namespace.kubectl(&["delete", "pods", "--all"]);
     application.advance();
     assert_ne!(addresses(), before);
-    driver.start_operator();
+    start_operator();
     file_system.await_settled(SOON);
     application.advance();
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_volume_follows_its_pool_its_modes_and_its_claim_whatever_is_deleted_first() {
+    let (_turn, namespace) = (chart(), Namespace("weft-test-volumes"));
+    let file_system = FileSystem::small(namespace);
+    let volumes = || file_system.shell("shared-meta-0", "weft volume list");
+    let modes = json!(["ReadOnlyMany", "ReadWriteMany"]);
+    let application = Application::with_claim(&file_system, |claim| claim["accessModes"] = modes.clone());
+    let volume = application.volume();
+    let (stored, secret) = (format!("pv/{volume}"), format!("secret/weft-{volume}"));
+
+    // The second edit stands for a volume that is static, or older than this operator.
+    namespace.kubectl(&["delete", &secret]);
+    namespace.patch(&stored, json!({"spec": {"accessModes": modes}})).unwrap();
+    eventually(SOON, "the writable mode is first", || {
+        require(namespace.find(&stored)?["spec"]["accessModes"][0] == "ReadWriteMany", "it is not")
+    });
+    application.start_idle("user");
+    namespace.remove(&[&stored]);
+    application.shell("user", "echo written >/data/file").unwrap();
+    assert!(volumes().contains(&volume));
+    drop(application);
+    namespace.await_gone(&[stored, secret]);
+    assert!(!volumes().contains(&volume));
+
+    // The claim goes before the operator can have seen the change.
+    let application = Application::new(&file_system);
+    let volume = application.volume();
+    let stored = format!("pv/{volume}");
+    file_system.change_spec("storagepool/main", json!({"storageClass": {"reclaimPolicy": "Retain"}})).unwrap();
+    drop(application);
+    eventually(SOON, "the volume is retained", || {
+        let it = namespace.find(&stored)?;
+        require(it["status"]["phase"] == "Released" && it["spec"]["persistentVolumeReclaimPolicy"] == "Retain", it)
+    });
+    assert!(volumes().contains(&volume));
+    Reader::new(namespace).with_variable("volume", &volume).follow("operations", "patch pv \"$volume\"").unwrap();
+    namespace.await_gone(&[stored]);
+    assert!(!volumes().contains(&volume));
+    file_system.destroy();
 }

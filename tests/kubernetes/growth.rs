@@ -1,8 +1,6 @@
 use serde_json::{Value, json};
 
-use crate::support::{
-    Application, Driver, FileSystem, Namespace, Reader, SOON, Undo, chart, condition, eventually, object, require,
-};
+use crate::support::*;
 
 const NAMESPACE: Namespace = Namespace("weft-test-growth");
 const CLASS: &str = "weft-test-growth";
@@ -20,22 +18,16 @@ fn manifests(members: u32, pools: &[(&'static str, u32)]) -> Vec<Value> {
     pools.iter().map(pool).chain([object("FileSystem", "shared", file_system)]).collect()
 }
 
-pub fn a_file_system_grows_and_its_data_outlives_its_objects(driver: &'static dyn Driver) {
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_file_system_grows_and_its_data_outlives_its_objects() {
     let _turn = chart();
-    driver.start_operator();
-    let _cleanup = Undo(|| {
-        driver.delete_all(NAMESPACE);
-        drop(NAMESPACE.attempt(&["delete", "namespace", NAMESPACE.0, "--wait=false"], b""));
-    });
-    let file_system = FileSystem { driver, namespace: NAMESPACE };
-    file_system.destroy();
-    NAMESPACE.create();
-    driver.apply(NAMESPACE, &manifests(1, &[("main", 2)])).unwrap();
+    let file_system = FileSystem::start(NAMESPACE, &manifests(1, &[("main", 2)]));
     file_system.await_settled(SOON);
     let sample = file_system.store("shared-meta-0", "/kept", 8);
 
     let grown = manifests(3, &[("main", 3), ("second", 2)]);
-    driver.apply(NAMESPACE, &grown).unwrap();
+    NAMESPACE.apply_all(&grown).unwrap();
     file_system.await_settled(SOON);
     assert_eq!(file_system.servers("filesystem/shared", "follower").len(), 2);
     assert_eq!(file_system.servers("storagepool/second", "active").len(), 2);
@@ -46,18 +38,11 @@ pub fn a_file_system_grows_and_its_data_outlives_its_objects(driver: &'static dy
     assert_eq!(nodes.len(), 3, "the default failure domain gives each server a node");
     file_system.await_condition("filesystem/shared", "UpToDate", "True");
 
-    file_system.change_spec("storagepool/second", json!({"storage": {"size": "2Gi"}})).unwrap();
-    eventually(SOON, "the claims are expanded, or the status says why not", || {
-        let size = NAMESPACE.find("pvc/data-second-data-1")?["spec"]["resources"]["requests"]["storage"].take();
-        let seen = condition(&file_system.object("storagepool/second"), "UpToDate");
-        require(size == "2Gi" || seen.contains("cannot be expanded"), seen)
-    });
-
     let id = || file_system.object("filesystem/shared")["status"]["fileSystemId"].clone();
     let before = (id(), NAMESPACE.metadata("pvc", "uid"));
-    driver.delete_all(NAMESPACE);
+    file_system.delete_objects();
     file_system.await_deletion();
-    driver.apply(NAMESPACE, &grown).unwrap();
+    NAMESPACE.apply_all(&grown).unwrap();
     file_system.await_settled(SOON);
     file_system.verify("shared-meta-2", &sample);
     assert_eq!((id(), NAMESPACE.metadata("pvc", "uid")), before);
@@ -65,12 +50,13 @@ pub fn a_file_system_grows_and_its_data_outlives_its_objects(driver: &'static dy
     restore_by_the_runbook(&file_system);
     file_system.verify("shared-meta-2", &sample);
     assert_eq!(id(), before.0);
+    file_system.destroy();
 }
 
 /// Under a pod, whose claim grows after the backup.
 fn restore_by_the_runbook(file_system: &FileSystem) {
     file_system.change_spec("storagepool/main", json!({"storageClass": {"name": CLASS}})).unwrap();
-    let application = Application::of_class(CLASS);
+    let application = Application::new(file_system);
     application.start_idle("user");
     let digest = application.shell("user", "head -c 300000 /dev/urandom >/data/file; md5sum </data/file").unwrap();
 
@@ -98,4 +84,28 @@ fn restore_by_the_runbook(file_system: &FileSystem) {
     eventually(SOON, "the restored volume goes with its claim", || {
         require(NAMESPACE.list("pv").iter().all(|it| it["metadata"]["name"] != *volume), "it is there")
     });
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_pool_is_up_to_date_only_once_its_disks_have_grown() {
+    let (_turn, namespace) = (chart(), Namespace("weft-test-expansion"));
+    let class = required_variable("WEFT_TEST_EXPANDING_CLASS", "a StorageClass whose volumes expand online");
+    let mut manifests = FileSystem::small_manifests(namespace);
+    manifests[1]["spec"]["storage"]["storageClassName"] = class.into();
+    let file_system = FileSystem::start(namespace, &manifests);
+    file_system.await_settled(SOON);
+
+    file_system.change_spec("storagepool/main", json!({"storage": {"size": "2Gi"}})).unwrap();
+    file_system.await_condition("storagepool/main", "UpToDate", "True");
+    for server in ["main-data-0", "main-data-1"] {
+        assert_eq!(namespace.get(&format!("pvc/data-{server}"))["status"]["capacity"]["storage"], "2Gi");
+        let kibibytes: u64 =
+            file_system.shell(server, "df -Pk /var/lib/weft | awk 'END {print $2}'").trim().parse().unwrap();
+        assert!(kibibytes > 3 << 19, "{server} has {kibibytes} KiB");
+    }
+    // The default class cannot expand.
+    file_system.change_spec("filesystem/shared", json!({"metadataServers": {"storage": {"size": "2Gi"}}})).unwrap();
+    file_system.await_condition("filesystem/shared", "UpToDate", "cannot be expanded");
+    file_system.destroy();
 }

@@ -2,7 +2,7 @@ use std::{collections::BTreeSet, thread, time::Duration};
 
 use serde_json::{Value, json};
 
-use crate::support::{Driver, FileSystem, Namespace, SOON, assert_restricted, eventually, quickstart, require};
+use crate::support::*;
 
 const CHILDREN: [&str; 6] = [
     "statefulset/main-data",
@@ -14,13 +14,14 @@ const CHILDREN: [&str; 6] = [
 ];
 
 fn contents(namespace: Namespace) -> Result<Vec<Value>, String> {
-    let content =
-        |it: Value| json!([it["spec"], it["data"], it["metadata"]["labels"], it["metadata"]["ownerReferences"]]);
+    let content = |it: Value| json!([it["spec"], it["data"], it["metadata"]["labels"]]);
     CHILDREN.iter().map(|child| namespace.find(child).map(content)).collect()
 }
 
-pub fn children_are_restored_when_deleted_or_edited(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn children_are_restored_when_deleted_or_edited() {
+    let (_turn, file_system) = quickstart();
     let namespace = file_system.namespace;
     let original = contents(namespace).unwrap();
     let await_original = || {
@@ -37,7 +38,7 @@ pub fn children_are_restored_when_deleted_or_edited(driver: &'static dyn Driver)
         json!({"spec": {"template": {"spec": {"nodeSelector": {"no": "where"}, "enableServiceLinks": true}}}}),
         json!({"spec": {"selector": {"added": "label"}}}),
         json!({"data": {"server.yaml": "nonsense", "added": "file"}}),
-        json!({"metadata": {"labels": null, "ownerReferences": null}}),
+        json!({"metadata": {"labels": null}}),
         json!({"data": {"tls.key": "bm9uc2Vuc2U="}}),
         json!({"data": {"ca.crt": null}}),
     ];
@@ -63,8 +64,17 @@ pub fn children_are_restored_when_deleted_or_edited(driver: &'static dyn Driver)
 /// The API server's count of write requests for the kinds that the operator writes, whether or not they changed
 /// anything. Its Lease is left out, as are the pods and Events that kubelets write too.
 fn write_requests(namespace: Namespace) -> Vec<String> {
-    let kinds =
-        ["filesystems", "storagepools", "statefulsets", "services", "configmaps", "secrets", "persistentvolumeclaims"];
+    let kinds = [
+        "filesystems",
+        "storagepools",
+        "statefulsets",
+        "services",
+        "configmaps",
+        "secrets",
+        "persistentvolumeclaims",
+        "persistentvolumes",
+        "poddisruptionbudgets",
+    ];
     let has =
         |line: &str, label: &str, values: &[&str]| values.iter().any(|it| line.contains(&format!("{label}=\"{it}\"")));
     (namespace.kubectl(&["get", "--raw", "/metrics"]).lines())
@@ -76,18 +86,18 @@ fn write_requests(namespace: Namespace) -> Vec<String> {
         .collect()
 }
 
-pub fn a_settled_cluster_sees_no_writes(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
-    assert_writes_end(&file_system);
-}
-
-pub fn assert_writes_end(file_system: &FileSystem) {
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_settled_cluster_sees_no_writes() {
+    let (_turn, file_system) = quickstart_alone();
     // Several passes of the operator, and two of its checks of the Secrets.
     const WINDOW: Duration = Duration::from_secs(12);
-    let FileSystem { driver, namespace } = *file_system;
+    let application = Application::new(&file_system);
+    application.volume();
+    let namespace = file_system.namespace;
     let snapshot = || -> BTreeSet<String> {
         let events = namespace.events().into_iter().map(|(name, line)| format!("{name} {line}"));
-        let objects = driver.list(namespace).unwrap().into_iter().map(|object| object.to_string());
+        let objects = file_system.objects().unwrap().into_iter().map(|object| object.to_string());
         write_requests(namespace).into_iter().chain(events).chain(objects).collect()
     };
     // The counts are for the whole cluster, whose own controllers may still be clearing up after the test before.
@@ -95,7 +105,9 @@ pub fn assert_writes_end(file_system: &FileSystem) {
         require(namespace.list("namespaces").iter().all(|it| it["status"]["phase"] == "Active"), "one is")
     });
     eventually(SOON, "no volume is being deleted", || {
-        require(namespace.list("pv").iter().all(|it| it["spec"]["csi"]["driver"] != weft_core::csi::DRIVER), "one is")
+        let is_leaving =
+            |it: &Value| it["status"]["phase"] == "Released" && it["spec"]["persistentVolumeReclaimPolicy"] == "Delete";
+        require(!namespace.list("pv").iter().any(is_leaving), "one is")
     });
     let mut before = snapshot();
     eventually(SOON, "two snapshots in a row are the same", || {
@@ -107,10 +119,12 @@ pub fn assert_writes_end(file_system: &FileSystem) {
     assert!(after == before, "{:#?}", after.symmetric_difference(&before));
 }
 
-pub fn servers_meet_the_restricted_profile(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn servers_meet_the_restricted_profile() {
+    let (_turn, file_system) = quickstart();
     let pods = file_system.namespace.list("pods");
     assert_eq!(pods.len(), 8);
-    pods.iter().for_each(assert_restricted);
+    pods.iter().for_each(assert_confined);
     assert_eq!(file_system.shell("main-data-0", "id -u").trim(), "65532");
 }

@@ -1,13 +1,15 @@
 use serde_json::json;
 
-use crate::support::{AFTER_FAILOVER, Application, Driver, SOON, Undo, eventually, is_ready, quickstart, require};
+use crate::support::*;
 
 const POOL: &str = "storagepool/main";
 const CLIENT: &str = "shared-meta-0";
 
-pub fn a_pool_scales_out_spreads_its_data_and_scales_in(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
-    let application = Application::new(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_pool_scales_out_spreads_its_data_and_scales_in() {
+    let (_turn, file_system) = quickstart();
+    let application = Application::new(&file_system);
     application.start_writer();
     application.shell("writer", "head -c 20000000 /dev/urandom >/data/ballast").unwrap();
     let (sample, first_event) = (file_system.store(CLIENT, "/before-the-scaling", 24), file_system.last_event());
@@ -27,11 +29,14 @@ pub fn a_pool_scales_out_spreads_its_data_and_scales_in(driver: &'static dyn Dri
     file_system.shell(CLIENT, "weft fsck");
 }
 
-pub fn a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
-    let (namespace, application) = (file_system.namespace, Application::new(driver));
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted() {
+    let (_turn, file_system) = quickstart();
+    let (namespace, application) = (file_system.namespace, Application::new(&file_system));
     let _restore = Undo(|| drop(file_system.change_spec(POOL, json!({"failover": {"timeout": "30s"}}))));
     application.start_writer();
+    let ready_since = file_system.ready_since();
     let (pods, disks) = (namespace.metadata("pods", "uid"), namespace.metadata("pvc", "uid"));
     let restarted = || namespace.metadata("pods", "uid").iter().filter(|pod| !pods.contains(pod)).count();
 
@@ -54,10 +59,13 @@ pub fn a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted(driver: &'st
     file_system.await_settled(SOON);
     application.advance();
     assert_eq!((restarted(), namespace.metadata("pvc", "uid")), (8, disks));
+    assert_eq!(file_system.ready_since(), ready_since);
 }
 
-pub fn a_drain_takes_no_more_than_the_data_survives(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn a_drain_takes_no_more_than_the_data_survives() {
+    let (_turn, file_system) = quickstart_alone();
     let namespace = file_system.namespace;
     let set_timeout = |timeout| file_system.change_spec(POOL, json!({"failover": {"timeout": timeout}}));
     set_timeout("30m").unwrap();
@@ -72,10 +80,20 @@ pub fn a_drain_takes_no_more_than_the_data_survives(driver: &'static dyn Driver)
     let restore_nodes = Undo(|| nodes.iter().for_each(uncordon));
 
     // Its volume ties the first pod to its node, so it stays away while that is cordoned.
+    let ready_since = file_system.ready_since();
     drain(0, "90s").unwrap();
+    file_system.await_condition(POOL, "Degraded", "True");
+    assert_eq!(file_system.object(POOL)["status"]["health"], "degraded");
     assert!(drain(1, "3s").unwrap_err().contains("disruption budget"));
     uncordon(&nodes[0]);
     drain(1, "90s").unwrap();
     drop(restore_nodes);
     file_system.await_settled(SOON);
+    assert_eq!(file_system.ready_since(), ready_since);
+    assert!(
+        !namespace
+            .events()
+            .iter()
+            .any(|(_, line)| line.contains("Updated") || line.starts_with("Restored: Restored Pod"))
+    );
 }

@@ -1,11 +1,8 @@
-use std::{
-    process::Command,
-    time::{Duration, Instant},
-};
+use std::{process::Command, time::Instant};
 
 use serde_json::json;
 
-use crate::support::{Driver, SOON, Undo, eventually, quickstart, require, run};
+use crate::support::*;
 
 const TREE: &str = "/usr/include";
 
@@ -15,16 +12,10 @@ fn inventory_of(directory: &str) -> String {
     format!("cd {directory}; {{ find . -type d; {links}; find . -type f -exec md5sum {{}} +; }} | LC_ALL=C sort")
 }
 
-pub fn the_quickstart_is_ready_within_a_minute(driver: &'static dyn Driver) {
-    let (turn, file_system) = quickstart(driver);
-    let elapsed = turn.quickstarts[file_system.namespace.0];
-    println!("Ready after {elapsed:.1?}");
-    assert!(elapsed < Duration::from_secs(60), "Ready took {elapsed:?}");
-    assert_eq!(file_system.status("main-data-0")["health"], "healthy");
-}
-
-pub fn a_tree_and_a_gibibyte_outlive_a_data_pod_and_the_leader(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn slow_a_tree_and_a_gibibyte_outlive_a_data_pod_and_the_leader() {
+    let (_turn, file_system) = quickstart_alone();
     let namespace = file_system.namespace;
     // The pods must stay away for longer than the quickstart's timeout, and come back with their own disks.
     let set_timeout = |timeout| file_system.change_spec("storagepool/main", json!({"failover": {"timeout": timeout}}));

@@ -1,6 +1,6 @@
 use serde_json::json;
 
-use crate::support::{Driver, FileSystem, SOON, Undo, eventually, quickstart, require};
+use crate::support::*;
 
 const CLIENT: &str = "shared-meta-0";
 
@@ -10,8 +10,10 @@ fn ask_for_replacement(file_system: &FileSystem, server: &str) -> String {
     disk
 }
 
-pub fn an_annotation_replaces_the_first_metadata_server(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn an_annotation_replaces_the_first_metadata_server() {
+    let (_turn, file_system) = quickstart();
     let id = || file_system.object("filesystem/shared")["status"]["fileSystemId"].clone();
     let (original_id, sample) = (id(), file_system.store(CLIENT, "/before-the-member-left", 4));
 
@@ -22,8 +24,10 @@ pub fn an_annotation_replaces_the_first_metadata_server(driver: &'static dyn Dri
     assert_eq!(id(), original_id);
 }
 
-pub fn an_annotated_data_server_is_swapped_although_the_operator_dies(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn an_annotated_data_server_is_swapped_although_the_operator_dies() {
+    let (_turn, file_system) = quickstart_alone();
     let namespace = file_system.namespace;
     let sample = file_system.store(CLIENT, "/before-the-swap", 96);
     let first_event = file_system.last_event();
@@ -32,12 +36,12 @@ pub fn an_annotated_data_server_is_swapped_although_the_operator_dies(driver: &'
     let _lift_limit = Undo(|| drop(limit_rate("200Mi")));
     limit_rate("2Mi").unwrap();
     file_system.await_settled(SOON);
-    let _restart_operator = Undo(|| driver.start_operator());
+    let _restart_operator = Undo(start_operator);
 
     // The first death comes in the middle of the rebuild.
     let disk = ask_for_replacement(&file_system, server);
     file_system.await_condition("storagepool/main", "Progressing", &format!("Rebuilding {server}"));
-    driver.stop_operator();
+    stop_operator();
     assert_eq!(file_system.disk_of(server).as_ref(), Ok(&disk));
     file_system.verify(CLIENT, &file_system.store(CLIENT, "/without-the-operator", 4));
     file_system.verify(CLIENT, &sample);
@@ -46,16 +50,17 @@ pub fn an_annotated_data_server_is_swapped_although_the_operator_dies(driver: &'
     let claim = format!("pvc/data-{server}");
     let finalizers = |list| namespace.patch(&claim, json!({"metadata": {"finalizers": list}}));
     let release_claim = Undo(|| drop(finalizers(json!(null))));
-    finalizers(json!(["kubernetes.io/pvc-protection", "weftfs.io/test"])).unwrap();
+    let present = namespace.get(&claim)["metadata"]["finalizers"].take();
+    finalizers([items(&present), &[json!("weftfs.io/test")]].concat().into()).unwrap();
     limit_rate("200Mi").unwrap();
-    driver.start_operator();
+    start_operator();
     eventually(SOON, "the claim is deleted, and no pod uses it", || {
         let held_by = namespace.find(&claim)?["metadata"]["finalizers"].take();
         require(held_by == json!(["weftfs.io/test"]), held_by)
     });
-    driver.stop_operator();
+    stop_operator();
     drop(release_claim);
-    driver.start_operator();
+    start_operator();
 
     file_system.await_new_disk(SOON, server, &disk);
     file_system.await_settled(SOON);

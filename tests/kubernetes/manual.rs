@@ -1,7 +1,9 @@
-use crate::support::{Driver, Reader, Undo, quickstart, repository, text};
+use crate::support::*;
 
-pub fn the_manual_stores_a_tree_and_hands_out_a_credential(driver: &'static dyn Driver) {
-    let (_turn, file_system) = quickstart(driver);
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn the_manual_stores_a_tree_and_hands_out_a_credential() {
+    let (_turn, file_system) = quickstart_alone();
     let (namespace, reader) = (file_system.namespace, Reader::new(file_system.namespace));
     let _cleanup = Undo(|| {
         let remove = "weft rm -r /docs; weft volume delete team; rm -r /tmp/docs";
@@ -17,4 +19,18 @@ pub fn the_manual_stores_a_tree_and_hands_out_a_credential(driver: &'static dyn 
     let encoded = text(&namespace.get("secret/team")["data"]["client.yaml"]);
     let list = format!("echo {encoded} | base64 -d >/tmp/team.yaml; weft --config /tmp/team.yaml ls /");
     assert!(file_system.shell("main-data-0", &list).contains("inside"));
+}
+
+#[test]
+#[ignore = "needs a cluster: make test-kubernetes"]
+fn kubectl_lists_describes_and_scales_the_objects() {
+    let (_turn, file_system) = quickstart();
+    let namespace = file_system.namespace;
+    let table = namespace.kubectl(&["get", "weft"]);
+    assert!(["healthy", "3/3", "raid5 3+1", "5/5"].iter().all(|cell| table.contains(cell)), "{table}");
+    assert!(namespace.kubectl(&["describe", "storagepool", "main"]).contains("Every stripe has all its shards"));
+    assert!(
+        Reader::new(namespace).follow("kubernetes", "get events").unwrap().contains("Created StatefulSet main-data")
+    );
+    namespace.kubectl(&["scale", "storagepool/main", "--current-replicas=4", "--replicas=4"]);
 }

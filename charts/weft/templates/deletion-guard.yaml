@@ -1,0 +1,57 @@
+{{- /*
+A finalizer cannot hold back the pods of a deleted namespace, so the API server has to refuse. It evaluates this policy
+against each PersistentVolume by itself, with no webhook, so the guard holds while the operator is down.
+Both objects outlast the release, as the file systems do.
+*/ -}}
+{{- if include "weft.servesClaims" . }}
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: bound-claims.weftfs.io
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+spec:
+  paramKind: {apiVersion: v1, kind: PersistentVolume}
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [""]
+        apiVersions: ["*"]
+        resources: [namespaces]
+        operations: [DELETE]
+      - apiGroups: [apiextensions.k8s.io]
+        apiVersions: ["*"]
+        resources: [customresourcedefinitions]
+        resourceNames: [filesystems.weftfs.io, storagepools.weftfs.io]
+        operations: [DELETE]
+  matchConditions:
+    - name: a-claim-is-bound
+      expression: params.spec.?csi.driver.orValue('') == 'csi.weftfs.io' && params.?status.?phase.orValue('') == 'Bound'
+  variables:
+    # The file system's own, and those of the pods that serve its mounts.
+    - name: needed
+      expression: >-
+        [params.spec.csi.?volumeAttributes[?'namespace'].orValue(''), '{{ .Release.Namespace }}', '{{ include "weft.csiNamespace" . }}']
+  validations:
+    - expression: request.resource.resource == 'namespaces' && !(oldObject.metadata.name in variables.needed)
+      reason: Forbidden
+      messageExpression: >-
+        'claim ' + params.spec.claimRef['namespace'] + '/' + params.spec.claimRef.name + ' is bound to a Weft volume that needs '
+        + oldObject.metadata.name + '; delete the claim first'
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: bound-claims.weftfs.io
+  annotations:
+    helm.sh/resource-policy: keep
+  labels:
+    {{- include "weft.labels" . | nindent 4 }}
+spec:
+  policyName: bound-claims.weftfs.io
+  validationActions: [Deny]
+  paramRef:
+    selector: {}
+    parameterNotFoundAction: Allow
+{{- end }}
