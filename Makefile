@@ -7,9 +7,14 @@ TEST_THREADS ?= 4
 SEEDS ?= 1-200
 SEEDS_AT_ONCE ?= 4
 
-# RocksDB is compiled once for every profile and checkout. A plain `cargo build` compiles its own.
-export ROCKSDB_LIB_DIR := $(shell scripts/rocksdb directory)
+# A binary that leaves this machine, or is measured, has RocksDB compiled in. The others use conda-forge's if they can.
+ROCKSDB ?= $(if $(filter release dist bench%,$(MAKECMDGOALS)),compiled,$(if $(shell command -v micromamba),prebuilt,compiled))
+export ROCKSDB_LIB_DIR := $(shell scripts/rocksdb directory $(ROCKSDB))
+ifeq ($(ROCKSDB),compiled)
 export ROCKSDB_STATIC := 1
+else
+export RUSTFLAGS += -C link-arg=-Wl,-rpath,$(ROCKSDB_LIB_DIR)
+endif
 export CARGO CARGO_TARGET_DIR
 
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control benches/peers/with-peer benches/operator
@@ -18,10 +23,13 @@ PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build run test chaos sabotage test-fsx test-control-plane test-kubernetes lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-planner release dist rocksdb mount-test-tools
+.PHONY: build build-tests run test chaos sabotage test-fsx test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
+
+build-tests: rocksdb
+	$(CARGO) test --locked --workspace --no-run
 
 run: build
 	scripts/demo "$(CARGO_TARGET_DIR)/debug/weft"
@@ -47,16 +55,15 @@ sabotage: rocksdb
 test-fsx: rocksdb mount-test-tools
 	$(CARGO) test --locked --workspace --test system -- --ignored --show-output full_fsx
 
-# The operator against a current API server, with no nodes. It needs micromamba.
-test-control-plane: rocksdb
-	scripts/packages control-plane
-	$(CARGO) test --locked --workspace --test kubernetes --no-run
-	scripts/control-plane $(CARGO) test --frozen --workspace --test kubernetes -- --ignored --test-threads=1 control_plane::
+# These use the cluster of KUBECONFIG. All tests start at once, and wait for their turns among themselves.
+ON_CLUSTER = $(CARGO) test --locked --workspace --test kubernetes -- --ignored --test-threads=100 --show-output \
+	$(addprefix --skip=,$(SKIP))
 
-# Uses the cluster of KUBECONFIG, whose nodes must have the image WEFT_TEST_IMAGE. The `in_process` tests are left
-# out, as they need this machine to be on the cluster's pod network.
 test-kubernetes: rocksdb
-	$(CARGO) test --locked --workspace --test kubernetes -- --ignored --test-threads=1 --skip in_process:: --skip control_plane::
+	$(ON_CLUSTER) --skip ::slow_
+
+test-kubernetes-slow: rocksdb
+	$(ON_CLUSTER) ::slow_
 
 lint: rocksdb
 	scripts/packages lint
@@ -88,10 +95,9 @@ bench-mount: rocksdb
 bench-scale: rocksdb
 	$(CARGO) bench --locked --bench scale
 
-# It needs micromamba.
-bench-operator: release
-	scripts/packages control-plane
-	scripts/control-plane benches/operator "$(CARGO_TARGET_DIR)/release/weft"
+# Uses the cluster of KUBECONFIG, whose nodes must have a release build as the image WEFT_TEST_IMAGE.
+bench-operator:
+	benches/operator
 
 bench-planner: rocksdb
 	$(CARGO) bench --locked --bench planner
@@ -108,4 +114,4 @@ mount-test-tools:
 
 rocksdb:
 	@scripts/packages build
-	@scripts/rocksdb build
+	@scripts/rocksdb install $(ROCKSDB)

@@ -24,16 +24,18 @@ jobs:
           key: weft-${{ hashFiles('Cargo.lock', 'scripts/rocksdb', 'scripts/test-tools') }}
           restore-keys: weft-
       - run: make lint
-      - name: Test as root, which the mounts and the control plane need
+      - name: Test as root, which the mounts need
         run: |
-          sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" make test test-control-plane
+          sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" make test
           sudo chown -R "$USER" . ~/.cache ~/.cargo
       - uses: helm/kind-action@v1
         with:
           cluster_name: weft
           config: tests/kubernetes/kind.yaml
-      - run: docker build -t weft:dev . && kind load docker-image --name weft weft:dev
-      - run: make test-kubernetes
+      - run: docker build -t weft:dev -t weft:next . && kind load docker-image --name weft weft:dev weft:next
+      # kind has no StorageClass that expands.
+      - run: make test-kubernetes SKIP=disks_have_grown
         env:
           WEFT_TEST_IMAGE: weft:dev
+          WEFT_TEST_NEXT_IMAGE: weft:next
           WEFT_TEST_NODE_CONTROL: ${{ github.workspace }}/tests/kubernetes/kind-node-control

@@ -91,3 +91,13 @@ fn a_disk_of_another_file_system_is_never_destroyed() {
     world.observed.identities.remove("fs-meta-1");
     world.assert_waits(&[]);
 }
+
+#[test]
+fn a_member_whose_disk_went_with_its_node_is_given_up_at_once() {
+    let mut world = World::healthy();
+    world.host("fs-meta-2").disk_is_gone = true;
+    world.assert_waits(&[]);
+    world.observed.identities.remove("fs-meta-2");
+    world.status().members[2].up = false;
+    assert_eq!(world.actions(), [Kind::BeginRecycle(disk_of("fs-meta-2"))]);
+}

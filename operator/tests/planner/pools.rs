@@ -172,3 +172,13 @@ fn a_server_that_is_back_returns_to_service_if_its_rebuild_is_stuck() {
     world.record(1).replace_reason = "asked for".into();
     world.assert_waits(&["RebuildHeldUp"]);
 }
+
+#[test]
+fn a_server_whose_disk_went_with_its_node_is_swapped_at_once() {
+    let mut world = World::healthy();
+    world.host("main-data-1").disk_is_gone = true;
+    // Deleting a Node object does not stop the machine.
+    assert_eq!(world.swaps(), []);
+    world.stop(1, 0);
+    assert_eq!(world.swaps(), [(11, 14)]);
+}
