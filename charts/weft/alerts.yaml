@@ -9,6 +9,18 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.file_system }} has no metadata leader"
           runbook: docs/operations.md#weftnoleader
+      # With no metadata server left to scrape, only the operator can tell an outage from a deleted file system.
+      # Its metric has another name for the namespace, since Prometheus gives `namespace` that of the operator's pod.
+      - alert: WeftMetadataServersDown
+        expr: >-
+          max by (namespace, file_system)
+          (label_replace(weft_file_system_has_leader, "namespace", "$1", "file_system_namespace", "(.+)")) == 0
+          unless on (namespace, file_system) weft_raft_leader
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every metadata server of {{ $labels.namespace }}/{{ $labels.file_system }} is down"
+          runbook: docs/operations.md#weftmetadataserversdown
       - alert: WeftDataUnavailable
         expr: min by (namespace, file_system) (weft_health) == 0
         for: 1m
@@ -23,6 +35,13 @@ groups:
         annotations:
           summary: "{{ $labels.namespace }}/{{ $labels.file_system }} lacks redundancy"
           runbook: docs/operations.md#weftdegraded
+      - alert: WeftNoNodeRedundancy
+        expr: min by (namespace, file_system) (weft_survivable_node_losses) == 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.namespace }}/{{ $labels.file_system }} would not survive the loss of one node"
+          runbook: docs/operations.md#weftnonoderedundancy
       - alert: WeftServerDown
         expr: max by (namespace, file_system, server) (weft_server_up) == 0
         for: 15m

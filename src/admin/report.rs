@@ -9,6 +9,7 @@ use crate::output;
 #[serde(rename_all = "camelCase")]
 pub struct Report {
     pub health: &'static str,
+    pub survivable_node_losses: Option<u32>,
     pub file_system: String,
     pub default_pool: String,
     pub metadata_bytes: u64,
@@ -40,6 +41,7 @@ pub enum Tier {
     Metadata {
         voter: bool,
         caught_up: bool,
+        node: Option<String>,
     },
     Data {
         pool: String,
@@ -59,6 +61,7 @@ pub struct Pool {
     pub health: &'static str,
     pub geometry: String,
     pub write_geometry: Option<String>,
+    pub survivable_node_losses: Option<u32>,
     pub full: bool,
     pub live_bytes: u64,
     pub groups: u64,
@@ -170,6 +173,7 @@ impl From<&ClusterStatus> for Report {
         };
         Self {
             health: status.health().as_word(),
+            survivable_node_losses: status.survivable_node_losses,
             file_system: status.file_system.clone(),
             default_pool: status.default_pool.clone(),
             metadata_bytes: status.metadata_bytes,
@@ -194,7 +198,7 @@ impl From<&MemberStatus> for Server {
             id: server_id(member.id),
             address: member.address,
             down_seconds: state.down_ms / 1000,
-            tier: Tier::Metadata { voter: state.voter, caught_up: state.caught_up },
+            tier: Tier::Metadata { voter: state.voter, caught_up: state.caught_up, node: unless_empty(&state.node) },
         }
     }
 }
@@ -238,6 +242,7 @@ impl From<&PoolStatus> for Pool {
             health: pool.health().as_word(),
             geometry: config.geometry.unwrap_or_default().to_string(),
             write_geometry: pool.write_geometry.map(|geometry| geometry.to_string()),
+            survivable_node_losses: pool.survivable_node_losses,
             full: pool.full,
             live_bytes: pool.live_bytes,
             groups: pool.groups,

@@ -26,7 +26,7 @@ fn server_row(server: &Server) -> [String; 5] {
         state += &format!(" for {}", duration(server.down_seconds));
     }
     let (remarks, capacity) = match server.tier {
-        Tier::Metadata { voter, caught_up } => {
+        Tier::Metadata { voter, caught_up, .. } => {
             ([(server.up && !voter, ", not a voter"), (server.up && !caught_up, ", behind")], 0)
         }
         Tier::Data { leaving, disk_failed, capacity_bytes, .. } => {
@@ -38,7 +38,15 @@ fn server_row(server: &Server) -> [String; 5] {
     [server.name.clone(), server.role.to_owned(), state, size(server.used_bytes), capacity]
 }
 
-fn pool_row(pool: &Pool) -> [String; 6] {
+fn nodes(count: u32) -> String {
+    match count {
+        0 => "no node".into(),
+        1 => "1 node".into(),
+        _ => format!("{count} nodes"),
+    }
+}
+
+fn pool_row(pool: &Pool) -> [String; 7] {
     let writes = pool.write_geometry.as_deref().unwrap_or(if pool.full { "full" } else { "refused" });
     let counts = [
         (pool.degraded_groups, "degraded"),
@@ -48,7 +56,8 @@ fn pool_row(pool: &Pool) -> [String; 6] {
     ];
     let mut groups = pool.groups.to_string();
     groups.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!(", {count} {what}")));
-    [pool.name.clone(), pool.health.to_owned(), pool.geometry.clone(), writes.to_owned(), size(pool.live_bytes), groups]
+    let (health, losses) = (pool.health.to_owned(), pool.survivable_node_losses.map(nodes).unwrap_or_default());
+    [pool.name.clone(), health, pool.geometry.clone(), writes.to_owned(), losses, size(pool.live_bytes), groups]
 }
 
 impl std::fmt::Display for Job {
@@ -78,9 +87,15 @@ impl std::fmt::Display for Job {
 impl std::fmt::Display for Report {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         writeln!(formatter, "Health: {}{}", self.health, if self.metadata_full { "; metadata is full" } else { "" })?;
+        if let Some(losses) = self.survivable_node_losses {
+            writeln!(formatter, "Can lose: {}", nodes(losses))?;
+        }
         let sections = [
             table(["SERVER", "ROLE", "STATE", "USED", "CAPACITY"], self.servers.iter().map(server_row)),
-            table(["POOL", "HEALTH", "STRIPE", "WRITES", "DATA", "GROUPS"], self.pools.iter().map(pool_row)),
+            table(
+                ["POOL", "HEALTH", "STRIPE", "WRITES", "CAN LOSE", "DATA", "GROUPS"],
+                self.pools.iter().map(pool_row),
+            ),
             table(["JOBS"], self.jobs.iter().map(|job| [job.to_string()])),
             table(["WAITING", ""], self.notes.iter().map(|note| [note.reason.clone(), note.message.clone()])),
         ];

@@ -147,3 +147,49 @@ tests:
               summary: The operator in team fails over and over
               runbook: docs/operations.md#weftreconcilefailing
       - {alertname: WeftReconcileFailing, eval_time: 60m}
+  - interval: 1m
+    input_series:
+      - series: 'weft_survivable_node_losses{namespace="team",file_system="shared"}'
+        values: 1x9 0x39 1x20
+    alert_rule_test:
+      - {alertname: WeftNoNodeRedundancy, eval_time: 30m}
+      - alertname: WeftNoNodeRedundancy
+        eval_time: 45m
+        exp_alerts:
+          - exp_labels: {namespace: team, file_system: shared, severity: warning}
+            exp_annotations:
+              summary: team/shared would not survive the loss of one node
+              runbook: docs/operations.md#weftnonoderedundancy
+      - {alertname: WeftNoNodeRedundancy, eval_time: 60m}
+  - interval: 1m
+    input_series:
+      # Every member is gone. A file system of the same name in another namespace is well.
+      - series: 'weft_file_system_has_leader{namespace="weft",file_system_namespace="team",file_system="shared"}'
+        values: 1x9 0x39 1x20
+      - series: 'weft_raft_leader{namespace="team",file_system="shared"}'
+        values: 1x9 stale _x39 1x20
+      - series: 'weft_file_system_has_leader{namespace="weft",file_system_namespace="other",file_system="shared"}'
+        values: 1x70
+      - series: 'weft_raft_leader{namespace="other",file_system="shared"}'
+        values: 1x70
+      # One member is left, which is a case for WeftNoLeader.
+      - series: 'weft_file_system_has_leader{namespace="weft",file_system_namespace="team",file_system="minority"}'
+        values: 1x9 0x39 1x20
+      - series: 'weft_raft_leader{namespace="team",file_system="minority"}'
+        values: 0x70
+      # It is deleted.
+      - series: 'weft_file_system_has_leader{namespace="weft",file_system_namespace="team",file_system="deleted"}'
+        values: 1x9 0 stale
+      - series: 'weft_raft_leader{namespace="team",file_system="deleted"}'
+        values: 1x9 stale
+    alert_rule_test:
+      - {alertname: WeftMetadataServersDown, eval_time: 10m}
+      - alertname: WeftMetadataServersDown
+        eval_time: 12m
+        exp_alerts: &shared_is_down
+          - exp_labels: {namespace: team, file_system: shared, severity: critical}
+            exp_annotations:
+              summary: Every metadata server of team/shared is down
+              runbook: docs/operations.md#weftmetadataserversdown
+      - {alertname: WeftMetadataServersDown, eval_time: 45m, exp_alerts: *shared_is_down}
+      - {alertname: WeftMetadataServersDown, eval_time: 60m}

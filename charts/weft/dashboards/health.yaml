@@ -10,6 +10,16 @@ panels:
             "0": {text: Unavailable, color: red}
             "1": {text: Degraded, color: orange}
             "2": {text: Healthy, color: green}
+  - title: Node losses that it survives
+    type: stat
+    query: min(weft_survivable_node_losses{$own})
+    field:
+      thresholds:
+        mode: absolute
+        steps: [{color: red, value: null}, {color: green, value: 1}]
+  - title: Node losses that each pool survives
+    query: min by (pool) (weft_pool_survivable_node_losses{$own})
+    legend: "{{pool}}"
   - title: Servers down
     query: sum(1 - max by (server) (weft_server_up{$own}))
   - title: Stripe groups, by the further losses that they survive

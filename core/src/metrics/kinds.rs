@@ -82,6 +82,11 @@ impl<const LABELS: usize> Gauge<LABELS> {
         self.family().with_label_values(&labels).set(value);
     }
 
+    /// Drops one series, if it exists.
+    pub fn remove(&self, labels: [&str; LABELS]) {
+        let _ = self.family().remove_label_values(&labels);
+    }
+
     pub fn clear(&self) {
         self.family().reset();
     }

@@ -71,6 +71,10 @@ catalog! {
             "The time from proposing a change until it is applied.";
         HEALTH: Gauge "weft_health" []
             "2 for healthy, 1 for degraded and 0 for unavailable.";
+        NODE_LOSSES: Gauge "weft_survivable_node_losses" []
+            "How many more nodes can be lost with the metadata quorum and all data intact. Absent while unknown.";
+        POOL_NODE_LOSSES: Gauge "weft_pool_survivable_node_losses" [pool]
+            "How many more nodes can be lost with every stripe of a pool still readable.";
         SERVER_UP: Gauge "weft_server_up" [server]
             "Whether a metadata or data server is in service.";
         METADATA_USED: Gauge "weft_metadata_used_bytes" []
@@ -129,6 +133,8 @@ catalog! {
             "Passes over a file system. The result is ok or failed.";
         RECONCILE_DURATION: Histogram "weft_reconcile_duration_seconds" []
             "The time of a pass.";
+        HAS_LEADER: Gauge "weft_file_system_has_leader" [file_system_namespace, file_system]
+            "1 if the operator reaches a metadata leader, and 0 if not. It ends with the file system.";
     }
 }
 

@@ -1,14 +1,15 @@
 //! Accepts TLS connections, a bounded number of them.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use rustix::io::Errno;
 use tokio::io::{AsyncRead, AsyncWrite, BufReader, ReadBuf};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
@@ -24,6 +25,7 @@ use crate::limits::MAX_CONNECTIONS;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Accepting fails while the process is out of descriptors.
 const AFTER_FAILURE: Duration = Duration::from_millis(100);
+const BACKLOG: u32 = 1024;
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {cause}")]
@@ -44,9 +46,28 @@ pub struct Listener {
     buffers: Buffers,
 }
 
+/// `[::]` means every address of both families, or of IPv4 alone on a kernel without IPv6.
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let is_wildcard = address.ip() == Ipv6Addr::UNSPECIFIED;
+    let socket = match if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() } {
+        Err(error) if is_wildcard && Errno::from_io_error(&error) == Some(Errno::AFNOSUPPORT) => {
+            return listen((Ipv4Addr::UNSPECIFIED, address.port()).into());
+        }
+        socket => socket?,
+    };
+    if is_wildcard {
+        // The default is the sysctl `net.ipv6.bindv6only`.
+        rustix::net::sockopt::set_ipv6_v6only(&socket, false)?;
+    }
+    // A restarted server must not wait for its old connections to time out.
+    socket.set_reuseaddr(true)?;
+    socket.bind(address)?;
+    socket.listen(BACKLOG)
+}
+
 impl Listener {
     pub async fn bind(address: SocketAddr) -> Result<Self, ListenError> {
-        let socket = TcpListener::bind(address).await.map_err(|cause| ListenError { address, cause })?;
+        let socket = listen(address).map_err(|cause| ListenError { address, cause })?;
         Ok(Self { socket, buffers: Buffers::FOR_CALLS })
     }
 

@@ -13,6 +13,7 @@ use weft_core::proto::rebalance::Mode;
 use weft_core::proto::{
     ClusterStatus, DataServer, Health, PlannedMove, PoolConfig, PoolStatus, ServerRole, ServerStatus,
 };
+use weft_core::units::size;
 
 use crate::plan::balance::{self, Rule, Slot};
 
@@ -211,7 +212,9 @@ impl<'a> Survey<'a> {
         let propose = |balance::Move { slot, target }| {
             let reason = match measure {
                 Measure::Load => format!("their loads were {:.0} and {:.0}", was(slot.home), was(target)),
-                Measure::Space => format!("they held {} and {} bytes", was(slot.home), was(target)),
+                Measure::Space => {
+                    format!("they held {} and {}", size(before[slot.home].weight), size(before[target].weight))
+                }
             };
             let is_blocked = slot.siblings.iter().any(|sibling| before[*sibling].domain == before[target].domain);
             Proposed {

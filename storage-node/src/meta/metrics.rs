@@ -33,11 +33,13 @@ impl Observable for Node {
 
 /// So that nothing is left of a term that has ended, or of a pool or a volume that is gone.
 fn forget_leaders_figures() {
-    [&HEALTH, &METADATA_USED, &METADATA_LIMIT].into_iter().for_each(Gauge::clear);
+    [&HEALTH, &NODE_LOSSES, &METADATA_USED, &METADATA_LIMIT].into_iter().for_each(Gauge::clear);
     [&RAFT_LAG, &SERVER_UP, &POOL_LIVE, &POOL_USED, &POOL_CAPACITY, &DAMAGED_SEGMENTS]
         .into_iter()
         .for_each(Gauge::clear);
-    [&REBUILD_REMAINING, &SCRUB_CHECKED, &SCRUB_FINISHED, &PENDING_MOVES].into_iter().for_each(Gauge::clear);
+    [&REBUILD_REMAINING, &SCRUB_CHECKED, &SCRUB_FINISHED, &PENDING_MOVES, &POOL_NODE_LOSSES]
+        .into_iter()
+        .for_each(Gauge::clear);
     [&GROUPS, &VOLUME_USED, &VOLUME_QUOTA].into_iter().for_each(Gauge::clear);
     [&VOLUME_IO, &CACHE_READS].into_iter().for_each(Counter::clear);
     MOVED_BYTES.clear();
@@ -47,6 +49,9 @@ impl Node {
     async fn set_leaders_figures(&self) -> Result<()> {
         let (leadership, status) = (self.leadership()?, status(self, StatusRequest::default()).await?);
         HEALTH.set([], status.health as u64);
+        if let Some(losses) = status.survivable_node_losses {
+            NODE_LOSSES.set([], losses.into());
+        }
         METADATA_USED.set([], status.metadata_bytes);
         METADATA_LIMIT.set([], self.metadata_limit());
         set_servers(&status);
@@ -96,6 +101,9 @@ fn set_pool(pool: &PoolStatus, servers: &[ServerStatus]) {
     GROUPS.set([name, "unavailable"], pool.unavailable_groups);
     for (margin, count) in pool.groups_by_margin.iter().enumerate() {
         GROUPS.set([name, &margin.to_string()], *count);
+    }
+    if let Some(losses) = pool.survivable_node_losses {
+        POOL_NODE_LOSSES.set([name], losses.into());
     }
     DAMAGED_SEGMENTS.set([name], pool.damaged_segments);
     REBUILD_REMAINING.set([name], with_role(ServerRole::Leaving).map(|server| server.shard_bytes).sum());

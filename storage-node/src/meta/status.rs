@@ -11,6 +11,7 @@ use weft_core::proto::{
     Awaited, ClusterStatus, DataServer, Empty, Health, Identity, Member, MemberStatus, PingRequest, ServerRole,
     ServerStatus, StatusRequest,
 };
+use weft_core::redundancy::survivable_node_losses;
 use weft_core::{Code, Result, ms_from_now};
 
 use super::ages::Ages;
@@ -18,7 +19,7 @@ use super::frozen::Frozen;
 use super::leader::{Leadership, placement};
 use super::node::Node;
 use super::state::{View, keys, query};
-use super::survey::survey;
+use super::survey::{count_stripe, survey};
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A learner this close to the leader's log may vote.
@@ -30,8 +31,26 @@ pub async fn status(node: &Node, request: StatusRequest) -> Result<ClusterStatus
     let probes = join_all(servers.into_iter().map(|server| probe_server(node, leadership.as_deref(), request, server)));
     let (servers, members) = tokio::join!(probes, probe_members(node));
     let (stale, ages) = (leadership.is_none(), node.ages.clone());
-    let assemble = move |view: &Frozen| assemble(view, leadership, &ages, members, servers);
+    let voter_sets = node.metrics().membership_config.get_joint_config().clone();
+    let assemble = move |view: &Frozen| {
+        let mut status = assemble(view, leadership, &ages, members, servers)?;
+        status.survivable_node_losses = least_node_losses(&status, &voter_sets).filter(|_| !stale);
+        Ok(status)
+    };
     if stale { node.read_local(assemble).await } else { node.read(assemble).await }
+}
+
+/// Over all pools and the quorum. While the voters change there are two sets of them, and each needs its majority.
+fn least_node_losses(status: &ClusterStatus, voter_sets: &[BTreeSet<u64>]) -> Option<u32> {
+    let of_quorum = |voters: &BTreeSet<u64>| {
+        let votes = |state: &&MemberStatus| state.up && state.member.as_ref().is_some_and(|it| voters.contains(&it.id));
+        let nodes = Vec::from_iter(status.members.iter().filter(votes).map(|state| state.node.as_str()));
+        (!nodes.contains(&"")).then(|| survivable_node_losses(nodes, voters.len() as u32 / 2 + 1))
+    };
+    let of_pools = status.pools.iter().map(|pool| pool.survivable_node_losses).filter(Option::is_some);
+    let all = Vec::from_iter(voter_sets.iter().map(of_quorum).chain(of_pools));
+    // An unknown figure could be the least, unless another is zero.
+    if all.contains(&Some(0)) { Some(0) } else { all.into_iter().min().flatten() }
 }
 
 async fn probe_server(
@@ -70,7 +89,8 @@ async fn probe_members(node: &Node) -> Vec<MemberStatus> {
             leader: identity.as_ref().is_some_and(|identity| identity.leads),
             up: identity.is_some(),
             caught_up: matched.is_some_and(|matched| Some(matched.index + CAUGHT_UP_ENTRIES) >= metrics.last_log_index),
-            used_bytes: identity.map_or(0, |identity| identity.used_bytes),
+            used_bytes: identity.as_ref().map_or(0, |identity| identity.used_bytes),
+            node: identity.map(|identity| identity.node).unwrap_or_default(),
             member: Some(member),
             down_ms: 0,
         }
@@ -150,7 +170,13 @@ fn assemble(
             let answering = records.iter().filter(|server| up.contains(&server.id));
             let choice = placement::choose(config, answering, |id| leadership.presence.has_room(id, false));
             pool.full = choice.as_ref().is_err_and(|failure| failure.code() == Code::NoSpace);
-            pool.write_geometry = choice.ok().map(|choice| choice.geometry);
+            if let Ok(choice) = choice {
+                pool.write_geometry = Some(choice.geometry);
+                count_stripe(pool, choice.survivable_node_losses);
+            }
+        } else {
+            // Only the leader knows which servers are up.
+            pool.survivable_node_losses = None;
         }
     }
     let of_members = match &leadership {
@@ -177,5 +203,43 @@ fn assemble(
         last_event: cluster.last_event,
         inline_bytes: cluster.inline_bytes,
         expected_members: cluster.expected_members,
+        survivable_node_losses: None,
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use weft_core::proto::PoolStatus;
+
+    use super::*;
+
+    /// Each character is a member's node, with the ids from 1. `?` is an unknown node, and `-` a member that is down.
+    fn least(nodes: &str, voter_sets: &[&[u64]], pools: &[Option<u32>]) -> Option<u32> {
+        let member = |(node, id): (char, u64)| MemberStatus {
+            member: Some(Member { id, ..Member::default() }),
+            up: node != '-',
+            node: if node.is_alphabetic() { node.into() } else { String::new() },
+            ..MemberStatus::default()
+        };
+        let pool = |&survivable_node_losses| PoolStatus { survivable_node_losses, ..PoolStatus::default() };
+        let (members, pools) = (nodes.chars().zip(1..).map(member).collect(), pools.iter().map(pool).collect());
+        let voter_sets = Vec::from_iter(voter_sets.iter().map(|ids| ids.iter().copied().collect()));
+        least_node_losses(&ClusterStatus { members, pools, ..ClusterStatus::default() }, &voter_sets)
+    }
+
+    #[test]
+    fn the_quorum_counts_the_nodes_of_voters_that_are_up() {
+        assert_eq!(least("abc", &[&[1, 2, 3]], &[]), Some(1));
+        assert_eq!(least("aab", &[&[1, 2, 3]], &[]), Some(0));
+        assert_eq!(least("ab-d", &[&[1, 2, 3]], &[]), Some(0));
+        assert_eq!(least("abca", &[&[1, 2, 3], &[1, 2, 4]], &[]), Some(0));
+    }
+
+    #[test]
+    fn the_weakest_part_decides_and_an_unknown_node_is_not_guessed() {
+        assert_eq!(least("abcde", &[&[1, 2, 3, 4, 5]], &[Some(2), None, Some(1)]), Some(1));
+        assert_eq!(least("abc", &[&[1, 2, 3]], &[Some(2)]), Some(1));
+        assert_eq!(least("ab?", &[&[1, 2, 3]], &[Some(2)]), None);
+        assert_eq!(least("ab?", &[&[1, 2, 3]], &[Some(0)]), Some(0));
+    }
 }

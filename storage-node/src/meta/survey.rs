@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use weft_core::limits::MAX_PARITY;
 use weft_core::proto::{GroupRecord, PoolStatus};
+use weft_core::redundancy::survivable_node_losses;
 
 use super::state::{View, keys};
 use crate::error::Result;
@@ -28,8 +29,23 @@ pub fn margin(group: &GroupRecord, up: &BTreeSet<u64>) -> i64 {
     present as i64 - i64::from(group.geometry.unwrap_or_default().data)
 }
 
+/// Lowers the pool's survivable node losses to those of a stripe.
+pub fn count_stripe(pool: &mut PoolStatus, losses: u32) {
+    pool.survivable_node_losses = Some(pool.survivable_node_losses.map_or(losses, |least| least.min(losses)));
+}
+
 pub fn survey(view: &impl View, up: &BTreeSet<u64>) -> Result<Survey> {
     let mut survey = Survey::default();
+    let servers = view.values(&keys::servers())?.into_iter().filter(|server| up.contains(&server.id));
+    let nodes: HashMap<_, _> = servers.map(|server| (server.id, server.node)).collect();
+    // `bad` has a bit for each position whose shard is known to be bad.
+    let node_losses = |group: &GroupRecord, bad: u32| {
+        let good = group.slots.iter().enumerate().filter(|(position, _)| bad & 1 << position == 0);
+        survivable_node_losses(
+            good.filter_map(|(_, slot)| nodes.get(&slot.server)),
+            group.geometry.unwrap_or_default().data,
+        )
+    };
     for pool in view.values(&keys::pools())? {
         let name = pool.config.as_ref().map(|config| config.name.clone()).unwrap_or_default();
         let status = PoolStatus {
@@ -55,7 +71,7 @@ pub fn survey(view: &impl View, up: &BTreeSet<u64>) -> Result<Survey> {
         if let Some(target) = group.moving.and_then(|moving| moving.target) {
             survey.servers.entry(target.server).or_default().slots += 1;
         }
-        let pool = survey.pools.entry(group.pool).or_default();
+        let pool = survey.pools.entry(group.pool.clone()).or_default();
         let wanted = pool.config.as_ref().and_then(|config| config.geometry);
         if has_data {
             pool.groups += 1;
@@ -66,12 +82,15 @@ pub fn survey(view: &impl View, up: &BTreeSet<u64>) -> Result<Survey> {
                 *count += 1;
             }
             pool.narrow_groups += u64::from(group.geometry != wanted);
+            count_stripe(pool, node_losses(&group, 0));
         }
         Ok(())
     })?;
     view.each(&keys::damage(), |row| {
         let group = view.require(&keys::groups().with(row.number(0)))?;
-        survey.pools.entry(group.pool).or_default().damaged_segments += 1;
+        let pool = survey.pools.entry(group.pool.clone()).or_default();
+        pool.damaged_segments += 1;
+        count_stripe(pool, node_losses(&group, row.value.positions));
         Ok(())
     })?;
     Ok(survey)

@@ -11,7 +11,7 @@ use weft_core::proto::{DataServer, Event};
 
 use super::presence::SILENCE_LIMIT;
 use super::{Context, membership, note_failure, room};
-use crate::meta::state::{View, keys};
+use crate::meta::state::{View, events, keys};
 
 const TICK: Duration = Duration::from_millis(500);
 /// After a longer gap between rounds it was the leader that was away, and others' silence means nothing.
@@ -140,9 +140,9 @@ impl Monitor<'_> {
 
     /// Only the leader logs events, so that each is one line in the file system's logs.
     async fn log_events(&mut self) -> Result<()> {
-        let from = (self.logged_event + 1).to_be_bytes();
-        for row in self.context.node.probe(move |view| view.scan(&keys::events(), &from, 256)).await? {
-            let Event { sequence, reason, pool, server, message, warning, .. } = row.value;
+        let logged = self.logged_event;
+        for event in self.context.node.probe(move |view| events::after(view, logged, 256)).await? {
+            let Event { sequence, reason, pool, server, message, warning, .. } = event;
             self.logged_event = sequence;
             match warning {
                 true => tracing::warn!(event = reason, pool, server, "{message}"),

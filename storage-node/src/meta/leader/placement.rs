@@ -6,6 +6,7 @@ use std::sync::Arc;
 use rand::seq::{IndexedRandom, SliceRandom};
 use weft_core::proto::command::{Kind, Reserve};
 use weft_core::proto::{DataServer, Geometry, GroupRecord, PoolConfig, Reservation, ReserveRequest, ServerRole};
+use weft_core::redundancy::survivable_node_losses;
 use weft_core::{Code, Failure, Result};
 
 use super::Leadership;
@@ -28,6 +29,8 @@ pub enum Purpose {
 #[derive(Debug)]
 pub struct Choice<'a> {
     pub geometry: Geometry,
+    /// The most that these servers allow, and so what every new stripe gets.
+    pub survivable_node_losses: u32,
     eligible: Vec<&'a DataServer>,
     /// Spares stand in for active servers that are away, not for those that are full.
     spares_needed: usize,
@@ -63,16 +66,44 @@ pub fn choose<'a>(
     if domains(&eligible, true) < width || domains(&eligible, false) + spares_needed < width {
         return Err(Failure::new(Code::NoSpace, format!("no space left in pool {}", pool.name)));
     }
-    Ok(Choice { geometry, eligible, spares_needed })
+    let survivable_node_losses = node_losses(&select(pool, &eligible, width, true), geometry);
+    Ok(Choice { geometry, survivable_node_losses, eligible, spares_needed })
+}
+
+fn node_losses(servers: &[&DataServer], geometry: Geometry) -> u32 {
+    survivable_node_losses(servers.iter().map(|server| &server.node), geometry.data)
+}
+
+/// The first `width` servers that are in different domains, with spares last. With `spread`, nodes take turns.
+fn select<'a>(pool: &PoolConfig, servers: &[&'a DataServer], width: usize, spread: bool) -> Vec<&'a DataServer> {
+    let mut chosen: Vec<&DataServer> = Vec::new();
+    while chosen.len() < width {
+        let is_apart = |server: &&&DataServer| {
+            chosen.iter().all(|other| other.domain(pool.failure_domain()) != server.domain(pool.failure_domain()))
+        };
+        let neighbours =
+            |server: &DataServer| chosen.iter().filter(|other| spread && other.node == server.node).count();
+        match servers.iter().filter(is_apart).min_by_key(|server| (is_spare(server), neighbours(server))) {
+            Some(server) => chosen.push(server),
+            None => break,
+        }
+    }
+    chosen
 }
 
 impl Choice<'_> {
     fn suits(&self, group: &GroupRecord) -> bool {
-        let servers = group.slots.iter().map(|slot| self.eligible.iter().find(|server| server.id == slot.server));
+        let servers =
+            group.slots.iter().map(|slot| self.eligible.iter().copied().find(|server| server.id == slot.server));
         group.geometry == Some(self.geometry)
-            && servers
-                .collect::<Option<Vec<_>>>()
-                .is_some_and(|servers| servers.iter().filter(|server| is_spare(server)).count() <= self.spares_needed)
+            && servers.collect::<Option<Vec<_>>>().is_some_and(|servers| {
+                servers.iter().filter(|server| is_spare(server)).count() <= self.spares_needed
+                    && self.is_spread(&servers)
+            })
+    }
+
+    fn is_spread(&self, servers: &[&DataServer]) -> bool {
+        node_losses(servers, self.geometry) >= self.survivable_node_losses
     }
 
     /// So that a pool wider than its stripes writes to all of its servers at once.
@@ -80,13 +111,14 @@ impl Choice<'_> {
         (self.eligible.iter().filter(|server| !is_spare(server)).count() / self.geometry.width() as usize).max(1)
     }
 
-    /// Servers in different domains, the least burdened first.
+    /// Servers in different domains, the least burdened first. Where domains share nodes, a more burdened server is
+    /// taken only if the stripe then survives the loss of more nodes.
     fn pick(mut self, pool: &PoolConfig, burden: impl Fn(u64) -> u64) -> Vec<u64> {
         self.eligible.shuffle(&mut rand::rng());
-        self.eligible.sort_by_cached_key(|server| (is_spare(server), burden(server.id)));
-        let mut domains = BTreeSet::new();
-        self.eligible.retain(|server| domains.insert(server.domain(pool.failure_domain()).map(str::to_owned)));
-        self.eligible.iter().take(self.geometry.width() as usize).map(|server| server.id).collect()
+        self.eligible.sort_by_cached_key(|server| burden(server.id));
+        let select = |spread| select(pool, &self.eligible, self.geometry.width() as usize, spread);
+        let servers = Some(select(false)).filter(|servers| self.is_spread(servers)).unwrap_or_else(|| select(true));
+        servers.iter().map(|server| server.id).collect()
     }
 }
 
@@ -169,12 +201,15 @@ pub async fn reserve(
 
 #[cfg(test)]
 mod tests {
+    use weft_core::proto::FailureDomain;
+
     use super::*;
 
     /// One server for each character: `a` is active, `s` a spare. Digits give each one's node.
     fn servers(roles: &str, nodes: &str) -> Vec<DataServer> {
         let server = |((role, node), id): ((char, char), u64)| DataServer {
             id,
+            name: id.to_string(),
             node: node.into(),
             role: if role == 'a' { ServerRole::Active } else { ServerRole::Spare }.into(),
             ..DataServer::default()
@@ -202,6 +237,20 @@ mod tests {
     fn no_two_shards_share_a_failure_domain() {
         assert_eq!(stripe(3, 1, &servers("aaaa", "1123"), 0), Ok(("2+1".into(), vec![1, 3, 4])));
         assert_eq!(stripe(1, 1, &servers("aa", "11"), 0), Err(Code::Unavailable));
+    }
+
+    #[test]
+    fn pods_on_different_nodes_are_preferred_where_that_survives_a_node_more() {
+        let on_pods = |data, parity, servers: Vec<DataServer>| {
+            let (geometry, failure_domain) = (Some(Geometry { data, parity }), FailureDomain::Pod.into());
+            let pool = PoolConfig { geometry, failure_domain, ..PoolConfig::default() };
+            let choice = choose(&pool, servers.iter(), |_| true).unwrap();
+            (choice.survivable_node_losses, choice.pick(&pool, |id| id))
+        };
+        assert_eq!(on_pods(1, 1, servers("aaaa", "1122")), (1, vec![1, 3]));
+        assert_eq!(on_pods(4, 2, servers("aaaaaaaa", "11112233")), (1, vec![1, 5, 7, 2, 6, 8]));
+        assert_eq!(on_pods(3, 1, servers("aaaaaa", "111222")), (0, vec![1, 2, 3, 4]));
+        assert_eq!(on_pods(1, 1, servers("aas", "112")), (0, vec![1, 2]));
     }
 
     #[test]

@@ -36,7 +36,7 @@ pub fn fitting_targets<'a>(
     let holder = |slot: &Slot| servers.iter().find(|server| server.id == slot.server);
     let (Some(source), presence) = (holder(&group.slots[position]), &leadership.presence) else { return Vec::new() };
     let others = group.slots.iter().filter_map(holder).filter(|other| other.id != source.id && !other.displaced);
-    let taken: BTreeSet<_> = others.map(|other| other.domain(pool.failure_domain())).collect();
+    let taken: BTreeSet<_> = others.clone().map(|other| other.domain(pool.failure_domain())).collect();
     let is_begun = |server: &DataServer| begun(group, position).is_some_and(|slot| slot.server == server.id);
     let fits = |server: &&DataServer| {
         let domain = server.domain(pool.failure_domain());
@@ -52,7 +52,8 @@ pub fn fitting_targets<'a>(
     let mut targets = Vec::from_iter(servers.iter().filter(fits));
     targets.sort_by_cached_key(|server| {
         let used = presence.usage(server.id).unwrap_or_default().used_bytes;
-        (!is_begun(server), server.id != source.successor, server.role() == ServerRole::Spare, used)
+        let on_its_node = others.clone().filter(|other| other.node == server.node).count();
+        (!is_begun(server), server.id != source.successor, server.role() == ServerRole::Spare, on_its_node, used)
     });
     targets
 }

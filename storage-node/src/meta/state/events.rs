@@ -1,6 +1,7 @@
 //! The event log: a ring of the latest things that an administrator would want to know.
 
 use weft_core::proto::{DataServer, Event};
+use weft_core::units::size;
 
 use super::{Machine, View, keys};
 use crate::error::Result;
@@ -13,6 +14,22 @@ pub fn normal(reason: &str, message: String) -> Event {
 
 pub fn warning(reason: &str, message: String) -> Event {
     Event { warning: true, ..normal(reason, message) }
+}
+
+/// Up to `limit` events after the one with this number, as people read them.
+pub fn after(view: &impl View, sequence: u64, limit: usize) -> Result<Vec<Event>> {
+    let rows = view.scan(&keys::events(), &sequence.saturating_add(1).to_be_bytes(), limit)?;
+    Ok(rows.into_iter().map(|row| with_units(row.value)).collect())
+}
+
+/// Members of different versions must store the same message, so a scrub's has the exact number of bytes. Wording it
+/// otherwise in `apply` would take a new version of the state machine, which rules out a rollback.
+fn with_units(event: Event) -> Event {
+    let reworded = || {
+        let (bytes, rest) = event.message.strip_prefix("scrubbed ")?.split_once(" bytes ")?;
+        Some(format!("scrubbed {} {rest}", size(bytes.parse().ok()?)))
+    };
+    Event { message: reworded().unwrap_or(event.message), ..event }
 }
 
 impl Machine<'_> {
