@@ -40,7 +40,7 @@ pub enum Command {
     /// Run a file system as local processes, and inject faults
     Dev(dev::Arguments),
     /// Run a metadata server
-    MetaServer(serve::ServerArguments),
+    MetaServer(serve::MetaArguments),
     /// Run a data server
     DataServer(serve::DataArguments),
     /// Run the Kubernetes operator

@@ -8,6 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 use tokio::io::AsyncWriteExt;
+pub use weft_core::units::size;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -85,10 +86,6 @@ pub fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [
 /// A local path as text that is safe for a terminal.
 pub fn local_name(path: impl AsRef<Path>) -> String {
     weft_core::path::display(path.as_ref().as_os_str().as_bytes())
-}
-
-pub fn size(bytes: u64) -> String {
-    indicatif::HumanBytes(bytes).to_string()
 }
 
 pub fn duration(seconds: u64) -> String {

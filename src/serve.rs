@@ -26,6 +26,15 @@ pub struct ServerArguments {
 }
 
 #[derive(Args)]
+pub struct MetaArguments {
+    #[command(flatten)]
+    server: ServerArguments,
+    /// The node that the server runs on, so that status can count the node losses that the quorum survives
+    #[arg(long, env = "NODE_NAME")]
+    node: Option<String>,
+}
+
+#[derive(Args)]
 pub struct DataArguments {
     #[command(flatten)]
     server: ServerArguments,
@@ -108,9 +117,9 @@ async fn load(path: PathBuf) -> Result<ServerConfig> {
     Ok(tokio::task::spawn_blocking(move || ServerConfig::load(&path)).await??)
 }
 
-pub async fn meta(arguments: ServerArguments) -> Result<Exit> {
+pub async fn meta(MetaArguments { server, node }: MetaArguments) -> Result<Exit> {
     let shutdown = stop_requested()?.map(drop);
-    Ok(meta::run(load(arguments.server_config).await?, arguments.name, shutdown).await?)
+    Ok(meta::run(load(server.server_config).await?, server.name, node, shutdown).await?)
 }
 
 pub async fn data(DataArguments { server, advertise, node }: DataArguments) -> Result<Exit> {

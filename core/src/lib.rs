@@ -12,9 +12,11 @@ pub mod net;
 pub mod path;
 pub mod pki;
 pub mod proto;
+pub mod redundancy;
 mod standing;
 pub mod stripe;
 pub mod ticket;
+pub mod units;
 
 pub use proto::{Code, Failure};
 

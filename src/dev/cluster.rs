@@ -163,10 +163,11 @@ impl Cluster {
         self.write_server_config(server)?;
         self.process(&server.name).start(|command| {
             match server.pool {
-                Some(_) => command.args(["data-server", "--advertise", "127.0.0.1", "--node", &server.name]),
+                Some(_) => command.args(["data-server", "--advertise", "127.0.0.1"]),
                 None => command.arg("meta-server"),
             };
-            command.args(["--name", &server.name, "--server-config"]).arg(self.layout.server_config(&server.name))
+            command.args(["--name", &server.name, "--node", &server.name]);
+            command.arg("--server-config").arg(self.layout.server_config(&server.name))
         })
     }
 

@@ -35,7 +35,12 @@ use self::service::Service;
 use crate::error::{Error, Exit, blocking};
 
 /// Serves until `shutdown`, or until the disk fails.
-pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Output = ()>) -> Result<Exit, Error> {
+pub async fn run(
+    config: ServerConfig,
+    name: String,
+    host_node: Option<String>,
+    shutdown: impl Future<Output = ()>,
+) -> Result<Exit, Error> {
     let (keyring, directory) = (Keyring::follow(&config.tls).await?, config.data_dir);
     let database = blocking(move || Database::open(&directory)).await?;
     let dialer = Dialer(keyring.clone());
@@ -46,6 +51,7 @@ pub async fn run(config: ServerConfig, name: String, shutdown: impl Future<Outpu
 
     let node = Arc::new(Node {
         name,
+        host_node: host_node.unwrap_or_default(),
         capacity_bytes: config.capacity_bytes,
         ticket_seconds: config.ticket_seconds,
         raft: raft.clone(),

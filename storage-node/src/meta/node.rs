@@ -21,6 +21,8 @@ use crate::error::{self, blocking};
 
 pub struct Node {
     pub name: String,
+    /// The machine that it runs on. Empty if that is not known.
+    pub host_node: String,
     pub capacity_bytes: u64,
     pub ticket_seconds: u64,
     pub raft: Raft,

@@ -8,6 +8,7 @@ mod deferral;
 mod failed_writes;
 pub mod harness;
 mod hosts;
+mod ipv6;
 mod lifecycle;
 mod lock_command;
 mod locks;

@@ -18,7 +18,7 @@ use super::{Answer, Service, answer, slots};
 use crate::meta::caller::Caller;
 use crate::meta::leader::{Context, check, membership, recovery};
 use crate::meta::raft::backup;
-use crate::meta::state::{View, keys, query};
+use crate::meta::state::{View, events, keys, query};
 use crate::meta::status::status;
 
 const PAGE_EVENTS: usize = 500;
@@ -46,6 +46,7 @@ impl Admin for Service {
         answer(Ok(Identity {
             id: node.database.id,
             name: node.name.clone(),
+            node: node.host_node.clone(),
             blank,
             file_system: cluster.unwrap_or_default().file_system,
             leads: node.leads(&metrics),
@@ -149,10 +150,11 @@ impl Admin for Service {
     }
 
     async fn events(&self, request: Request<EventsRequest>) -> Answer<EventPage> {
-        let from = request.get_ref().after.saturating_add(1).to_be_bytes();
-        let rows = self.node.read(move |view| view.scan(&keys::events(), &from, PAGE_EVENTS + 1)).await?;
-        let more = rows.len() > PAGE_EVENTS;
-        answer(Ok(EventPage { events: rows.into_iter().take(PAGE_EVENTS).map(|row| row.value).collect(), more }))
+        let after = request.get_ref().after;
+        let mut events = self.node.read(move |view| events::after(view, after, PAGE_EVENTS + 1)).await?;
+        let more = events.len() > PAGE_EVENTS;
+        events.truncate(PAGE_EVENTS);
+        answer(Ok(EventPage { events, more }))
     }
 
     async fn check(&self, _: Request<Empty>) -> Answer<Self::CheckStream> {
