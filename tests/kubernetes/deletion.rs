@@ -83,6 +83,8 @@ fn no_deletion_stops_the_io_of_a_bound_claim() {
         let refusal = namespace.attempt(&["delete", &object, "--dry-run=server"], b"").unwrap_err();
         assert!(refusal.contains("is bound to a Weft volume"), "{refusal}");
     }
+    let collection = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions?dryRun=All&fieldSelector=metadata.name=filesystems.weftfs.io";
+    assert!(namespace.attempt(&["delete", "--raw", collection], b"").unwrap_err().contains("is bound to a Weft volume"));
     namespace.kubectl(&["delete", "namespace", application.namespace.0, "--dry-run=server"]);
 
     namespace.kubectl(&["delete", "weft", "--all", "--cascade=foreground", "--wait=false"]);

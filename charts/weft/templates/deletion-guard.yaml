@@ -23,18 +23,19 @@ spec:
       - apiGroups: [apiextensions.k8s.io]
         apiVersions: ["*"]
         resources: [customresourcedefinitions]
-        resourceNames: [filesystems.weftfs.io, storagepools.weftfs.io]
         operations: [DELETE]
   matchConditions:
     - name: a-claim-is-bound
       expression: params.spec.?csi.driver.orValue('') == 'csi.weftfs.io' && params.?status.?phase.orValue('') == 'Bound'
   variables:
-    # The file system's own, and those of the pods that serve its mounts.
+    # The CRDs, the file system's namespace, and those of the pods that serve its mounts. The rules above cannot name
+    # them, since a request to delete a whole collection has no name.
     - name: needed
       expression: >-
-        [params.spec.csi.?volumeAttributes[?'namespace'].orValue(''), '{{ .Release.Namespace }}', '{{ include "weft.csiNamespace" . }}']
+        ['filesystems.weftfs.io', 'storagepools.weftfs.io', params.spec.csi.?volumeAttributes[?'namespace'].orValue(''),
+        '{{ .Release.Namespace }}', '{{ include "weft.csiNamespace" . }}']
   validations:
-    - expression: request.resource.resource == 'namespaces' && !(oldObject.metadata.name in variables.needed)
+    - expression: '!(oldObject.metadata.name in variables.needed)'
       reason: Forbidden
       messageExpression: >-
         'claim ' + params.spec.claimRef['namespace'] + '/' + params.spec.claimRef.name + ' is bound to a Weft volume that needs '

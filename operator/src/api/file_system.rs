@@ -24,6 +24,7 @@ use crate::names;
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
     printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
     printcolumn(name = "Health", type_ = "string", json_path = ".status.health"),
+    printcolumn(name = "Nodes-To-Spare", type_ = "integer", json_path = ".status.survivableNodeLosses"),
     printcolumn(name = "Members", type_ = "string", json_path = ".status.up"),
     printcolumn(name = "Leader", type_ = "string", json_path = ".status.leader"),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")

@@ -31,6 +31,7 @@ use crate::names;
     printcolumn(name = "FileSystem", type_ = "string", json_path = ".spec.fileSystem"),
     printcolumn(name = "Layout", type_ = "string", json_path = ".status.layout"),
     printcolumn(name = "Health", type_ = "string", json_path = ".status.health"),
+    printcolumn(name = "Nodes-To-Spare", type_ = "integer", json_path = ".status.survivableNodeLosses"),
     printcolumn(name = "Servers", type_ = "string", json_path = ".status.up"),
     printcolumn(name = "Spares", type_ = "integer", json_path = ".status.spareServers"),
     printcolumn(name = "Repair", type_ = "string", json_path = ".status.repairs[0].progress"),

@@ -24,6 +24,9 @@ pub struct FileSystemStatus {
     /// The health of metadata and all pools together: healthy, degraded or unavailable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub health: Option<String>,
+    /// How many more nodes can be lost with the metadata quorum and all data intact.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub survivable_node_losses: Option<u32>,
     /// The metadata server that leads the Raft group.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub leader: Option<String>,
@@ -56,6 +59,9 @@ pub struct StoragePoolStatus {
     /// The health of the pool's data: healthy, degraded or unavailable.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub health: Option<String>,
+    /// How many more nodes can be lost with every stripe of the pool still readable.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub survivable_node_losses: Option<u32>,
     /// The level, with the data and parity shards of a stripe.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub layout: Option<String>,

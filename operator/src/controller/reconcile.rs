@@ -159,9 +159,12 @@ impl Worker {
         is_deleted(object) && (!is_held(object) || object.uid().is_some_and(|uid| self.departed.contains(&uid)))
     }
 
-    /// Tells the controller of volumes whether it can reach this file system.
+    /// Tells the controller of volumes, and the alerts, whether this file system can be reached.
     fn share_leader(&mut self, file_system: Option<&FileSystem>, outcome: &Outcome) {
         self.leaderless = outcome.status.is_none().then(|| self.leaderless.unwrap_or_else(Instant::now));
+        if outcome.file_system.is_some() {
+            metrics::HAS_LEADER.set([&self.target.namespace, &self.target.name], outcome.status.is_some().into());
+        }
         let is_open = outcome.status.is_some() && file_system.is_some_and(|it| !it.spec.paused);
         let mut leaders = self.context.leaders.lock();
         match self.memory.connection.as_ref().filter(|_| is_open) {
@@ -350,5 +353,6 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.context.leaders.lock().remove(&self.target);
+        metrics::HAS_LEADER.remove([&self.target.namespace, &self.target.name]);
     }
 }

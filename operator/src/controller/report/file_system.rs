@@ -46,6 +46,7 @@ pub fn file_system_status(
         conditions: verdicts.into_conditions(&previous.conditions, generation),
         file_system_id: seen.outcome.file_system.clone().or(previous.file_system_id),
         health: Some(health),
+        survivable_node_losses: cluster.and_then(|cluster| cluster.survivable_node_losses),
         leader: members.iter().find(|member| member.leader).map(|member| name_of(member).to_owned()),
         up: cluster.map(|_| format!("{}/{}", names.len() - absent.len(), names.len())),
         servers,

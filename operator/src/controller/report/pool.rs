@@ -50,6 +50,7 @@ pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolS
         observed_generation: generation,
         conditions: verdicts.into_conditions(&previous.conditions, generation),
         health: Some(health),
+        survivable_node_losses: observed.and_then(|pool| pool.survivable_node_losses),
         layout: pool.accepted.as_ref().map(|pool| pool.spec.layout()),
         up: observed.map(|_| format!("{}/{}", names.len() - absent.len(), names.len())),
         started_servers,
