@@ -27,6 +27,9 @@ spec:
     - jsonPath: .status.health
       name: Health
       type: string
+    - jsonPath: .status.survivableNodeLosses
+      name: Nodes-To-Spare
+      type: integer
     - jsonPath: .status.up
       name: Members
       type: string
@@ -440,6 +443,11 @@ spec:
                   - up
                   type: object
                 type: array
+              survivableNodeLosses:
+                description: How many more nodes can be lost with the metadata quorum and all data intact.
+                format: int32
+                minimum: 0.0
+                type: integer
               up:
                 description: The members that are up, out of those wanted.
                 type: string

@@ -33,6 +33,9 @@ spec:
     - jsonPath: .status.health
       name: Health
       type: string
+    - jsonPath: .status.survivableNodeLosses
+      name: Nodes-To-Spare
+      type: integer
     - jsonPath: .status.up
       name: Servers
       type: string
@@ -551,7 +554,12 @@ spec:
                 minimum: 0.0
                 type: integer
               startedServers:
-                description: The most servers that have all been up at once. The pool is not Ready before that covers its spec.
+                description: The servers, when all were last up at once. A new pool is not Ready before that has happened.
+                format: int32
+                minimum: 0.0
+                type: integer
+              survivableNodeLosses:
+                description: How many more nodes can be lost with every stripe of the pool still readable.
                 format: int32
                 minimum: 0.0
                 type: integer

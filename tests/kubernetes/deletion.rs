@@ -84,7 +84,9 @@ fn no_deletion_stops_the_io_of_a_bound_claim() {
         assert!(refusal.contains("is bound to a Weft volume"), "{refusal}");
     }
     let collection = "/apis/apiextensions.k8s.io/v1/customresourcedefinitions?dryRun=All&fieldSelector=metadata.name=filesystems.weftfs.io";
-    assert!(namespace.attempt(&["delete", "--raw", collection], b"").unwrap_err().contains("is bound to a Weft volume"));
+    assert!(
+        namespace.attempt(&["delete", "--raw", collection], b"").unwrap_err().contains("is bound to a Weft volume")
+    );
     namespace.kubectl(&["delete", "namespace", application.namespace.0, "--dry-run=server"]);
 
     namespace.kubectl(&["delete", "weft", "--all", "--cascade=foreground", "--wait=false"]);
@@ -147,10 +149,15 @@ fn retained_disks_outlive_their_namespace_and_come_back_in_another() {
 fn slow_the_data_outlives_the_crds() {
     let (_turn, file_system) = quickstart_alone();
     let (namespace, sample) = (file_system.namespace, file_system.store("shared-meta-0", "/before-the-crds-went", 8));
+    let spare = file_system.servers("storagepool/main", "spare").remove(0);
     eventually(SOON, "no claim is bound, and the CRDs are deleted", || {
         namespace.attempt(&["delete", "--ignore-not-found", "-f", &repository("crds")], b"")
     });
     namespace.await_gone(&["pods"]);
+    // An operator that starts without its CRDs still lets a deleted claim go. This one is the spare's.
+    stop_operator();
+    start_operator();
+    namespace.kubectl(&["delete", &format!("pvc/data-{spare}"), "--timeout=2m"]);
     install_chart(&repository("charts/weft"));
     namespace.kubectl(&["apply", "-f", &repository("examples/quickstart.yaml")]);
     file_system.await_settled(SOON);

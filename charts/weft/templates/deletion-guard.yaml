@@ -7,7 +7,7 @@ Both objects outlast the release, as the file systems do.
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicy
 metadata:
-  name: bound-claims.weftfs.io
+  name: {{ include "weft.clusterName" . }}
   annotations:
     helm.sh/resource-policy: keep
   labels:
@@ -44,13 +44,13 @@ spec:
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata:
-  name: bound-claims.weftfs.io
+  name: {{ include "weft.clusterName" . }}
   annotations:
     helm.sh/resource-policy: keep
   labels:
     {{- include "weft.labels" . | nindent 4 }}
 spec:
-  policyName: bound-claims.weftfs.io
+  policyName: {{ include "weft.clusterName" . }}
   validationActions: [Deny]
   paramRef:
     selector: {}

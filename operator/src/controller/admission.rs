@@ -52,6 +52,12 @@ fn pruned_fields<K: Kind>(stored: &DynamicObject) -> Result<(), Invalid> {
     Invalid::unless_empty(applied.map(|applied| api::unknown_fields::<K>(&applied)).unwrap_or_default())
 }
 
+/// Whether the disks go with the object. After an invalid edit, both the new spec and the one in force must say so.
+pub fn destroys_disks(object: &DynamicObject) -> bool {
+    let (stored, accepted) = (&object.data["spec"], &object.data["status"]["acceptedSpec"]);
+    stored["deletionPolicy"] == "Delete" && (accepted.is_null() || accepted["deletionPolicy"] == "Delete")
+}
+
 /// The file system that a pool belongs to, even after an invalid edit of that field.
 pub fn file_system_of(pool: &DynamicObject) -> &str {
     let accepted = pool.data["status"]["acceptedSpec"]["fileSystem"].as_str();

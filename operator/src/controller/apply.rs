@@ -17,7 +17,7 @@ use super::{
     report::Workload,
     spread, teardown, upgrades,
 };
-use crate::{api::FileSystem, names};
+use crate::api::FileSystem;
 
 #[derive(Default)]
 pub struct Applier {
@@ -66,9 +66,8 @@ impl Applier {
     ) -> Result<(), Error> {
         let (Context { cache, options, .. }, namespace) = (context, &target.namespace);
         let mut set = tier.stateful_set(options, self.credentials.admin().map_or("", |material| &material.ca));
-        let replicas = environment::replicas(cache, namespace, tier, in_use);
-        set["spec"]["replicas"] = replicas.into();
-        let is_lifted = spread::is_lifted(cache, namespace, tier, names::servers(tier.name.clone(), replicas as u32));
+        set["spec"]["replicas"] = environment::replicas(cache, namespace, tier, in_use).into();
+        let is_lifted = !spread::blocked_pods(cache, namespace, tier).is_empty();
         if let Some(pod) = set["spec"]["template"]["spec"].as_object_mut().filter(|_| is_lifted) {
             pod.remove("topologySpreadConstraints");
         }

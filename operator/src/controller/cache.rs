@@ -125,6 +125,16 @@ pub fn find<K: Resource<DynamicType = ()> + Clone>(store: &Store<K>, namespace: 
     store.get(&ObjectRef::new(name).within(namespace))
 }
 
+/// Disks and volumes must still be let go once the CRDs have been deleted.
+fn empty_if_undefined<K>(event: watcher::Result<watcher::Event<K>>) -> Vec<watcher::Result<watcher::Event<K>>> {
+    match &event {
+        Err(watcher::Error::InitialListFailed(kube::Error::Api(status))) if status.code == 404 => {
+            vec![Ok(watcher::Event::Init), Ok(watcher::Event::InitDone), event]
+        }
+        _ => vec![event],
+    }
+}
+
 /// The running watches. Dropping it stops them.
 pub struct Watches {
     client: Client,
@@ -173,6 +183,7 @@ impl Watches {
         let (store, changes) = (writer.as_reader(), self.changes.clone());
         let objects = watcher(api, config)
             .default_backoff()
+            .flat_map(|event| stream::iter(empty_if_undefined(event)))
             .modify(|object| object.meta_mut().managed_fields = None)
             .reflect(writer)
             .touched_objects();

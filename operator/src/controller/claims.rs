@@ -78,10 +78,13 @@ impl Claims<'_> {
         }
         bound.retain(|(_, volume)| self.has_own_secret(volume));
         bound.sort_by_key(|(_, volume)| volume.name_any());
-        *checked_secrets %= bound.len().max(1);
-        for (claim, volume) in bound.iter().skip(*checked_secrets).take(SECRETS_PER_PASS) {
-            outcomes.push(("SecretMissing", self.restore_secret(claim, volume).await, claim.clone()));
-            *checked_secrets += 1;
+        let first = if *checked_secrets < bound.len() { *checked_secrets } else { 0 };
+        *checked_secrets = first + SECRETS_PER_PASS;
+        for (nth, (claim, volume)) in bound.iter().enumerate() {
+            // One that has failed is checked in every pass, so that its failure is not forgotten and told again.
+            if (first..*checked_secrets).contains(&nth) || earlier.contains_key(&claim.uid().unwrap_or_default()) {
+                outcomes.push(("SecretMissing", self.restore_secret(claim, volume).await, claim.clone()));
+            }
         }
         for (reason, outcome, claim) in outcomes {
             let (Err(error), Some(uid)) = (outcome, claim.uid()) else { continue };
@@ -181,14 +184,15 @@ impl Claims<'_> {
         if self.secrets().get_opt(&name).await?.is_some() {
             return Ok(false);
         }
+        // If a quota or a policy refuses the Secret, each try would otherwise leave a credential behind.
+        let mut secret: Secret =
+            serde_json::from_value(json!({"metadata": {"name": name, "labels": labels(&self.target.name)}}))?;
+        self.secrets().create(&PostParams { dry_run: true, ..PostParams::default() }, &secret).await?;
         let members = first_endpoints(self.file_system, &self.context.options, MOST_MEMBERS);
         let config = self.controller.0.new_credential(volume, false, members).await?;
         let config = ClientConfig { cache_bytes: self.file_system.spec.client.cache_size.bytes(), ..config };
-        let secret = json!({
-            "metadata": {"name": name, "labels": labels(&self.target.name)},
-            "stringData": {csi::CONFIG_KEY: serde_yaml::to_string(&config)?},
-        });
-        self.secrets().create(&PostParams::default(), &serde_json::from_value(secret)?).await?;
+        secret.string_data = Some([(csi::CONFIG_KEY.to_owned(), serde_yaml::to_string(&config)?)].into());
+        self.secrets().create(&PostParams::default(), &secret).await?;
         Ok(true)
     }
 

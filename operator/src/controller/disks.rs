@@ -16,6 +16,7 @@ use serde_json::json;
 
 use super::{
     Context, Error,
+    admission::destroys_disks,
     controllers::RETRY_PAUSE,
     finalizers::finalize,
     objects::{FILE_SYSTEM_LABEL, POOL_LABEL, is_claim_of_a_server},
@@ -46,7 +47,7 @@ async fn keep_if_swept_away(context: &Context, claim: &PersistentVolumeClaim) ->
         None => context.cache.file_system(&target),
     };
     let volume = claim.spec.as_ref().and_then(|spec| spec.volume_name.as_ref()).filter(|name| !name.is_empty());
-    let is_wanted = owner.is_none_or(|owner| owner.data["spec"]["deletionPolicy"] != "Delete");
+    let is_wanted = owner.is_none_or(|owner| !destroys_disks(&owner));
     let Some(volume) = volume.filter(|_| is_wanted) else { return Ok(true) };
     // A namespace is marked as deleted before anything in it is.
     if Api::<Namespace>::all(context.client.clone()).get(&target.namespace).await?.metadata.deletion_timestamp.is_none()

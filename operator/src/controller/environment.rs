@@ -16,7 +16,7 @@ use super::{
     cache::{Cache, find},
     objects::{REVISION_ANNOTATION, Tier, claim_name},
     report::Workload,
-    unless_raced,
+    spread, unless_raced,
 };
 use crate::{
     api::Quantity,
@@ -77,9 +77,15 @@ fn is_outdated(cache: &Cache, tier: &Tier<'_>, pod: &Pod) -> bool {
     let set = find(&cache.sets, &pod.namespace().unwrap_or_default(), &tier.name);
     let template = set.as_ref().and_then(|set| set.spec.as_ref()?.template.metadata.as_ref());
     let revision = template.and_then(|template| template.annotations.as_ref()?.get(REVISION_ANNOTATION));
-    // Any change of the template may help a pod that finds no node, also one that the annotation does not cover.
-    let newest = set.as_ref().and_then(|set| set.status.as_ref()?.update_revision.as_ref());
-    let is_stray = || unschedulable(pod).is_some() && pod.labels().get("controller-revision-hash") != newest;
+    // A pod that finds no node may be from a template that somebody had edited, with the annotation left as it was.
+    let is_stray = || {
+        let Some((spec, status)) = set.as_ref().and_then(|set| set.spec.as_ref().zip(set.status.as_ref())) else {
+            return false;
+        };
+        unschedulable(pod).is_some()
+            && spread::has_rule(pod.spec.as_ref()) == spread::has_rule(spec.template.spec.as_ref())
+            && pod.labels().get("controller-revision-hash") != status.update_revision.as_ref()
+    };
     revision.is_some() && (pod.annotations().get(REVISION_ANNOTATION) != revision || is_stray())
 }
 

@@ -30,9 +30,8 @@ pub async fn finalize<K: Resource + Clone + Debug + Serialize + DeserializeOwned
         Err(finalizer::Error::CleanupFailed(Error::Held)) => Ok(false),
         Err(finalizer::Error::ApplyFailed(error) | finalizer::Error::CleanupFailed(error)) => Err(error),
         Err(finalizer::Error::AddFinalizer(error) | finalizer::Error::RemoveFinalizer(error)) => match error {
-            kube::Error::Api(status) if status.code == 404 => Ok(true),
             // The patch tests the list of finalizers that it was made for.
-            kube::Error::Api(status) if matches!(status.code, 409 | 422) => Ok(false),
+            kube::Error::Api(status) if matches!(status.code, 404 | 409 | 422) => Ok(false),
             error => Err(error.into()),
         },
         Err(other) => Err(Error::Unusable(other.to_string())),

@@ -40,7 +40,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use weft_client::Admin;
 use weft_core::net::{ListenError, http};
 
-pub use admission::Admitted;
+pub use admission::{Admitted, destroys_disks};
 
 /// The field manager of everything that the operator writes.
 const MANAGER: &str = "weft-operator";
@@ -124,7 +124,9 @@ struct Context {
 
 /// Runs until SIGTERM or SIGINT.
 pub async fn run(options: Options) -> Result<(), Error> {
-    let config = kube::Config::infer().await?;
+    let mut config = kube::Config::infer().await?;
+    // A request that the client repeated could land minutes after the facts that it was decided on.
+    config.default_retry = false;
     let client = kube::Client::try_from(config.clone())?;
     let mut terminate = signal(SignalKind::terminate()).map_err(Error::Signals)?;
     let mut interrupt = signal(SignalKind::interrupt()).map_err(Error::Signals)?;

@@ -24,7 +24,7 @@ use super::{
     objects::{Tier, metadata_endpoints},
     recycle,
     report::{self, Reason, Seen, Verdict, Workload},
-    status,
+    spread, status,
     teardown::{self, is_deleted, is_held},
     upgrades,
 };
@@ -109,7 +109,16 @@ impl Worker {
 
     /// Returns the time until the next pass is due.
     pub async fn pass(&mut self) -> Duration {
-        let (started, (file_system, pools)) = (Instant::now(), self.admit());
+        let (started, (file_system, candidates)) = (Instant::now(), self.admit());
+        if let Some(file_system) = &file_system
+            && !self.adopt(file_system).await
+        {
+            return UNSETTLED_PAUSE;
+        }
+        let mut pools = Vec::new();
+        for pool in candidates {
+            pools.extend(self.adopt(&pool).await.then_some(pool));
+        }
         let uid = file_system.as_ref().and_then(|file_system| file_system.stored.uid());
         if self.memory.uid != uid {
             self.memory = Memory { uid, ..Memory::default() };
@@ -128,7 +137,7 @@ impl Worker {
         }
         self.share_leader(file_system.as_ref().and_then(|it| it.accepted.as_ref()), &findings.outcome);
         findings.holds = self.guard_deletions(file_system.as_ref(), &pools, &findings.outcome).await;
-        let (file_system, mut pools) = (file_system.filter(|it| !self.has_departed(&it.stored)), pools);
+        let file_system = file_system.filter(|it| !self.has_departed(&it.stored));
         pools.retain(|pool| !self.has_departed(&pool.stored));
         let settled = self.report(file_system.as_ref(), &pools, &findings).await;
         let failed = self.failed.swap(false, Ordering::Relaxed);
@@ -202,6 +211,7 @@ impl Worker {
         for tier in &tiers {
             let budget = self.memory.applier.apply_budget(&context, tier, outcome.status.as_ref()).await;
             self.logged("apply a disruption budget", budget);
+            self.logged("let a server share a node", spread::release(&context, &target.namespace, tier).await);
             recycled |= !tier.paused && self.recycle_disks(tier, &outcome).await;
         }
         if let Some(server) = &outcome.restart {

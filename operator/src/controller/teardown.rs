@@ -3,7 +3,7 @@
 //! The children have no owner references. With them, a deletion in the foreground would take the servers away before
 //! the finalizer had its say. So the finalizer deletes them.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use k8s_openapi::api::{
     apps::v1::{Deployment, StatefulSet},
@@ -18,6 +18,7 @@ use weft_core::{csi, pki::Role, proto::ClusterStatus};
 
 use super::{
     Admitted, Context, Error,
+    admission::destroys_disks,
     children::remove,
     classes, disks,
     finalizers::finalize,
@@ -81,12 +82,7 @@ fn data_in(pool: &StoragePool, cluster: Option<&ClusterStatus>) -> Option<Verdic
 }
 
 /// Deletes what was made for a pool, or with `None` for the file system itself. Says whether that is done.
-async fn take_down(
-    context: &Context,
-    target: &Target,
-    pool: Option<&str>,
-    policy: DeletionPolicy,
-) -> Result<bool, Error> {
+async fn take_down(context: &Context, target: &Target, pool: Option<&str>, destroys: bool) -> Result<bool, Error> {
     // A claim may have been bound since the cache was filled.
     if context.cache.storage.is_some() {
         let volumes = Api::<PersistentVolume>::all(context.client.clone()).list(&ListParams::default()).await?;
@@ -106,7 +102,7 @@ async fn take_down(
             remove::<Secret>(context, target, &secret_name(&target.name, role)).await?;
         }
     }
-    Ok(policy == DeletionPolicy::Retain || disks::destroy(context, target, pool).await?)
+    Ok(!destroys || disks::destroy(context, target, pool).await?)
 }
 
 pub async fn remove_gateway(context: &Context, target: &Target) -> Result<(), Error> {
@@ -117,7 +113,7 @@ pub async fn remove_gateway(context: &Context, target: &Target) -> Result<(), Er
 }
 
 impl Worker {
-    /// Puts the finalizer on what runs, and takes down what was deleted and may go. Returns why the rest stays.
+    /// Takes down what was deleted and may go. Returns why the rest stays.
     pub(super) async fn guard_deletions(
         &mut self,
         file_system: Option<&Admitted<FileSystem>>,
@@ -138,7 +134,7 @@ impl Worker {
             staying.extend(pool.accepted.clone().filter(|_| !is_deleted(&pool.stored) || hold.is_some()));
             match hold {
                 Some(hold) => holds.extend(pool.stored.uid().map(|uid| (uid, hold))),
-                None => self.guard(pool, Some(&name), |pool| pool.spec.deletion_policy).await,
+                None => self.let_go(pool, Some(&name)).await,
             }
         }
         let Some(file_system) = file_system else { return holds };
@@ -147,28 +143,42 @@ impl Worker {
         let pruned = self.logged("remove a StorageClass", classes::prune(&context, &target, &staying).await);
         match hold {
             Some(hold) => holds.extend(file_system.stored.uid().map(|uid| (uid, hold))),
-            None if pruned.is_some() => self.guard(file_system, None, |it| it.spec.deletion_policy).await,
+            None if pruned.is_some() => self.let_go(file_system, None).await,
             None => {}
         }
         holds
     }
 
-    /// For an object that stays, or that nothing holds.
-    async fn guard<K: Kind>(&mut self, object: &Admitted<K>, pool: Option<&str>, policy: fn(&K) -> DeletionPolicy) {
-        // Nothing was ever made for an object without a valid spec.
-        if object.accepted.is_none() && !is_deleted(&object.stored) {
+    /// Puts the finalizer on a valid object before anything is made for it. False while that has failed for a new one.
+    pub(super) async fn adopt<K: Kind>(&self, object: &Admitted<K>) -> bool {
+        if is_held(&object.stored) || object.accepted.is_none() {
+            return true;
+        }
+        let added = finalize(&self.api::<K>(), FINALIZER, object.stored.clone(), async { Ok(false) }).await;
+        self.logged("write the finalizer", added) == Some(true) || !object.stored.data["status"].is_null()
+    }
+
+    /// Takes down an object that nothing holds, if it is deleted.
+    async fn let_go<K: Kind>(&mut self, object: &Admitted<K>, pool: Option<&str>) {
+        let (Admitted { stored, accepted, refusal }, api) = (object, self.api::<K>());
+        if !is_deleted(stored) {
             return;
         }
-        // An invalid edit that asks for `Retain` still counts.
-        let policy =
-            object.accepted.as_ref().filter(|_| object.stored.data["spec"]["deletionPolicy"] == "Delete").map(policy);
-        let (context, target) = (&*self.context, &self.target);
-        let api = Api::namespaced_with(context.client.clone(), &target.namespace, &ApiResource::erase::<K>(&()));
-        let cleanup = take_down(context, target, pool, policy.unwrap_or_default());
-        let done =
-            self.logged("guard a deletion", finalize(&api, FINALIZER, Arc::clone(&object.stored), cleanup).await);
-        if done == Some(true) && is_deleted(&object.stored) {
-            self.departed.extend(object.stored.uid());
+        let destroys = match refusal {
+            None => stored.data["spec"]["deletionPolicy"] == "Delete",
+            Some(_) => accepted.is_some() && destroys_disks(stored),
+        };
+        let cleanup = async {
+            // The policy may have changed since the cache was filled, or another object may have the name by now.
+            let is_current = api.get(&stored.name_any()).await?.resource_version() == stored.resource_version();
+            Ok(is_current && take_down(&self.context, &self.target, pool, destroys).await?)
+        };
+        if self.logged("finish a deletion", finalize(&api, FINALIZER, stored.clone(), cleanup).await) == Some(true) {
+            self.departed.extend(stored.uid());
         }
+    }
+
+    fn api<K: Kind>(&self) -> Api<DynamicObject> {
+        Api::namespaced_with(self.context.client.clone(), &self.target.namespace, &ApiResource::erase::<K>(&()))
     }
 }

@@ -10,6 +10,7 @@ use serde_json::json;
 use super::{
     Context, Error,
     cache::find,
+    describe,
     environment::{is_ready, requested_size, small_claims},
     events::{self, Notice},
     objects::{FILE_SYSTEM_LABEL, Tier},
@@ -45,13 +46,14 @@ pub async fn restart(context: &Context, namespace: &str, tiers: &[Tier<'_>], ser
     }
     // A server that works is evicted, so that its budget counts this restart together with any drain.
     let eviction = EvictParams { delete_options: Some(only(&*cached)), ..EvictParams::default() };
-    let removed = match is_serving(server) {
-        true => pods.evict(server, &eviction).await.map(drop),
-        false => pods.delete(server, &only(&*cached)).await.map(drop),
+    let evicted = if is_serving(server) { Some(pods.evict(server, &eviction).await) } else { None };
+    // Kubernetes evicts no pod that somebody else's budget selects too, so no drain can take one either.
+    let is_undrainable = |error: &kube::Error| describe(error).contains("more than one PodDisruptionBudget");
+    let removed = match evicted {
+        Some(Err(kube::Error::Api(status))) if status.code == 429 => return Ok(()),
+        Some(result) if !result.as_ref().is_err_and(is_undrainable) => result.map(drop),
+        _ => pods.delete(server, &only(&*cached)).await.map(drop),
     };
-    if matches!(&removed, Err(kube::Error::Api(status)) if status.code == 429) {
-        return Ok(());
-    }
     if unless_raced(removed)?.is_some() {
         let message = format!("Restarting {server} with the current image and settings");
         events::publish(context, &tier.owner, Notice::normal("Restarting", message)).await;

@@ -21,6 +21,7 @@ use super::{
     finalizers::finalize,
     reconcile::Target,
     recycle::only,
+    teardown::is_deleted,
     unless_raced,
 };
 use crate::api::StoragePool;
@@ -151,8 +152,9 @@ async fn reclaim(context: &Context, target: &Target, cached: &PersistentVolume) 
         return Ok(true);
     }
     let Some(admin) = context.leaders.lock().get(target).cloned() else {
-        // Somebody who deletes the last trace of a file system should not have to bring that back first.
-        return Ok(volume.metadata.deletion_timestamp.is_some() && context.cache.file_system(target).is_none());
+        // A deleted file system waits for this volume, and its servers may never answer again.
+        let is_leaving = context.cache.file_system(target).is_none_or(|it| is_deleted(&it));
+        return Ok(is_leaving && volume.metadata.deletion_timestamp.is_some());
     };
     if let Some(pool) = attribute(&volume, csi::POOL_PARAMETER).filter(|pool| !pool.is_empty()) {
         let kind = ApiResource::erase::<StoragePool>(&());

@@ -41,3 +41,14 @@ fn a_field_that_the_api_server_pruned_is_still_reported() {
     stored["metadata"]["annotations"] = json!({"kubectl.kubernetes.io/last-applied-configuration": sent});
     assert_contains(admit::<StoragePool>(stored).refusal.unwrap(), "did you mean hotSpares?");
 }
+
+#[test]
+fn disks_are_destroyed_only_if_the_spec_in_force_says_so_too() {
+    let destroys = |stored: &str, accepted: &str| {
+        let mut object = pool(json!({"deletionPolicy": stored}));
+        object["status"] = json!({"acceptedSpec": {"deletionPolicy": accepted}});
+        weft_operator::controller::destroys_disks(&serde_json::from_value(object).unwrap())
+    };
+    assert!(destroys("Delete", "Delete"));
+    assert!(!destroys("Delete", "Retain") && !destroys("Retain", "Delete"));
+}

@@ -84,9 +84,9 @@ fn ready(
     default_pool: &str,
     previous: &FileSystemStatus,
 ) -> Verdict {
-    let starting = format!("{:?}", Reason::Starting);
+    let starting = [Reason::Starting, Reason::DefaultPoolMissing].map(|reason| format!("{reason:?}"));
     // The first Ready waits for all that was asked for. From then on it says whether the file system serves.
-    if previous.conditions.first().is_none_or(|ready| ready.reason == starting) {
+    if previous.conditions.first().is_none_or(|ready| starting.contains(&ready.reason)) {
         let awaited = match writes(cluster, default_pool).and_then(|pool| reduced_redundancy(pool).map_or(Ok(()), Err))
         {
             _ if !absent.is_empty() => Some(format!("Waiting for {}", seen.describe(absent))),
