@@ -25,7 +25,7 @@ pub use locks::FileLock;
 pub use namespace::Attributes;
 pub use reader::FileReader;
 pub use staged::StagedFile;
-pub use succession::{Fate, MutationId, Witness};
+pub use succession::{Fate, MutationId, ResumePoint, Witness};
 pub use transaction::Transaction;
 pub use weft_core::config::ClientConfig;
 pub use weft_core::proto::{DirectoryEntry, FileKind, IfExists, Inode, Place, Timestamp};

@@ -15,12 +15,14 @@ use weft_core::proto::{Inode, Mutation, MutationReply, Operation, SessionOptions
 use weft_core::{Code, Failure, Result};
 
 use crate::client::{Client, Shared};
-use crate::succession::{Fate, MutationId, tell_witness};
+use crate::succession::{Fate, MutationId, ResumePoint, tell_witness};
 
 const KEEP_ALIVE_EVERY: Duration = Duration::from_secs(SESSION_TIMEOUT.as_secs() / 6);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 const EXPIRY_MARGIN: Duration = Duration::from_secs(3);
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
+/// More mutations than a process could still send while it ends.
+const RESUME_GAP: u64 = 1 << 24;
 
 #[derive(Default)]
 pub(crate) struct Sessions {
@@ -249,6 +251,44 @@ impl Client {
         reply
     }
 
+    pub(crate) fn resume_point(&self, session: &Session) -> ResumePoint {
+        let restored_at = self.shared.sessions.restored_at.load(Ordering::SeqCst);
+        ResumePoint { session: session.id, sequence: session.numbers.lock().last + RESUME_GAP, restored_at }
+    }
+
+    /// Carries on in the caching session of a process that has ended. False if that session is over.
+    pub async fn resume(&self, ResumePoint { session: id, sequence, restored_at }: ResumePoint) -> Result<bool> {
+        let (sent, report) = (Instant::now(), self.shared.traffic.report(id));
+        // After this, the leader refuses whatever that process may still have on the way.
+        let fence =
+            Mutation { session: id, sequence, oldest_pending: sequence, volume: self.volume(), ..Default::default() };
+        let resumed = async {
+            self.ask(report, |mut meta, report| async move { meta.keep_alive(report).await }).await?;
+            self.ask(fence, |mut meta, fence| async move { meta.mutate(fence).await }).await
+        };
+        match resumed.await {
+            Err(failure) if matches!(failure.code(), Code::SessionExpired | Code::Conflict) => return Ok(false),
+            resumed => resumed?,
+        };
+        self.close().await;
+        self.shared.sessions.caching.store(true, Ordering::Relaxed);
+        *self.shared.sessions.current.lock().await = Some(self.start_session(id, restored_at, sequence, sent));
+        Ok(true)
+    }
+
+    fn start_session(&self, id: u64, restored_at: u64, last_sequence: u64, renewed: Instant) -> Arc<Session> {
+        self.shared.sessions.restored_at.store(restored_at, Ordering::SeqCst);
+        let session = Arc::new(Session {
+            id,
+            numbers: Mutex::new(Numbers { last: last_sequence, pending: BTreeSet::new() }),
+            ended: watch::Sender::new(false),
+            withdrawals: watch::Sender::new(0),
+            renewed: Mutex::new(renewed),
+        });
+        tokio::spawn(keep_alive(Arc::downgrade(&self.shared), Arc::downgrade(&session)));
+        session
+    }
+
     pub(crate) async fn session(&self) -> Result<Arc<Session>> {
         // The limit covers the wait for the lock, or calls would queue for a timeout each.
         let open = async {
@@ -263,16 +303,7 @@ impl Client {
             };
             let sent = Instant::now();
             let opened = self.ask(options, |mut meta, request| async move { meta.open_session(request).await }).await?;
-            self.shared.sessions.restored_at.store(opened.restored_at, Ordering::SeqCst);
-            let session = Arc::new(Session {
-                id: opened.id,
-                numbers: Mutex::default(),
-                ended: watch::Sender::new(false),
-                withdrawals: watch::Sender::new(0),
-                renewed: Mutex::new(sent),
-            });
-            tokio::spawn(keep_alive(Arc::downgrade(&self.shared), Arc::downgrade(&session)));
-            Ok(current.insert(session).clone())
+            Ok(current.insert(self.start_session(opened.id, opened.restored_at, 0, sent)).clone())
         };
         let limit = self.shared.patience + Duration::from_secs(1);
         tokio::time::timeout(limit, open).await.map_err(|_| Failure::unavailable("no session could be opened"))?

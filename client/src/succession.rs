@@ -16,6 +16,15 @@ pub struct MutationId {
     pub sequence: u64,
 }
 
+/// What another process needs to carry on in a session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ResumePoint {
+    pub session: u64,
+    /// Above every number that the last process used.
+    pub sequence: u64,
+    pub restored_at: u64,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
     /// It may or may not have been applied.

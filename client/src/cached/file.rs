@@ -41,6 +41,11 @@ impl OpenFile {
         Ok(())
     }
 
+    /// Leaves it to another process to release the inode. False if it is not held.
+    pub async fn leave_held(&self) -> bool {
+        self.held.lock().await.take().filter(Held::is_in_force).map(Held::forget).is_some()
+    }
+
     pub async fn hold_unless_gone(&self) -> Result<()> {
         self.hold().await.or_else(|failure| if failure.code() == Code::Stale { Ok(()) } else { Err(failure) })
     }

@@ -8,7 +8,8 @@ use weft_core::proto::lock::Mode;
 use weft_core::proto::{Lock, SetLock, TestLockRequest};
 use weft_core::{Code, Failure, Result};
 
-use super::file::FileHandle;
+use super::LockOwner;
+use super::file::{FileHandle, OpenFile};
 use crate::session::Session;
 
 /// An owner, and whether its lock is of the flock(2) kind.
@@ -33,7 +34,32 @@ impl Locks {
     }
 }
 
+impl OpenFile {
+    /// Each with the handle through which it last asked.
+    pub(super) fn lock_owners(&self) -> Vec<(LockOwner, u64)> {
+        let mut locks = self.locks.lock();
+        locks.losses();
+        locks.owners.iter().map(|(&(owner, flock), &id)| (LockOwner { inode: self.inode, owner, flock }, id)).collect()
+    }
+}
+
 impl FileHandle {
+    /// Those whose locks end with this handle.
+    pub fn lock_owners(&self) -> Vec<LockOwner> {
+        self.file.lock_owners().into_iter().filter(|(_, id)| *id == self.id).map(|(owner, _)| owner).collect()
+    }
+
+    pub(super) fn add_lock_owner(&self, session: Arc<Session>, owner: &LockOwner) {
+        let mut locks = self.file.locks.lock();
+        locks.session = Some(session);
+        locks.owners.insert((owner.owner, owner.flock), self.id);
+    }
+
+    /// Whether the file's locks have been lost since this was opened.
+    pub fn has_lost_locks(&self) -> bool {
+        self.file.locks.lock().losses() != self.lock_losses
+    }
+
     /// Fails for good once the file's locks were lost: the program believes that it still has them.
     pub(super) async fn check_locks(&self) -> Result<()> {
         if !self.file.locks.lock().owners.is_empty() {

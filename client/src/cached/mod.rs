@@ -14,6 +14,7 @@ mod names;
 mod ranges;
 mod read;
 mod read_ahead;
+mod resume;
 mod write;
 
 use std::collections::HashMap;
@@ -26,6 +27,7 @@ pub use file::FileHandle;
 pub use leases::RecallHook;
 pub use metadata::{LOAN_SPAN, LOAN_TIME, Listed, Listing};
 use parking_lot::Mutex;
+pub use resume::{LockOwner, SuspendedSession};
 use tokio::sync::watch;
 use tokio::task::AbortHandle;
 use weft_core::Result;
@@ -70,8 +72,10 @@ pub struct Volume {
 impl Volume {
     /// Takes over the client, whose changes must all go through the volume from now on.
     pub async fn open(client: Client) -> Result<Self> {
-        client.close().await;
-        client.shared.sessions.caching.store(true, Ordering::Relaxed);
+        // A session that was resumed is one for caching already.
+        if !client.shared.sessions.caching.swap(true, Ordering::Relaxed) {
+            client.close().await;
+        }
         client.stat(b"/").await?;
         let inner = Inner {
             standing: watch::Sender::new(None),
