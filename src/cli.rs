@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 
 use crate::output::Format;
-use crate::{admin, dev, exit, files, lock, mount, serve};
+use crate::{admin, csi, dev, exit, files, lock, mount, serve};
 
 /// Shared storage for Kubernetes: striped, checksummed and self-healing.
 #[derive(Parser)]
@@ -47,10 +47,12 @@ pub enum Command {
     Operator(serve::OperatorArguments),
     /// Run an S3 gateway
     S3(serve::GatewayArguments),
+    /// Serve CSI's Controller service for one file system
+    CsiController(csi::ControllerArguments),
     /// Run a node's CSI plugin
-    CsiNode(serve::NodeArguments),
+    CsiNode(csi::NodeArguments),
     /// Run the FUSE processes of a node's CSI plugin
-    Mounter(serve::MounterArguments),
+    Mounter(csi::MounterArguments),
     /// Print the CustomResourceDefinitions
     Crds,
     /// Print a completion script for a shell
@@ -62,7 +64,7 @@ impl Command {
     pub fn is_service(&self) -> bool {
         match self {
             Self::MetaServer(_) | Self::DataServer(_) | Self::Operator(_) | Self::Mount(_) => true,
-            Self::S3(_) | Self::CsiNode(_) | Self::Mounter(_) => true,
+            Self::S3(_) | Self::CsiController(_) | Self::CsiNode(_) | Self::Mounter(_) => true,
             Self::Dev(arguments) => arguments.is_planner(),
             _ => false,
         }

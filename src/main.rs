@@ -3,6 +3,7 @@
 mod admin;
 mod cli;
 mod connect;
+mod csi;
 mod dev;
 mod exit;
 mod files;
@@ -66,8 +67,9 @@ async fn dispatch(Cli { config, volume, output: format, command, .. }: Cli) -> R
         Command::DataServer(arguments) => return serve::data(arguments).await,
         Command::Operator(arguments) => serve::operator(arguments).await?,
         Command::S3(arguments) => serve::gateway(arguments, config.await?).await?,
-        Command::CsiNode(arguments) => serve::node(arguments).await?,
-        Command::Mounter(arguments) => serve::mounter(arguments).await?,
+        Command::CsiController(arguments) => csi::controller(arguments, &config.await?).await?,
+        Command::CsiNode(arguments) => csi::node(arguments).await?,
+        Command::Mounter(arguments) => csi::mounter(arguments).await?,
         Command::Files(command) => files::run(command, &config.await?, format).await?,
         Command::Mount(arguments) => mount::run(arguments, config.await?).await?,
         Command::Lock(arguments) => lock::run(arguments, &config.await?).await?,

@@ -1,4 +1,4 @@
-//! The commands that pods run: the two servers, the operator, the S3 gateway and the CSI node plugin.
+//! The commands that pods run: the two servers, the operator and the S3 gateway.
 
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 use clap::Args;
 use futures::FutureExt;
-use weft_access::{csi, s3};
+use weft_access::s3;
 use weft_core::config::{ClientConfig, ServerConfig};
 use weft_operator::api::Interval;
 use weft_operator::controller;
@@ -91,28 +91,6 @@ pub struct GatewayArguments {
     upload_expiry: Interval,
 }
 
-#[derive(Args)]
-pub struct MounterArguments {
-    /// The socket on which the mounter listens for the plugin
-    #[arg(long, value_name = "PATH")]
-    mounter_socket: PathBuf,
-    /// Where the probes and metrics are served [default: nowhere]
-    #[arg(long, value_name = "ADDRESS")]
-    http_listen: Option<SocketAddr>,
-}
-
-#[derive(Args)]
-pub struct NodeArguments {
-    /// The name of the node
-    #[arg(long)]
-    node: String,
-    /// The socket to serve CSI on, in the kubelet's plugins_registry directory
-    #[arg(long, value_name = "PATH")]
-    socket: PathBuf,
-    #[command(flatten)]
-    shared: MounterArguments,
-}
-
 async fn load(path: PathBuf) -> Result<ServerConfig> {
     Ok(tokio::task::spawn_blocking(move || ServerConfig::load(&path)).await??)
 }
@@ -147,19 +125,6 @@ pub async fn gateway(arguments: GatewayArguments, config: ClientConfig) -> Resul
     let GatewayArguments { listen, http_listen, upload_expiry } = arguments;
     let options = s3::Options { listen, http_listen, upload_expiry: upload_expiry.duration() };
     Ok(s3::run(&config, options, stop_requested()?.map(drop)).await?)
-}
-
-pub async fn node(NodeArguments { node, socket, shared }: NodeArguments) -> Result<()> {
-    let MounterArguments { mounter_socket, http_listen } = shared;
-    Ok(csi::plugin::run(
-        csi::plugin::Options { node, socket, mounter_socket, http_listen },
-        stop_requested()?.map(drop),
-    )
-    .await?)
-}
-
-pub async fn mounter(MounterArguments { mounter_socket, http_listen }: MounterArguments) -> Result<()> {
-    Ok(csi::mounter::run(&mounter_socket, http_listen, own_program, stop_requested()?.map(drop)).await?)
 }
 
 /// A command that runs this very program, even if its file has been replaced or deleted since it started.

@@ -1,41 +1,76 @@
-//! Weft's mounts, as the kernel lists them. Reading the list makes no call to a mount, which may be dead or stalled.
+//! The kernel's list of mounts. Reading it makes no call to a mount, which may be dead or stalled.
 
+use std::ffi::OsString;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
 
 pub const FILE_SYSTEM_TYPE: &str = "fuse.weft";
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Mounted {
+    pub point: PathBuf,
+    /// The directory of the file system that is mounted.
+    pub root: PathBuf,
     /// `MAJOR:MINOR`, which all mounts of one FUSE connection share.
     pub device: String,
+    pub kind: String,
     pub source: String,
     /// Those of this mount, such as `ro`.
     pub options: Vec<String>,
 }
 
-/// The topmost mount at a resolved path, if that is a Weft volume. Blocks.
-pub fn volume_at(point: &Path) -> io::Result<Option<Mounted>> {
-    Ok(find(&std::fs::read("/proc/self/mountinfo")?, point))
+impl Mounted {
+    pub fn is_volume(&self) -> bool {
+        self.kind == FILE_SYSTEM_TYPE
+    }
+
+    pub fn is_of(&self, volume: &str) -> bool {
+        self.is_volume() && self.source == volume
+    }
 }
 
-fn find(table: &[u8], point: &Path) -> Option<Mounted> {
-    let escape = |&byte: &u8| match byte {
-        b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
-        _ => vec![byte],
+/// Blocks.
+pub fn read() -> io::Result<Vec<Mounted>> {
+    Ok(parse(&std::fs::read("/proc/self/mountinfo")?))
+}
+
+/// The path must be resolved.
+pub fn topmost(table: Vec<Mounted>, point: &Path) -> Option<Mounted> {
+    table.into_iter().rfind(|mounted| mounted.point == point)
+}
+
+/// The topmost mount at a resolved path, if that is a Weft volume. Blocks.
+pub fn volume_at(point: &Path) -> io::Result<Option<Mounted>> {
+    Ok(topmost(read()?, point).filter(Mounted::is_volume))
+}
+
+fn parse(table: &[u8]) -> Vec<Mounted> {
+    let parse_line = |line: &[u8]| {
+        let fields = Vec::from_iter(line.split(|&byte| byte == b' '));
+        let text = |nth: usize| fields.get(nth).map(|field| String::from_utf8_lossy(field).into_owned());
+        let separator = fields.iter().position(|field| *field == b"-")?;
+        Some(Mounted {
+            point: unescape(fields.get(4)?),
+            root: unescape(fields.get(3)?),
+            device: text(2)?,
+            kind: text(separator + 1)?,
+            source: text(separator + 2)?,
+            options: text(5)?.split(',').map(str::to_owned).collect(),
+        })
     };
-    let listed = Vec::from_iter(point.as_os_str().as_bytes().iter().flat_map(escape));
-    let mut lines = table.rsplit(|&byte| byte == b'\n').map(|line| Vec::from_iter(line.split(|&byte| byte == b' ')));
-    let fields = lines.find(|fields| fields.get(4).is_some_and(|path| *path == listed))?;
-    let text = |nth: usize| fields.get(nth).map(|field| String::from_utf8_lossy(field).into_owned());
-    let separator = fields.iter().position(|field| *field == b"-")?;
-    let options = text(5)?.split(',').map(str::to_owned).collect();
-    (text(separator + 1)? == FILE_SYSTEM_TYPE).then_some(Mounted {
-        device: text(2)?,
-        source: text(separator + 2)?,
-        options,
-    })
+    table.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+}
+
+/// The kernel writes white space and backslashes as a backslash and three octal digits.
+fn unescape(field: &[u8]) -> PathBuf {
+    let mut pieces = field.split(|&byte| byte == b'\\');
+    let mut bytes = pieces.next().unwrap_or_default().to_vec();
+    for (digits, rest) in pieces.filter_map(|piece| piece.split_at_checked(3)) {
+        bytes.push(digits.iter().fold(0, |byte, digit| byte << 3 | digit & 7));
+        bytes.extend(rest);
+    }
+    OsString::from_vec(bytes).into()
 }
 
 #[cfg(test)]
@@ -46,9 +81,10 @@ mod tests {
     fn the_topmost_mount_counts_whatever_its_name() {
         let table = b"1 0 0:5 / /mnt rw - fuse.weft weft rw\n2 1 0:6 / /mnt rw - tmpfs tmpfs rw\n\
                       3 0 0:7 / /a\\040b\\134 ro,nodev shared:4 - fuse.weft logs rw\n";
-        let logs = Mounted { device: "0:7".into(), source: "logs".into(), options: vec!["ro".into(), "nodev".into()] };
-        assert_eq!(find(table, Path::new("/a b\\")), Some(logs));
-        assert_eq!(find(table, Path::new("/mnt")), None);
-        assert_eq!(find(table, Path::new("/a")), None);
+        let at = |point| topmost(parse(table), Path::new(point));
+        let logs = at("/a b\\").unwrap();
+        assert!(logs.is_of("logs") && logs.device == "0:7" && logs.options == ["ro", "nodev"], "{logs:?}");
+        assert!(!at("/mnt").unwrap().is_volume());
+        assert_eq!(at("/a"), None);
     }
 }

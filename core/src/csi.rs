@@ -25,6 +25,8 @@ pub const CREATES_AND_DELETES: Choice = Choice { value: 1 };
 pub const EXPANDS: Choice = Choice { value: 9 };
 pub const STAGES: Choice = Choice { value: 1 };
 pub const HAS_STATISTICS: Choice = Choice { value: 2 };
+pub const HAS_CONDITION: Choice = Choice { value: 4 };
+pub const TAKES_GROUP: Choice = Choice { value: 6 };
 pub const MANY_WRITERS: Choice = Choice { value: 5 };
 const READ_ONLY_MODES: [i32; 2] = [2, 3];
 const KNOWN_MODES: std::ops::RangeInclusive<i32> = 1..=7;
@@ -61,9 +63,25 @@ impl Use {
         matches!(&self.kind, Some(r#use::Kind::Mount(mount)) if mount.flags.iter().any(|given| given == flag))
     }
 
+    /// The group that is to share the files.
+    pub fn group(&self) -> Result<Option<u32>, Status> {
+        let Some(r#use::Kind::Mount(mount)) = &self.kind else { return Ok(None) };
+        if mount.group.is_empty() {
+            return Ok(None);
+        }
+        let group = mount.group.parse().ok().filter(|group| *group != u32::MAX);
+        group.map(Some).ok_or_else(|| Status::invalid_argument("the mount group is not the number of a group"))
+    }
+
     pub fn is_read_only(&self) -> bool {
         self.has_flag("ro") || READ_ONLY_MODES.contains(&self.access_mode.unwrap_or_default().value)
     }
+}
+
+/// A volume's id is its name, after which `#` and any text may follow. The kubelet takes two PersistentVolumes with
+/// one id for the same, so those of one volume need ids that differ.
+pub fn volume_of(id: &str) -> &str {
+    id.split_once('#').map_or(id, |(volume, _)| volume)
 }
 
 /// Refuses a request that lacks a field.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
-use weft_access::fuse::Mount;
+use weft_access::fuse::{Mount, Ownership, Takeover};
 use weft_client::{Client, ClientConfig};
 use weft_core::net::http;
 use weft_operator::api::Quantity;
@@ -32,6 +32,12 @@ pub struct Arguments {
     /// How long a call waits while too many servers are away [default: timeoutSeconds of the configuration]
     #[arg(long, value_name = "SECONDS", value_parser = clap::value_parser!(u64).range(1..))]
     timeout: Option<u64>,
+    /// Give what is created to this group, and let the group write wherever the umask lets it read
+    #[arg(long, value_name = "GID", value_parser = clap::value_parser!(u32).range(..i64::from(u32::MAX)))]
+    group: Option<u32>,
+    /// Allow id-mapped mounts of this one, where the kernel has them
+    #[arg(long)]
+    allow_idmap: bool,
     /// Serve /metrics on this address
     #[arg(long, value_name = "ADDRESS")]
     metrics_listen: Option<SocketAddr>,
@@ -46,7 +52,7 @@ enum Target {
 }
 
 pub async fn run(arguments: Arguments, mut config: ClientConfig) -> Result<()> {
-    let Arguments { path, cache_size, timeout, metrics_listen, journal } = arguments;
+    let Arguments { path, cache_size, timeout, group, allow_idmap, metrics_listen, journal } = arguments;
     config.cache_bytes = cache_size.map_or(config.cache_bytes, |size| size.bytes());
     config.timeout_seconds = timeout.unwrap_or(config.timeout_seconds);
     let name = local_name(&path);
@@ -62,9 +68,17 @@ pub async fn run(arguments: Arguments, mut config: ClientConfig) -> Result<()> {
         root = client.stat(b"/") => root.with_context(|| format!("cannot open the volume {}", config.volume))?,
         status = &mut stop => return Err(status.error("interrupted")),
     };
+    let takeover = match journal {
+        Some(journal) => tokio::select! {
+            takeover = Takeover::wait_for(journal) => takeover.with_context(|| name.clone())?,
+            status = &mut stop => return Err(status.error("interrupted")),
+        },
+        None => Takeover::default(),
+    };
+    let ownership = Ownership { group, allows_idmap: allow_idmap };
     let mounted = match target {
-        Target::Directory(directory) => Mount::at(client, &directory).await,
-        Target::Device(device) => Mount::take_over(client, device, journal.as_deref()).await,
+        Target::Directory(directory) => Mount::at(client, &directory, ownership).await,
+        Target::Device(device) => Mount::take_over(client, device, takeover, ownership).await,
     };
     let mount = mounted.with_context(|| name.clone())?;
     tracing::info!(path = name, volume = config.volume, "mounted");

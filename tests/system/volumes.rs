@@ -61,7 +61,9 @@ fn the_controller_keeps_the_rules_of_csi() {
         (Code::InvalidArgument, CreateRequest { parameters: [("unknown".into(), "".into())].into(), ..good.clone() }),
         (Code::OutOfRange, CreateRequest { capacity: Some(Capacity { least: 2, most: 1 }), ..good.clone() }),
     ] {
-        assert_eq!(create(request.clone()).unwrap_err().code(), code, "{request:?}");
+        // With details that are not a google.rpc.Status, Go's gRPC would report INTERNAL.
+        let status = create(request.clone()).unwrap_err();
+        assert_eq!((status.code(), status.details()), (code, &b""[..]), "{request:?}");
     }
 
     let confirms = |id: &str, uses| {
@@ -80,7 +82,7 @@ fn the_controller_keeps_the_rules_of_csi() {
             .block_on(controller.controller_expand_volume(Request::new(ExpandRequest { id: id.into(), capacity })));
         answer.map(|it| it.into_inner().bytes).map_err(|status| status.code())
     };
-    assert_eq!([expand(&volume.id, size(2 << 30)), expand(&volume.id, size(1))], [Ok(2 << 30); 2]);
+    assert_eq!([expand(&format!("{}#label", volume.id), size(2 << 30)), expand(&volume.id, size(1))], [Ok(2 << 30); 2]);
     assert_eq!(
         [expand("absent", size(1)), expand(&volume.id, None)],
         [Err(Code::NotFound), Err(Code::InvalidArgument)]

@@ -1,4 +1,5 @@
-//! Older kubelets send the socket's path as HTTP/2's `:authority`, which the server refuses. This replaces it.
+//! When it registers a plugin, the kubelet sends the socket's path as HTTP/2's `:authority`, which the server
+//! refuses. This replaces it. The kubelet's CSI calls have had a valid one since 1.26, but registration has not.
 //!
 //! The new value is never longer, so the server's table of headers keeps at least what the client's does, and the
 //! client's references to it stay valid.

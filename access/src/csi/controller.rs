@@ -1,7 +1,12 @@
-//! CSI's Controller service, for one file system. The operator calls it in its own process.
+//! CSI's Controller service, for one file system. The operator calls it in its own process, and it can
+//! listen on a socket too.
 
+use std::path::Path;
+
+use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status};
 use weft_core::access::Fingerprint;
+use weft_core::csi::identity_server::IdentityServer;
 use weft_core::csi::{self, Capacity, Nothing, controller_server, require};
 use weft_core::proto::VolumeStatus;
 use weft_core::proto::action::{DeleteVolume, Kind, Quota};
@@ -9,9 +14,26 @@ use weft_core::{hex, path};
 
 use weft_client::Admin;
 
-type Answer<T> = Result<Response<T>, Status>;
+use super::identity::Identity;
+use super::socket::Socket;
+use super::{Answer, Error, plain_status};
 
 pub struct Controller(pub Admin);
+
+/// Serves Identity and Controller on a Unix socket.
+pub async fn run(admin: Admin, socket: &Path, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+    let (mut socket, (accepted, connections)) = (Socket::new(socket), tokio::sync::mpsc::channel(1));
+    let services = tonic::transport::Server::builder()
+        .add_service(IdentityServer::new(Identity))
+        .add_service(controller_server::ControllerServer::new(Controller(admin)));
+    let result = tokio::select! {
+        listened = socket.forward(accepted) => listened,
+        served = services.serve_with_incoming(ReceiverStream::new(connections)) => served.map_err(Error::from),
+        () = shutdown => Ok(()),
+    };
+    socket.close().await;
+    result
+}
 
 /// A volume's id is its name in the file system, which not every CSI name can be.
 fn volume_for(name: &str) -> String {
@@ -30,8 +52,13 @@ fn quota_for(Capacity { least, most }: Capacity) -> Result<u64, Status> {
 }
 
 impl Controller {
+    async fn act(&self, action: Kind) -> Result<(), Status> {
+        self.0.act(action).await.map(drop).map_err(plain_status)
+    }
+
     async fn find(&self, id: &str) -> Result<VolumeStatus, Status> {
-        let found = self.0.volumes().await?.into_iter().find(|volume| volume.name == id);
+        let found =
+            self.0.volumes().await.map_err(plain_status)?.into_iter().find(|volume| volume.name == csi::volume_of(id));
         found.ok_or_else(|| Status::not_found(format!("there is no volume {id:?}")))
     }
 }
@@ -52,14 +79,14 @@ impl controller_server::Controller for Controller {
         }
         let (id, bytes) = (volume_for(&name), quota_for(capacity.unwrap_or_default())?);
         // A root that all may write in serves any fsGroup, with no walk over the files.
-        self.0.act(Kind::CreateVolume(Quota { volume: id.clone(), bytes, pool, claim, open_root: true })).await?;
+        self.act(Kind::CreateVolume(Quota { volume: id.clone(), bytes, pool, claim, open_root: true })).await?;
         Ok(Response::new(csi::Created { volume: Some(csi::created::Volume { id, bytes: bytes as i64 }) }))
     }
 
     async fn delete_volume(&self, request: Request<csi::DeleteRequest>) -> Answer<Nothing> {
         let volume = request.into_inner().id;
         require("volume id", !volume.is_empty())?;
-        self.0.act(Kind::DeleteVolume(DeleteVolume { volume, force: true })).await?;
+        self.act(Kind::DeleteVolume(DeleteVolume { volume, force: true })).await?;
         Ok(Response::new(Nothing {}))
     }
 
@@ -82,10 +109,11 @@ impl controller_server::Controller for Controller {
         let csi::ExpandRequest { id, capacity } = request.into_inner();
         require("volume id", !id.is_empty())?;
         require("capacity range", capacity.is_some())?;
-        let (wanted, present) = (quota_for(capacity.unwrap_or_default())?, self.find(&id).await?.quota_bytes);
+        let wanted = quota_for(capacity.unwrap_or_default())?;
+        let VolumeStatus { name: volume, quota_bytes: present, .. } = self.find(&id).await?;
         // A volume without a quota is large enough already, and stays without one.
         if (1..wanted).contains(&present) {
-            self.0.act(Kind::ResizeVolume(Quota { volume: id, bytes: wanted, ..Quota::default() })).await?;
+            self.act(Kind::ResizeVolume(Quota { volume, bytes: wanted, ..Quota::default() })).await?;
         }
         Ok(Response::new(csi::Expanded { bytes: wanted.max(present) as i64 }))
     }

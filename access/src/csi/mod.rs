@@ -1,20 +1,30 @@
-//! The CSI node plugin, and the mounter that runs its FUSE processes.
+//! CSI's services, and the mounter that runs a node's FUSE processes.
 //!
-//! A mount lasts for as long as somebody has its `/dev/fuse` descriptor open. The two are separate pods, and each
-//! keeps a copy, so either can be replaced while the other lives.
+//! A mount lasts for as long as somebody has its `/dev/fuse` descriptor open. The node plugin and the mounter are
+//! separate pods, and each keeps a copy, so either can be replaced while the other lives.
 
 mod authority;
+mod connections;
 pub mod controller;
-mod custody;
+mod hand_over;
+mod health;
+mod identity;
 pub mod mounter;
 mod mounts;
 mod node;
 pub mod plugin;
+mod pod_volume;
+mod socket;
+mod staging;
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
+use tonic::{Response, Status};
+use weft_core::Failure;
 use weft_core::net::ListenError;
+
+type Answer<T> = Result<Response<T>, Status>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -26,14 +36,17 @@ pub enum Error {
     Serve(#[from] tonic::transport::Error),
     #[error("the kubelet refused the plugin: {0}")]
     Refused(String),
+    #[error("cannot raise Events: {0}")]
+    Events(Box<dyn std::error::Error + Send + Sync>),
 }
 
-/// Listens in place of any earlier socket. Only the owner may connect.
-async fn listen(path: &Path) -> Result<tokio::net::UnixListener, Error> {
-    let bind = async {
-        let _ = tokio::fs::remove_file(path).await;
-        let listener = tokio::net::UnixListener::bind(path)?;
-        tokio::fs::set_permissions(path, std::os::unix::fs::PermissionsExt::from_mode(0o600)).await.map(|()| listener)
-    };
-    bind.await.map_err(|cause| Error::Socket { path: path.to_owned(), cause })
+/// Without the details that Weft's own clients read. Go's gRPC takes those for a status of another kind, and then
+/// reports INTERNAL whatever the code was.
+fn plain_status(failure: Failure) -> Status {
+    let status = Status::from(failure);
+    Status::new(status.code(), status.message())
+}
+
+fn failed<E: Into<io::Error>>(task: &'static str) -> impl Fn(E) -> Status {
+    move |error| Status::internal(format!("cannot {task}: {}", error.into()))
 }

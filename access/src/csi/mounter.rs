@@ -1,24 +1,24 @@
-//! Runs one `weft mount` for each volume on the node, and starts it again whenever it ends. It needs no privileges.
+//! Runs one `weft mount` for each FUSE connection on the node, and starts it again whenever it ends. It needs no
+//! privileges. While an older mounter still serves a connection, the new process waits for the journal's lock.
 
 use std::io;
 use std::net::SocketAddr;
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
-use tokio::net::UnixListener;
 use tokio::process::Child;
 use tokio::sync::mpsc;
-use tokio::task::{JoinSet, spawn_blocking};
+use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use weft_core::metrics::MOUNT_RESTARTS;
 use weft_core::net::http;
 
-use super::custody::{Connection, Custody};
-use super::{Error, listen};
+use super::Error;
+use super::connections::{Connection, path_of};
+use super::hand_over::{HandOver, Role};
 
 /// A process that cannot start is tried again this often.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
@@ -30,40 +30,29 @@ pub async fn run(
     program: fn() -> Command,
     shutdown: impl Future<Output = ()>,
 ) -> Result<(), Error> {
-    let (listener, (arrived, mut arrivals)) = (listen(socket).await?, mpsc::unbounded_channel());
-    let (mut workers, stopping) = (JoinSet::new(), CancellationToken::new());
+    let ((arrived, mut arrivals), stopping) = (mpsc::unbounded_channel(), CancellationToken::new());
+    let hand_over = HandOver::new(socket.to_owned(), move |connection| drop(arrived.send(connection)));
     MOUNT_RESTARTS.add([], 0);
-    let start_workers = async {
-        while let Some(connection) = arrivals.recv().await {
-            workers.spawn(keep_serving(connection, program, stopping.clone()));
-            while workers.try_join_next().is_some() {}
-        }
-    };
-    let result = tokio::select! {
-        error = http::serve(http_listen, Arc::new(|| true)) => Err(error.into()),
-        () = answer(listener, arrived) => Ok(()),
-        () = start_workers => Ok(()),
-        () = shutdown => Ok(()),
-    };
-    stopping.cancel();
-    workers.join_all().await;
-    result
-}
-
-async fn answer(listener: UnixListener, arrived: mpsc::UnboundedSender<Arc<Connection>>) {
-    let custody = Arc::new(Custody::default());
-    loop {
-        let (custody, arrived, accepted) = (custody.clone(), arrived.clone(), listener.accept().await);
-        let exchange = move || {
-            let socket = accepted?.0.into_std()?;
-            socket.set_nonblocking(false)?;
-            custody.exchange(&socket, false, |connection| drop(arrived.send(connection)))
+    let serve = async {
+        let mut workers = JoinSet::new();
+        let start_workers = async {
+            while let Some(connection) = arrivals.recv().await {
+                workers.spawn(keep_serving(connection, program, stopping.clone()));
+                while workers.try_join_next().is_some() {}
+            }
         };
-        if let Err(error) = spawn_blocking(exchange).await.map_err(io::Error::other).flatten() {
-            tracing::warn!(%error, "cannot talk to the plugin");
-            tokio::time::sleep(Duration::from_millis(100)).await;
-        }
-    }
+        let result = tokio::select! {
+            error = http::serve(http_listen, hand_over.clone()) => Err(error.into()),
+            () = start_workers => Ok(()),
+            _ = stopping.run_until_cancelled(shutdown) => Ok(()),
+        };
+        // The FUSE processes commit now, since the wait for a successor may end in a kill.
+        stopping.cancel();
+        workers.join_all().await;
+        result
+    };
+    let (served, handed_over) = tokio::join!(serve, hand_over.run(Role::Mounter, &stopping));
+    served.and(handed_over)
 }
 
 async fn keep_serving(connection: Arc<Connection>, program: fn() -> Command, stopping: CancellationToken) {
@@ -98,17 +87,10 @@ async fn keep_serving(connection: Arc<Connection>, program: fn() -> Command, sto
 }
 
 fn start(connection: &Connection, program: fn() -> Command) -> io::Result<Child> {
-    // Opened by name, the journal is a new open file, whose lock ends with the child.
-    let path = |file: &OwnedFd| format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd());
     let mut command = program();
-    command.args([
-        "mount",
-        "/dev/fd/0",
-        "--journal",
-        &path(&connection.journal),
-        "--config",
-        &path(&connection.config),
-    ]);
+    command.args(["mount", "/dev/fd/0", "--allow-idmap"]);
+    command.args(["--journal", &path_of(&connection.journal), "--config", &path_of(&connection.config)]);
+    command.args(connection.label.group.map(|group| format!("--group={group}")));
     command.arg(format!("--volume={}", connection.label.volume)).stdin(connection.device.try_clone()?);
     tokio::process::Command::from(command).spawn()
 }

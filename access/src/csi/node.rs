@@ -1,7 +1,9 @@
-//! CSI's Node service.
+//! CSI's Node service. Staging only takes a Secret, and publishing mounts.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tonic::{Request, Response, Status};
@@ -9,20 +11,28 @@ use weft_client::{Client, ClientConfig};
 use weft_core::csi::{self, Nothing, node_server, require};
 use weft_core::path;
 
+use super::connections::Access;
 use super::mounts::{Mounts, Restrictions};
+use super::pod_volume::PodVolume;
+use super::staging::{Staged, Staging};
+use super::{Answer, health, plain_status};
 
 /// The kubelet tries again, and meanwhile shows the reason on the pod.
 const REACH_SECONDS: u64 = 5;
-
-pub type Answer<T> = Result<Response<T>, Status>;
+const FIRST_ANSWER_PATIENCE: Duration = Duration::from_secs(30);
+const NO_SECRET: &str = "the kubelet has passed no Secret for this PersistentVolume. It passes that of \
+    nodeStageSecretRef only for the first PersistentVolume with this volumeHandle on a node. Name the Secret in \
+    nodePublishSecretRef instead. If no other PersistentVolume with this handle is in use, delete the pod";
 
 pub struct Node {
     name: String,
     mounts: Arc<Mounts>,
+    staging: Arc<Staging>,
     /// The paths that a call is working on.
     busy: Arc<Mutex<HashSet<String>>>,
 }
 
+/// A call's sole right to a path.
 struct Turn(Arc<Mutex<HashSet<String>>>, String);
 
 impl Drop for Turn {
@@ -42,6 +52,16 @@ fn check_path_request(request: Request<csi::PathRequest>) -> Result<csi::PathReq
     require("path", !request.path.is_empty()).map(|()| request)
 }
 
+fn check_volume(id: &str) -> Result<&str, Status> {
+    let volume = csi::volume_of(id);
+    path::check_volume_name(volume).map(|()| volume).map_err(|failure| Status::not_found(failure.message))
+}
+
+/// `None` if the call has no Secret. One without the key gives an empty text, which is refused as malformed.
+fn config_in(mut secrets: HashMap<String, String>) -> Option<String> {
+    (!secrets.is_empty()).then(|| secrets.remove(csi::CONFIG_KEY).unwrap_or_default())
+}
+
 /// Keeps a pod waiting while the storage is down, rather than starting it on a mount that hangs.
 async fn check_reachable(volume: &str, config: &str) -> Result<(), Status> {
     // The parser's message could quote a key. And a Secret must not make the plugin read the node's files.
@@ -54,26 +74,41 @@ async fn check_reachable(volume: &str, config: &str) -> Result<(), Status> {
     })?;
     let config = ClientConfig { volume: volume.to_owned(), timeout_seconds: REACH_SECONDS, ..config };
     let client = Client::connect(&config).await.map_err(|error| Status::invalid_argument(error.to_string()))?;
-    Ok(client.stat(b"/").await.map(drop).map_err(|failure| failure.context("cannot open the volume"))?)
+    client.stat(b"/").await.map(drop).map_err(|failure| plain_status(failure.context("cannot open the volume")))
 }
 
 impl Node {
     pub fn new(name: String, mounts: Arc<Mounts>) -> Self {
-        Self { name, mounts, busy: Arc::default() }
+        Self { name, mounts, staging: Arc::default(), busy: Arc::default() }
+    }
+
+    fn turn(&self, key: &str) -> Result<Arc<Turn>, Status> {
+        match self.busy.lock().insert(key.to_owned()) {
+            true => Ok(Arc::new(Turn(self.busy.clone(), key.to_owned()))),
+            false => Err(Status::aborted("an earlier call for this path has not ended")),
+        }
     }
 
     /// The turn lasts until the work ends, even if the caller has given up.
-    async fn in_turn<T: Send + 'static>(
+    async fn blocking<T: Send + 'static>(
         &self,
-        key: String,
-        work: impl FnOnce(&Mounts) -> Result<T, Status> + Send + 'static,
+        turn: impl Send + 'static,
+        work: impl FnOnce(&Mounts, &Staging) -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
-        if !self.busy.lock().insert(key.clone()) {
-            return Err(Status::aborted("an earlier call for this path has not ended"));
-        }
-        let (turn, mounts) = (Turn(self.busy.clone(), key), self.mounts.clone());
-        let work = move || (work(&mounts), drop(turn)).0;
+        let (mounts, staging) = (self.mounts.clone(), self.staging.clone());
+        let work = move || (work(&mounts, &staging), drop(turn)).0;
         tokio::task::spawn_blocking(work).await.map_err(|error| Status::internal(error.to_string()))?
+    }
+
+    /// A container runtime can map a mount's ids only after the FUSE process has answered.
+    async fn wait_for_answer(&self, volume: String, target: String) -> Result<(), Status> {
+        let turn = self.turn(&format!("first answer of {target}"))?;
+        let answer = self.blocking(turn, move |mounts, _| mounts.statistics(&volume, &target));
+        match tokio::time::timeout(FIRST_ANSWER_PATIENCE, answer).await {
+            Ok(Ok(Some(_))) => Ok(()),
+            // After this code the kubelet knows that it may have to unpublish.
+            _ => Err(Status::unavailable("the new mount does not answer; the log of the node's mounter says why")),
+        }
     }
 }
 
@@ -84,42 +119,67 @@ fn done((): ()) -> Response<Nothing> {
 #[tonic::async_trait]
 impl node_server::Node for Node {
     async fn node_stage_volume(&self, request: Request<csi::StageRequest>) -> Answer<Nothing> {
-        let csi::StageRequest { id, staging_path, use_as, mut secrets } = request.into_inner();
+        let csi::StageRequest { id, staging_path, use_as, secrets, context } = request.into_inner();
         require("volume id", !id.is_empty())?;
         require("staging path", !staging_path.is_empty())?;
         check_use(use_as)?;
-        path::check_volume_name(&id).map_err(|failure| Status::not_found(failure.message))?;
-        let config = secrets.remove(csi::CONFIG_KEY).unwrap_or_default();
-        check_reachable(&id, &config).await?;
-        self.in_turn(staging_path.clone(), move |mounts| mounts.stage(&id, &staging_path, &config)).await.map(done)
+        let (volume, config, _turn) = (check_volume(&id)?, config_in(secrets), self.turn(&staging_path)?);
+        // Once this call has succeeded, the kubelet would not read a corrected Secret.
+        if let Some(config) = &config {
+            check_reachable(volume, config).await?;
+        }
+        self.staging.stage(staging_path, config.map(|config| Staged { config, context }));
+        Ok(done(()))
     }
 
     async fn node_unstage_volume(&self, request: Request<csi::PathRequest>) -> Answer<Nothing> {
-        let csi::PathRequest { id, path } = check_path_request(request)?;
-        self.in_turn(path.clone(), move |mounts| mounts.unmount(&id, &path)).await.map(done)
+        let path = check_path_request(request)?.path;
+        self.blocking(self.turn(&path)?, move |_, staging| staging.unstage(&path)).await.map(done)
     }
 
     async fn node_publish_volume(&self, request: Request<csi::PublishRequest>) -> Answer<Nothing> {
-        let csi::PublishRequest { id, staging_path, target_path, use_as, read_only } = request.into_inner();
+        let csi::PublishRequest { id, staging_path, target_path, use_as, read_only, secrets, context } =
+            request.into_inner();
         require("volume id", !id.is_empty())?;
         require("target path", !target_path.is_empty())?;
         let use_as = check_use(use_as)?;
         require("staging path", !staging_path.is_empty())?;
+        let volume = check_volume(&id)?.to_owned();
         let wanted = Restrictions { read_only: read_only || use_as.is_read_only(), no_exec: use_as.has_flag("noexec") };
-        self.in_turn(target_path.clone(), move |mounts| mounts.publish(&id, &staging_path, &target_path, wanted))
-            .await
-            .map(done)
+        let turns = [self.turn(&staging_path)?, self.turn(&target_path)?];
+
+        let (name, target) = (volume.clone(), target_path.clone());
+        let prepare = self.blocking(turns.clone(), move |mounts, staging| {
+            let target = Path::new(&target);
+            let staged = staging.config_for(mounts, &staging_path, target, &context)?;
+            if let Some(Err(error)) = PodVolume::at(target).map(|it| it.record_pod(&context)) {
+                tracing::warn!(%error, "cannot record a pod's name");
+            }
+            Ok((staged, mounts.is_published(&name, target, wanted)?))
+        });
+        let (staged, is_published) = prepare.await?;
+        // A kubelet that restarts publishes again, and a running pod's Secret may have changed since.
+        if !is_published {
+            let config = config_in(secrets).or(staged).ok_or_else(|| Status::failed_precondition(NO_SECRET))?;
+            let group = use_as.group()?;
+            check_reachable(&volume, &config).await?;
+            let (access, target) = (Access { volume: volume.clone(), config, group }, target_path.clone());
+            self.blocking(turns, move |mounts, _| mounts.publish(&access, target.as_ref(), wanted)).await?;
+            self.wait_for_answer(volume, target_path).await?;
+        }
+        Ok(done(()))
     }
 
     async fn node_unpublish_volume(&self, request: Request<csi::PathRequest>) -> Answer<Nothing> {
         let csi::PathRequest { id, path } = check_path_request(request)?;
-        self.in_turn(path.clone(), move |mounts| mounts.unpublish(&id, &path)).await.map(done)
+        self.blocking(self.turn(&path)?, move |mounts, _| mounts.unpublish(csi::volume_of(&id), &path)).await.map(done)
     }
 
     async fn node_get_volume_stats(&self, request: Request<csi::PathRequest>) -> Answer<csi::Statistics> {
         let csi::PathRequest { id, path } = check_path_request(request)?;
         // A turn of its own, so that a stalled mount can still be unpublished.
-        let found = self.in_turn(format!("statistics of {path}"), move |mounts| mounts.statistics(&id, &path)).await?;
+        let turn = self.turn(&format!("statistics of {path}"))?;
+        let found = self.blocking(turn, move |mounts, _| mounts.statistics(csi::volume_of(&id), &path)).await?;
         let entry = |unit, total: u64, free: u64, scale: u64| {
             let amount = |count: u64| i64::try_from(count.saturating_mul(scale)).unwrap_or(i64::MAX);
             csi::statistics::Entry {
@@ -129,12 +189,20 @@ impl node_server::Node for Node {
                 used: amount(total.saturating_sub(free)),
             }
         };
-        let bytes = entry(csi::BYTES, found.f_blocks, found.f_bavail, found.f_frsize);
-        Ok(Response::new(csi::Statistics { entries: vec![bytes, entry(csi::INODES, found.f_files, found.f_ffree, 1)] }))
+        let (entries, message) = match &found {
+            Some(it) => {
+                let bytes = entry(csi::BYTES, it.f_blocks, it.f_bavail, it.f_frsize);
+                (vec![bytes, entry(csi::INODES, it.f_files, it.f_ffree, 1)], "the mount answers")
+            }
+            // The kubelet drops an answer without usage.
+            None => (vec![entry(csi::BYTES, 0, 0, 0)], health::ADVICE),
+        };
+        let condition = Some(csi::statistics::Condition { abnormal: found.is_none(), message: message.into() });
+        Ok(Response::new(csi::Statistics { entries, condition }))
     }
 
     async fn node_get_capabilities(&self, _: Request<Nothing>) -> Answer<csi::Capabilities> {
-        Ok(Response::new([csi::STAGES, csi::HAS_STATISTICS].into()))
+        Ok(Response::new([csi::STAGES, csi::HAS_STATISTICS, csi::HAS_CONDITION, csi::TAKES_GROUP].into()))
     }
 
     async fn node_get_info(&self, _: Request<Nothing>) -> Answer<csi::NodeInfo> {

@@ -3,26 +3,24 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
 use futures::TryStreamExt;
 use tokio::sync::mpsc;
-use tokio_stream::wrappers::UnixListenerStream;
+use tokio_stream::wrappers::ReceiverStream;
+use tokio_util::sync::CancellationToken;
 use tonic::{Request, Response};
-use weft_core::csi::identity_server::{Identity, IdentityServer};
+use weft_core::csi::identity_server::IdentityServer;
 use weft_core::csi::kubelet::registration_server::{Registration, RegistrationServer};
 use weft_core::csi::node_server::NodeServer;
-use weft_core::csi::plugin_capabilities::{Entry, entry::Kind};
-use weft_core::csi::{self, Nothing, kubelet};
+use weft_core::csi::{self, kubelet};
 use weft_core::net::http;
 
+use super::hand_over::{HandOver, Role};
+use super::identity::Identity;
 use super::mounts::Mounts;
-use super::node::{Answer, Node};
-use super::{Error, authority, listen};
-
-/// A new mounter gets its mounts within this time.
-const SYNCHRONIZE_EVERY: Duration = Duration::from_millis(500);
+use super::node::Node;
+use super::socket::Socket;
+use super::{Answer, Error, authority, health};
 
 pub struct Options {
     pub node: String,
@@ -30,46 +28,38 @@ pub struct Options {
     pub socket: PathBuf,
     pub mounter_socket: PathBuf,
     pub http_listen: Option<SocketAddr>,
+    /// Whether it runs in a pod that may create Events.
+    pub raise_events: bool,
 }
 
 pub async fn run(options: Options, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
-    let Options { node, socket, mounter_socket, http_listen } = options;
-    let mounts = Arc::new(Mounts { custody: Default::default(), mounter_socket });
-    let (refused, mut refusals) = mpsc::channel(1);
-    let plugin = Plugin { socket: socket.display().to_string(), refused };
-    let connections = UnixListenerStream::new(listen(&socket).await?).map_ok(authority::mend);
+    let Options { node, socket, mounter_socket, http_listen, raise_events } = options;
+    let recorder = raise_events.then(|| health::recorder(&node)).transpose()?;
+    let (hand_over, stopping) = (HandOver::new(mounter_socket, drop), CancellationToken::new());
+    let mounts = Arc::new(Mounts(hand_over.clone()));
+    let ((refused, mut refusals), (accepted, connections)) = (mpsc::channel(1), mpsc::channel(1));
     let services = tonic::transport::Server::builder()
-        .add_service(RegistrationServer::new(plugin.clone()))
-        .add_service(IdentityServer::new(plugin))
-        .add_service(NodeServer::new(Node::new(node, mounts.clone())));
-
-    // It is ready while the mounter has a copy of every mount, and so may be replaced.
-    let ready = Arc::new(AtomicBool::new(false));
-    let probed = ready.clone();
-    let synchronize = async {
-        loop {
-            let mounts = mounts.clone();
-            let result = tokio::task::spawn_blocking(move || mounts.synchronize()).await;
-            if ready.swap(matches!(result, Ok(Ok(()))), Ordering::Relaxed)
-                && let Ok(Err(status)) = result
-            {
-                tracing::warn!("{}", status.message());
-            }
-            tokio::time::sleep(SYNCHRONIZE_EVERY).await;
-        }
+        .add_service(RegistrationServer::new(Plugin { socket: socket.display().to_string(), refused }))
+        .add_service(IdentityServer::new(Identity))
+        .add_service(NodeServer::new(Node::new(node.clone(), mounts.clone())));
+    let serve = async {
+        let (mut socket, connections) = (Socket::new(&socket), ReceiverStream::new(connections));
+        let result = tokio::select! {
+            listened = socket.forward(accepted) => listened,
+            served = services.serve_with_incoming(connections.map_ok(authority::mend)) => served.map_err(Error::from),
+            error = http::serve(http_listen, hand_over.clone()) => Err(error.into()),
+            Some(reason) = refusals.recv() => Err(Error::Refused(reason)),
+            () = health::watch(&node, &mounts, recorder) => Ok(()),
+            _ = stopping.run_until_cancelled(shutdown) => Ok(()),
+        };
+        stopping.cancel();
+        socket.close().await;
+        result
     };
-    let result = tokio::select! {
-        served = services.serve_with_incoming(connections) => served.map_err(Error::from),
-        error = http::serve(http_listen, Arc::new(move || probed.load(Ordering::Relaxed))) => Err(error.into()),
-        Some(reason) = refusals.recv() => Err(Error::Refused(reason)),
-        () = synchronize => Ok(()),
-        () = shutdown => Ok(()),
-    };
-    let _ = tokio::fs::remove_file(&socket).await;
-    result
+    let (served, handed_over) = tokio::join!(serve, hand_over.run(Role::Plugin, &stopping));
+    served.and(handed_over)
 }
 
-#[derive(Clone)]
 struct Plugin {
     socket: String,
     refused: mpsc::Sender<String>,
@@ -88,22 +78,5 @@ impl Registration for Plugin {
             kubelet::Verdict { error, .. } => drop(self.refused.try_send(error)),
         }
         Ok(Response::new(kubelet::Nothing {}))
-    }
-}
-
-#[tonic::async_trait]
-impl Identity for Plugin {
-    async fn get_plugin_info(&self, _: Request<Nothing>) -> Answer<csi::PluginInfo> {
-        Ok(Response::new(csi::PluginInfo { name: csi::DRIVER.into(), version: env!("CARGO_PKG_VERSION").into() }))
-    }
-
-    /// They are those of the driver as a whole, whose controller is in the operator.
-    async fn get_plugin_capabilities(&self, _: Request<Nothing>) -> Answer<csi::PluginCapabilities> {
-        let kinds = [Kind::Service(csi::HAS_CONTROLLER), Kind::Expansion(csi::EXPANDS_ONLINE)];
-        Ok(Response::new(csi::PluginCapabilities { entries: kinds.map(|kind| Entry { kind: Some(kind) }).into() }))
-    }
-
-    async fn probe(&self, _: Request<Nothing>) -> Answer<Nothing> {
-        Ok(Response::new(Nothing {}))
     }
 }

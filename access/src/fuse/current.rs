@@ -44,10 +44,6 @@ impl Interrupts {
     pub fn deliver(&self, unique: u64) -> bool {
         self.requests.lock().get(&unique).map(|signal| signal.notify_one()).is_some()
     }
-
-    pub fn is_idle(&self) -> bool {
-        self.requests.lock().is_empty()
-    }
 }
 
 impl Drop for Current<'_> {

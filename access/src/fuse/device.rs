@@ -13,6 +13,7 @@ use fuse_backend_rs::api::server::Server;
 use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
 use memmap2::MmapMut;
 use rustix::fs::OFlags;
+use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 use weft_core::metrics::MOUNT_REQUEST_DURATION;
 
@@ -44,7 +45,7 @@ pub struct Device {
     interrupts: Interrupts,
     /// Requests are left for a successor.
     retiring: AtomicBool,
-    /// The kernel never sends a request twice, so one that was read is answered by this process or by none.
+    /// The kernel has not sent again the requests that an earlier process left unanswered.
     lacks_resend: AtomicBool,
     threads: AtomicUsize,
     idle: AtomicUsize,
@@ -69,11 +70,8 @@ impl Device {
             admission: Admission::default(),
             end: watch::Sender::new(None),
         });
-        // Before the first read, or this process's own requests would come twice.
-        if device.filesystem.journal.is_kept()
-            && let Err(error) = device.send(NOTIFY_RESEND, 0, &[])
-        {
-            tracing::info!(%error, "the kernel does not send again what an earlier process left unanswered");
+        // Before the first read, or this process's own requests would come twice. A new connection may refuse it too.
+        if device.filesystem.journal.is_kept() && device.send(NOTIFY_RESEND, 0, &[]).is_err() {
             device.lacks_resend.store(true, Ordering::SeqCst);
         }
         device.follow_recalls();
@@ -99,13 +97,18 @@ impl Device {
         &self.filesystem
     }
 
-    /// Takes no more requests, and lets those under way end.
-    pub async fn retire(&self) {
+    /// Reads no more requests, and lets those under way end. The kernel keeps the rest for a successor.
+    /// False if some have not ended in time.
+    pub async fn retire(&self) -> bool {
         self.retiring.store(true, Ordering::SeqCst);
+        if let Err(error) = wake_readers(&self.file).await {
+            tracing::warn!(%error, "cannot stop reading requests");
+        }
         let started = Instant::now();
-        while !self.interrupts.is_idle() && started.elapsed() < HANDOVER_PATIENCE {
+        while self.threads.load(Ordering::SeqCst) > 0 && started.elapsed() < HANDOVER_PATIENCE {
             tokio::time::sleep(Duration::from_millis(5)).await;
         }
+        self.threads.load(Ordering::SeqCst) == 0
     }
 
     pub async fn ended(&self) -> io::Result<()> {
@@ -142,7 +145,7 @@ impl Device {
     fn work(self: Arc<Self>, mut request: MmapMut, mut reply: MmapMut) {
         // Locks that a dropped request gives up are released on the runtime.
         let _runtime = self.filesystem.runtime.enter();
-        loop {
+        while !self.retiring.load(Ordering::SeqCst) {
             let length = match (&self.file).read(&mut request) {
                 Ok(length) if length >= REQUEST_HEADER_BYTES => length,
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ENOENT)) => {
@@ -156,18 +159,16 @@ impl Device {
                     return drop(self.end.send_replace(Some(Err(reason))));
                 }
             };
-            if self.retiring.load(Ordering::SeqCst) && !self.lacks_resend.load(Ordering::SeqCst) {
-                return;
-            }
             self.idle.fetch_sub(1, Ordering::SeqCst);
             if let Err(error) = self.handle(&mut request, length, &mut reply) {
                 // The usual cause is a reply to a request whose process was killed.
                 tracing::debug!(%error, "a request was not answered");
             }
             if self.idle.fetch_add(1, Ordering::SeqCst) >= MAX_IDLE_THREADS {
-                return self.remove_thread();
+                break;
             }
         }
+        self.remove_thread();
     }
 
     /// A thread must be listening, or an unlock or an interrupt could not reach those that wait.
@@ -185,8 +186,10 @@ impl Device {
         let (opcode, unique) = (u32::from_ne_bytes(word(request, 4)), u64::from_ne_bytes(word(request, 8)));
         let body = &request[REQUEST_HEADER_BYTES..];
         if opcode == Opcode::Init as u32 {
-            let (terms, direct_io) = negotiate(body);
+            let (terms, direct_io) = negotiate(body, self.filesystem.ownership);
             self.filesystem.set_direct_io(direct_io);
+            // No earlier process can have left a request.
+            self.lacks_resend.store(false, Ordering::SeqCst);
             return self.send(0, unique, &terms);
         }
         if opcode == Opcode::Interrupt as u32 {
@@ -255,6 +258,23 @@ impl Device {
         let pieces = std::iter::once(&header[..]).chain(body.iter().map(Borrow::borrow));
         (&self.file).write_vectored(&Vec::from_iter(pieces.map(IoSlice::new))).map(drop)
     }
+}
+
+/// Ends the reads that threads are blocked in. A signal starts each again, and it then does not block.
+async fn wake_readers(device: &File) -> io::Result<()> {
+    // The handler does nothing, and stays.
+    drop(signal(SignalKind::user_defined1())?);
+    rustix::fs::fcntl_setfl(device, rustix::fs::fcntl_getfl(device)? | OFlags::NONBLOCK)?;
+    let signal_threads = || {
+        let names = std::fs::read_dir("/proc/self/task")?.flatten().map(|entry| entry.file_name());
+        for thread in names.filter_map(|name| name.to_str()?.parse::<libc::pid_t>().ok()) {
+            #[allow(unsafe_code)]
+            // SAFETY: the call takes only numbers, reaches only this process, and fails for a thread that has ended.
+            let _ = unsafe { libc::syscall(libc::SYS_tgkill, std::process::id(), thread, libc::SIGUSR1) };
+        }
+        Ok(())
+    };
+    tokio::task::spawn_blocking(signal_threads).await?
 }
 
 fn reader(bytes: &mut [u8]) -> io::Result<Reader<'_>> {

@@ -24,19 +24,18 @@ fn place(parent: u64, name: &CStr) -> Option<Place> {
     Some(Place::new(inode_of(parent), name.to_bytes()))
 }
 
-/// The kernel has applied the umask.
-fn creation(caller: &Context, parent: u64, name: &CStr, kind: FileKind, mode: u32) -> Create {
-    Create {
-        place: place(parent, name),
-        kind: kind.into(),
-        mode,
-        uid: caller.uid,
-        gid: caller.gid,
-        ..Create::default()
-    }
-}
-
 impl WeftFs {
+    fn creation(&self, caller: &Context, parent: u64, name: &CStr, kind: FileKind, mode: u32, umask: u32) -> Create {
+        Create {
+            place: place(parent, name),
+            kind: kind.into(),
+            mode: self.ownership.new_mode(mode, umask),
+            uid: caller.uid,
+            gid: self.ownership.new_group(caller.gid),
+            ..Create::default()
+        }
+    }
+
     /// Not the library's `read`, which would copy the pieces into one buffer.
     pub(super) fn read_pieces(&self, inode: u64, request: ReadIn) -> io::Result<Vec<Bytes>> {
         let file = self.files.get(request.fh)?;
@@ -100,7 +99,8 @@ impl FileSystem for WeftFs {
 
     fn getattr(&self, _: &Context, inode: u64, _: Option<u64>) -> io::Result<(stat64, Duration)> {
         let inode = self.run(self.attributes(inode))?;
-        Ok((convert::stat(&inode), self.loan(&inode, None)))
+        let loan = self.loan(&inode, None);
+        Ok((convert::stat(&self.ownership.present(inode)), loan))
     }
 
     fn setattr(
@@ -116,7 +116,7 @@ impl FileSystem for WeftFs {
             Some(handle) => self.change_bytes(handle, change),
             None => self.change(change),
         }?;
-        Ok((convert::stat(&changed), Duration::ZERO))
+        Ok((convert::stat(&self.ownership.present(changed)), Duration::ZERO))
     }
 
     fn readlink(&self, _: &Context, inode: u64) -> io::Result<Vec<u8>> {
@@ -125,17 +125,28 @@ impl FileSystem for WeftFs {
 
     fn symlink(&self, caller: &Context, target: &CStr, parent: u64, name: &CStr) -> io::Result<Entry> {
         let symlink_target = target.to_bytes().to_vec().into();
-        let create = Create { symlink_target, ..creation(caller, parent, name, FileKind::Symlink, 0o777) };
+        let create = Create { symlink_target, ..self.creation(caller, parent, name, FileKind::Symlink, 0o777, 0) };
         self.change(Kind::Create(create)).map(|inode| self.entry(inode, name))
     }
 
-    fn mknod(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, device: u32, _: u32) -> io::Result<Entry> {
-        let create = Create { device: device.into(), ..creation(caller, parent, name, convert::kind_of(mode), mode) };
+    fn mknod(
+        &self,
+        caller: &Context,
+        parent: u64,
+        name: &CStr,
+        mode: u32,
+        device: u32,
+        umask: u32,
+    ) -> io::Result<Entry> {
+        let create = Create {
+            device: device.into(),
+            ..self.creation(caller, parent, name, convert::kind_of(mode), mode, umask)
+        };
         self.change(Kind::Create(create)).map(|inode| self.entry(inode, name))
     }
 
-    fn mkdir(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, _: u32) -> io::Result<Entry> {
-        self.change(Kind::Create(creation(caller, parent, name, FileKind::Directory, mode)))
+    fn mkdir(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, umask: u32) -> io::Result<Entry> {
+        self.change(Kind::Create(self.creation(caller, parent, name, FileKind::Directory, mode, umask)))
             .map(|inode| self.entry(inode, name))
     }
 
@@ -200,7 +211,7 @@ impl FileSystem for WeftFs {
         name: &CStr,
         request: CreateIn,
     ) -> io::Result<(Entry, Option<u64>, OpenOptions, Option<u32>)> {
-        let create = creation(caller, parent, name, FileKind::Regular, request.mode);
+        let create = self.creation(caller, parent, name, FileKind::Regular, request.mode, request.umask);
         let (inode, (handle, options)) = self
             .run(async {
                 let inode = self.create_file(create, request.flags as i32).await?;

@@ -16,7 +16,7 @@ use super::journal::{Record, Slot, Stakes};
 pub struct Opened {
     pub handle: FileHandle,
     pub writable: bool,
-    number: u64,
+    pub number: u64,
     slot: Slot,
     risk: Mutex<Risk>,
 }
@@ -38,9 +38,11 @@ impl Drop for Unanswered {
 }
 
 impl Opened {
-    pub fn new(number: u64, handle: FileHandle, writable: bool, slot: Slot) -> Self {
-        let opened = Self { handle, writable, number, slot, risk: Mutex::default() };
-        opened.record(Stakes::default());
+    /// `locks` says whether it starts with locks, which an earlier process took.
+    pub fn new(number: u64, handle: FileHandle, writable: bool, locks: bool, slot: Slot) -> Self {
+        let recorded = Stakes { writes: false, locks };
+        let opened = Self { handle, writable, number, slot, risk: Mutex::new(Risk { recorded, unanswered: 0 }) };
+        opened.record(recorded);
         opened
     }
 

@@ -11,7 +11,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use weft_client::{Fate, MutationId};
+use weft_client::cached::LockOwner;
+use weft_client::{Fate, MutationId, ResumePoint};
 
 const WORDS: usize = 4;
 pub const PIECE_BYTES: usize = 16;
@@ -53,6 +54,12 @@ pub enum Record {
         nth: u16,
         bytes: [u8; PIECE_BYTES],
     },
+    /// The session may be resumed. This is written after the two kinds below, and they mean nothing without it.
+    Suspended(ResumePoint),
+    /// An inode that the suspended session keeps alive.
+    Held(u64),
+    /// With the number of its handle, or zero if its locks are to be released.
+    LockOwner(LockOwner, u64),
 }
 
 impl Record {
@@ -72,12 +79,21 @@ impl Record {
                 let bytes = u128::from_le_bytes(bytes);
                 [7, position << 16 | u64::from(nth), bytes as u64, (bytes >> 64) as u64]
             }
+            // To a version that cannot resume a session, these are vacant.
+            Self::Suspended(point) => [0, point.restored_at << 8 | 1, point.session, point.sequence],
+            Self::Held(inode) => [0, 2, inode, 0],
+            Self::LockOwner(it, handle) => [0, it.inode << 8 | (3 + u64::from(it.flock)), it.owner, handle],
         }
     }
 
     fn decode(words: [u64; WORDS]) -> io::Result<Self> {
         Ok(match words {
-            [0, ..] => Self::Vacant,
+            [0, tagged, first, second] => match (tagged & 0xff, tagged >> 8) {
+                (1, restored_at) => Self::Suspended(ResumePoint { session: first, sequence: second, restored_at }),
+                (2, _) => Self::Held(first),
+                (tag @ (3 | 4), inode) => Self::LockOwner(LockOwner { inode, owner: first, flock: tag == 4 }, second),
+                _ => Self::Vacant,
+            },
             [1, direct_io, ..] => Self::Terms { direct_io: direct_io != 0 },
             [2, id, ..] => Self::Session(id),
             [3, number, inode, flags] => Self::Handle {

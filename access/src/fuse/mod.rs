@@ -16,8 +16,10 @@ mod handles;
 mod journal;
 mod mappings;
 mod nodes;
+mod ownership;
 mod state;
 mod succession;
+mod suspension;
 mod wire;
 mod xattrs;
 
@@ -32,10 +34,12 @@ use weft_client::cached::Volume;
 use weft_client::{Client, Failure};
 
 use self::device::Device;
-use self::journal::Journal;
+use self::journal::{Journal, Record, Slot};
+pub use self::ownership::Ownership;
 use self::state::WeftFs;
 
 const UPKEEP_EVERY: Duration = Duration::from_secs(1);
+const LEAVE_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum MountError {
@@ -56,6 +60,18 @@ pub struct Mount {
     session: Option<FuseSession>,
 }
 
+/// A journal, with what the last process that had it left there. The default keeps nothing.
+#[derive(Default)]
+pub struct Takeover(Journal, Vec<(Record, Slot)>);
+
+impl Takeover {
+    /// Waits until that process has ended. Nothing is changed yet, so the wait may be given up.
+    pub async fn wait_for(journal: PathBuf) -> Result<Self, MountError> {
+        let opened = spawn_blocking(move || Journal::open(&journal)).await.map_err(Failure::from)?;
+        opened.map(|(journal, left)| Self(journal, left)).map_err(MountError::Journal)
+    }
+}
+
 fn mount_device(path: &Path) -> Result<(FuseSession, OwnedFd), fuse_backend_rs::transport::Error> {
     let mut session = FuseSession::new(path, "weft", "weft", false)?;
     // fusermount refuses this to other users unless the machine is set up for it.
@@ -67,11 +83,11 @@ fn mount_device(path: &Path) -> Result<(FuseSession, OwnedFd), fuse_backend_rs::
 
 impl Mount {
     /// Mounts the client's volume on a directory, and starts serving it.
-    pub async fn at(client: Client, path: &Path) -> Result<Self, MountError> {
+    pub async fn at(client: Client, path: &Path, ownership: Ownership) -> Result<Self, MountError> {
         let (volume, target) = (Volume::open(client).await?, path.to_owned());
         match spawn_blocking(move || mount_device(&target)).await.map_err(Failure::from)? {
             Ok((session, device)) => {
-                let filesystem = WeftFs::new(volume.clone(), Journal::default());
+                let filesystem = WeftFs::new(volume.clone(), Journal::default(), ownership);
                 Ok(Self { device: Device::serve(device, Arc::new(filesystem))?, volume, session: Some(session) })
             }
             Err(error) => {
@@ -82,22 +98,16 @@ impl Mount {
     }
 
     /// Serves a `/dev/fuse` descriptor that somebody else has mounted, with `default_permissions`.
-    pub async fn adopt(client: Client, device: OwnedFd) -> Result<Self, MountError> {
-        Self::take_over(client, device, None).await
-    }
-
-    /// Like [`Mount::adopt`]. With a journal, it carries on from the last process that had the same one.
-    pub async fn take_over(client: Client, device: OwnedFd, journal: Option<&Path>) -> Result<Self, MountError> {
-        let (journal, left) = match journal.map(Path::to_owned) {
-            Some(path) => spawn_blocking(move || Journal::open(&path))
-                .await
-                .map_err(Failure::from)?
-                .map_err(MountError::Journal)?,
-            None => Default::default(),
-        };
+    /// With a journal, it carries on from the last process that had the same one.
+    pub async fn take_over(
+        client: Client,
+        device: OwnedFd,
+        Takeover(journal, left): Takeover,
+        ownership: Ownership,
+    ) -> Result<Self, MountError> {
         let estate = succession::finish_changes(&client, &journal, left).await?;
         let volume = Volume::open(client).await?;
-        let filesystem = WeftFs::new(volume.clone(), journal.clone());
+        let filesystem = WeftFs::new(volume.clone(), journal.clone(), ownership);
         filesystem.inherit(estate).await?;
         let filesystem = Arc::new(filesystem);
         let device = Device::serve(device, filesystem.clone()).inspect_err(|_| journal.set_in_service(false))?;
@@ -123,6 +133,8 @@ impl Mount {
                 let pages = device.invalidate(device.filesystem().written_inodes());
                 let written = tokio::time::timeout(volume.client().patience(), pages).await;
                 if device.filesystem().journal.is_kept() {
+                    // Dropping the open files would release those without a name before the successor holds them.
+                    std::mem::forget(device.clone());
                     return hand_over(&device).await;
                 }
                 written.map_err(|_| std::io::Error::other("the dirty pages of mappings could not be written in time"))
@@ -147,12 +159,22 @@ impl Mount {
 /// Commits what is buffered. The session stays, since it keeps open files alive until the successor holds them.
 async fn hand_over(device: &Device) -> Result<(), MountError> {
     let filesystem = device.filesystem();
-    device.retire().await;
+    let is_idle = device.retire().await;
     let drained = filesystem.volume.drain().await;
     filesystem.journal.set_in_service(false);
     let files = filesystem.files.all();
     let flushed =
         futures::future::join_all(files.iter().filter(|file| file.writable).map(|file| file.handle.flush())).await;
     filesystem.update_journal();
+    let leave_session = async {
+        if is_idle {
+            // Or whoever reads next, the successor too, would wait out a lease.
+            let _ = filesystem.volume.client().abandon_delegations(filesystem.volume.session_id()).await;
+        }
+        filesystem.suspend_session().await;
+    };
+    if drained.is_ok() && tokio::time::timeout(LEAVE_PATIENCE, leave_session).await.is_err() {
+        tracing::warn!("the session could not be passed on in time, so its locks are lost");
+    }
     Ok(flushed.into_iter().chain([drained]).collect::<Result<(), _>>()?)
 }

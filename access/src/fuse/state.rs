@@ -25,6 +25,7 @@ use super::handles::{Handles, Opened};
 use super::journal::{Journal, Record, Slot, Stakes};
 use super::mappings::Mappings;
 use super::nodes::{DirectoryNodes, inode_of};
+use super::ownership::Ownership;
 
 /// A removal can hit an inode that the kernel never knew, and so never forgets.
 const REMEMBERED_REMOVALS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
@@ -38,6 +39,7 @@ const MAX_LOCK_WAITERS: usize = 512;
 pub struct WeftFs {
     pub volume: Volume,
     pub runtime: Handle,
+    pub ownership: Ownership,
     pub nodes: DirectoryNodes,
     pub files: Handles,
     pub contests: Contests,
@@ -57,10 +59,11 @@ pub struct WeftFs {
 }
 
 impl WeftFs {
-    pub fn new(volume: Volume, journal: Journal) -> Self {
+    pub fn new(volume: Volume, journal: Journal, ownership: Ownership) -> Self {
         Self {
             volume,
             runtime: Handle::current(),
+            ownership,
             nodes: DirectoryNodes::default(),
             files: Handles::default(),
             contests: Contests::default(),
@@ -153,7 +156,7 @@ impl WeftFs {
     pub async fn open_file(&self, inode: u64, flags: u32) -> Result<(Option<u64>, OpenOptions)> {
         let (handle, flags) = (self.volume.open_handle(inode).await?, flags as i32);
         let writable = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        self.files.insert(Opened::new(current::unique(), handle, writable, self.journal.slot()));
+        self.files.insert(Opened::new(current::unique(), handle, writable, false, self.journal.slot()));
         // The page cache would split an appended record, and put it where the file used to end.
         let direct = self.direct_io.load(Ordering::Relaxed) || flags & libc::O_APPEND != 0;
         Ok((Some(current::unique()), if direct { OpenOptions::DIRECT_IO } else { OpenOptions::empty() }))

@@ -16,15 +16,18 @@ use super::deferral::Deferred;
 use super::handles::Opened;
 use super::journal::{Journal, Record, Slot, Stakes};
 use super::state::WeftFs;
+use super::suspension::Resumed;
 
 const RESUMED_AT_ONCE: usize = 64;
 
 /// Locks and buffered writes belong to a file, so their loss must show on its other handles too.
-fn break_handles(left: &mut [(Record, Slot)]) {
+fn break_handles(left: &mut [(Record, Slot)], resumed: Option<&Resumed>) {
     let mut lost = HashMap::<u64, Stakes>::new();
     for (record, _) in left.iter() {
         if let Record::Handle { inode, stakes, .. } = *record {
             let all = lost.entry(inode).or_default();
+            let stakes =
+                Stakes { locks: stakes.locks && !resumed.is_some_and(|it| it.keeps_locks_of(inode)), ..stakes };
             *all = Stakes { writes: all.writes || stakes.writes, locks: all.locks || stakes.locks };
         }
     }
@@ -46,6 +49,7 @@ pub struct Estate {
     /// Deferred changes that were either committed already, or are lost.
     refused: Vec<Deferred>,
     taken_over: Instant,
+    resumed: Option<Resumed>,
 }
 
 /// Finds out what became of the changes that were sent, and commits those that were deferred. This comes first,
@@ -78,18 +82,32 @@ pub async fn finish_changes(client: &Client, journal: &Journal, mut left: Vec<(R
             _ => {}
         }
     }
-    Ok(Estate { left, refused, taken_over })
+    if left.iter().any(|(record, _)| matches!(record, Record::Suspended(_))) {
+        // Its leases cover what the kernel was lent, and the next recall is answered at once.
+        sleep_until(taken_over + LOAN_SPAN).await;
+    }
+    let resumed = Resumed::from_journal(client, &left).await?;
+    Ok(Estate { left, refused, taken_over, resumed })
 }
 
 impl WeftFs {
     /// Takes up what the journal holds. A kill at any point leaves it fit for the next try.
-    pub async fn inherit(&self, Estate { mut left, refused, taken_over }: Estate) -> Result<()> {
-        break_handles(&mut left);
+    pub async fn inherit(&self, Estate { mut left, refused, taken_over, resumed: session }: Estate) -> Result<()> {
+        break_handles(&mut left, session.as_ref());
         let resumed = stream::iter(Vec::from_iter(left.iter().map(|(record, _)| self.resume(*record))));
         let resumed: Vec<_> = resumed.buffered(RESUMED_AT_ONCE).try_collect().await?;
+        if let Some(session) = &session {
+            let handles = HashMap::<_, _>::from_iter(resumed.iter().filter_map(|resumed| match resumed {
+                (Record::Handle { number, .. }, Some(handle)) => Some((*number, handle)),
+                _ => None,
+            }));
+            self.volume.take_up(&session.session, |owner| handles.get(&session.handle_of(owner)?).copied()).await?;
+        }
         // Only now, since the old session held the files without names.
         for (record, _) in &left {
-            if let Record::Session(id) = record {
+            if let Record::Session(id) = record
+                && session.as_ref().is_none_or(|it| it.session.point.session != *id)
+            {
                 // Its leases cover what the kernel was lent.
                 sleep_until(taken_over + LOAN_SPAN).await;
                 self.volume.client().end_session(*id).await?;
@@ -100,13 +118,15 @@ impl WeftFs {
             match (record, handle) {
                 (Record::Handle { number, inode, writable, restored_at, .. }, Some(mut handle)) => {
                     handle.restored_at = restored_at;
-                    self.files.insert(Opened::new(number, handle, writable, slot));
+                    let locks = handle.relies_on_locks();
+                    self.files.insert(Opened::new(number, handle, writable, locks, slot));
                     self.mappings.doubt(inode);
                 }
                 (Record::Handle { number, .. } | Record::Broken(number), _) => self.files.insert_broken(number, slot),
                 (Record::Request { unique, fate }, _) => drop(self.fates.lock().insert(unique, (fate, slot))),
                 (Record::Terms { direct_io }, _) => self.set_direct_io(direct_io),
                 (Record::Session(_) | Record::Piece { .. } | Record::Vacant, _) => {}
+                (Record::Suspended(_) | Record::Held(_) | Record::LockOwner(..), _) => {}
             }
         }
         for change in refused {

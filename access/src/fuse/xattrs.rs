@@ -8,6 +8,7 @@ use weft_core::proto::{SetAttributes, SetXattr};
 use weft_core::{Code, Result};
 
 use super::convert::errno;
+use super::wire::UNKNOWN_CALLER;
 
 /// It is not listed, so that copying a tree does not copy the choice of pool.
 const POOL: &[u8] = b"user.weft.pool";
@@ -30,10 +31,12 @@ pub async fn get(volume: &Volume, inode: u64, name: &[u8]) -> Result<Vec<u8>> {
     Ok(value.ok_or(Code::NotFound)?)
 }
 
-/// The names, each ended by NUL. As on a local disk, only root sees the trusted ones.
+/// The names, each ended by NUL. As on a local disk, only root sees the trusted ones. A caller whom the kernel
+/// does not name may be root, whose copy of the file must not lack them.
 pub async fn list(volume: &Volume, inode: u64, uid: u32) -> Result<Vec<u8>> {
     let xattrs = volume.xattrs(inode).await?;
-    let visible = xattrs.iter().filter(|xattr| uid == 0 || !xattr.name.starts_with(b"trusted."));
+    let visible =
+        xattrs.iter().filter(|xattr| matches!(uid, 0 | UNKNOWN_CALLER) || !xattr.name.starts_with(b"trusted."));
     Ok(visible.flat_map(|xattr| xattr.name.iter().copied().chain([0])).collect())
 }
 

@@ -9,8 +9,10 @@ metadata:
     {{- include "weft.labels" . | nindent 4 }}
 spec:
   attachRequired: false
-  # A volume's root is open to every user, so the kubelet need not walk its files.
+  # The kubelet passes fsGroup to the plugin whatever this says, and must never walk a volume's files.
   fsGroupPolicy: None
+  # So that an Event can name the pod whose mount has died.
+  podInfoOnMount: true
 {{- range $component := list "csi-node" "mounter" }}
 {{- $isPlugin := eq $component "csi-node" }}
 {{- $selector := dict "app.kubernetes.io/name" "weft" "app.kubernetes.io/instance" $.Release.Name "app.kubernetes.io/component" $component }}
@@ -26,26 +28,49 @@ spec:
   selector:
     matchLabels:
       {{- toYaml $selector | nindent 6 }}
-  # A node's mounts die if both of its pods are away at once, so only the plugin is replaced by an upgrade.
+  # An old pod goes only after its successor has the node's mounts. With a surge, a pod that is deleted also gets its
+  # successor while it is still there to hand them over.
   updateStrategy:
-    type: {{ ternary "RollingUpdate" "OnDelete" $isPlugin }}
+    type: RollingUpdate
+    rollingUpdate:
+      maxSurge: 25%
+      maxUnavailable: 0
+  minReadySeconds: 3
   template:
     metadata:
       labels:
-        {{- toYaml $selector | nindent 8 }}
+        {{- merge (dict) $selector $csi.podLabels | toYaml | nindent 8 }}
+      annotations:
+        {{- $stays := dict "cluster-autoscaler.kubernetes.io/enable-ds-eviction" "false" }}
+        {{- merge (dict) $csi.podAnnotations $stays | toYaml | nindent 8 }}
     spec:
-      automountServiceAccountToken: false
+      serviceAccountName: {{ printf "%s-%s" $.Release.Name $component }}
+      automountServiceAccountToken: {{ $isPlugin }}
       enableServiceLinks: false
+      # A pod uses this only while no other could keep the node's mounts alive.
+      terminationGracePeriodSeconds: 300
+      {{- with $.Values.imagePullSecrets }}
+      imagePullSecrets:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
       {{- with $csi.priorityClassName }}
       priorityClassName: {{ . | quote }}
       {{- end }}
       nodeSelector:
         {{- merge (dict) $csi.nodeSelector (dict "kubernetes.io/os" "linux") | toYaml | nindent 8 }}
+      {{- with $csi.affinity }}
+      affinity:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
       tolerations:
         {{- toYaml $csi.tolerations | nindent 8 }}
       securityContext:
-        runAsUser: 0
-        runAsGroup: 0
+        {{- $own := dict "runAsUser" 0 "runAsGroup" 0 }}
+        {{- if $.Capabilities.APIVersions.Has "security.openshift.io/v1" }}
+        {{- /* SELinux keeps a container of the usual type from the node's directory and the plugin's descriptors. */}}
+        {{- $_ := set $own "seLinuxOptions" (dict "type" "spc_t") }}
+        {{- end }}
+        {{- mergeOverwrite $own (deepCopy ($csi.podSecurityContext | default dict)) | toYaml | nindent 8 }}
       containers:
         - name: {{ $component }}
           image: {{ include "weft.image" $ | quote }}
@@ -53,11 +78,12 @@ spec:
           command:
             - weft
             - {{ $component }}
-            - --http-listen=0.0.0.0:8080
+            - --http-listen=[::]:8080
             - --mounter-socket={{ $shared }}/mounter.sock
             {{- if $isPlugin }}
             - --socket={{ $csi.kubeletDir }}/plugins_registry/csi.weftfs.io.sock
             - --node=$(NODE_NAME)
+            - --raise-events
             {{- end }}
           env:
             - name: NODE_NAME
@@ -70,58 +96,55 @@ spec:
             - name: http
               containerPort: 8080
               protocol: TCP
-          # No liveness probe: on a busy node it could restart both pods at once.
-          readinessProbe:
+          # No other probe. On a busy node, a failed one would restart both pods, or have an update delete both.
+          startupProbe:
             httpGet:
               path: /readyz
               port: http
-            periodSeconds: 5
+            periodSeconds: 1
             timeoutSeconds: 5
+            failureThreshold: 86400
           terminationMessagePolicy: FallbackToLogsOnError
+          securityContext:
+            {{- $own := dict "privileged" true "readOnlyRootFilesystem" true }}
+            {{- if not $isPlugin }}
+            {{- $own = dict "allowPrivilegeEscalation" false "readOnlyRootFilesystem" true "seccompProfile" (dict "type" "RuntimeDefault") "capabilities" (dict "drop" (list "ALL")) }}
+            {{- end }}
+            {{- mergeOverwrite $own (deepCopy ($csi.securityContext | default dict)) | toYaml | nindent 12 }}
           {{- if $isPlugin }}
           resources:
             requests:
               cpu: 10m
               memory: 32Mi
-          securityContext:
-            privileged: true
-            readOnlyRootFilesystem: true
           volumeMounts:
             - name: kubelet
               mountPath: {{ $csi.kubeletDir | quote }}
               mountPropagation: Bidirectional
             - name: tmp
               mountPath: /tmp
+          {{- else }}
+          resources:
+            {{- toYaml $csi.resources | nindent 12 }}
+          volumeMounts:
+            - name: socket
+              mountPath: {{ $shared | quote }}
+            # Writes that wait for stalled servers are set aside here.
+            - name: tmp
+              mountPath: /tmp
+          {{- end }}
       volumes:
+        {{- if $isPlugin }}
         - name: kubelet
           hostPath:
             path: {{ $csi.kubeletDir | quote }}
             type: Directory
-        - name: tmp
-          emptyDir: {}
-          {{- else }}
-          resources:
-            {{- toYaml $csi.resources | nindent 12 }}
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            seccompProfile:
-              type: RuntimeDefault
-            capabilities:
-              drop: [ALL]
-          volumeMounts:
-            - name: socket
-              mountPath: {{ $shared | quote }}
-            - name: tmp
-              mountPath: /tmp
-      volumes:
-        # Writes that wait for stalled servers are set aside here.
-        - name: tmp
-          emptyDir: {}
+        {{- else }}
         - name: socket
           hostPath:
             path: {{ $shared | quote }}
             type: DirectoryOrCreate
-          {{- end }}
+        {{- end }}
+        - name: tmp
+          emptyDir: {}
 {{- end }}
 {{- end }}

@@ -24,28 +24,27 @@ fn calls_can_be_repeated_and_leave_nothing_behind() {
             );
         }
         assert_eq!(node.publish(read_only("pod")), Err(Code::AlreadyExists));
-        assert_eq!(
-            fs::read_to_string("/proc/self/mounts")
-                .unwrap()
-                .matches(&format!("{VOLUME} {}", scratch().display()))
-                .count(),
-            3
-        );
+        let mounts = || fs::read_to_string("/proc/self/mounts").unwrap().matches(&text("")).count();
+        assert_eq!((mounts(), node.fuse_processes().len()), (3, 1));
 
         fs::write(path("pod/file"), content(0, MIB)).unwrap();
         assert!(fs::read(path("reader/file")).unwrap() == content(0, MIB));
         assert_eq!(errno(fs::write(path("reader/file"), "")), Errno::ROFS);
-        let bytes = node.call(async |it| it.node_get_volume_stats(at("pod")).await).unwrap().entries[0];
+        let statistics = node.call(async |it| it.node_get_volume_stats(at("pod")).await).unwrap();
+        assert!(!statistics.condition.unwrap().abnormal);
+        let bytes = statistics.entries[0];
         assert_eq!((bytes.unit, bytes.total, bytes.used), (csi::BYTES, 1 << 30, 1 << 20));
 
         for _ in 0..2 {
             for target in ["pod", "reader"] {
-                node.call(async |it| it.node_unpublish_volume(at(target)).await).unwrap();
+                node.unpublish(target);
                 assert!(!path(target).exists());
             }
-            node.call(async |it| it.node_unstage_volume(at("staging")).await).unwrap();
+            node.unstage();
         }
-        assert!(!is_mounted(&path("staging")));
+        assert_eq!(mounts(), 0);
+        // A volume that is mounted anywhere is not deleted.
+        cluster.ok(&["volume", "delete", "--force", VOLUME]);
         wait_until("the FUSE process to end", || node.fuse_processes().is_empty());
     });
 }
@@ -59,7 +58,7 @@ fn what_cannot_be_mounted_is_refused_and_never_falls_back_to_the_local_disk() {
             (Code::InvalidArgument, StageRequest { id: String::new(), ..good.clone() }),
             (Code::InvalidArgument, StageRequest { staging_path: String::new(), ..good.clone() }),
             (Code::InvalidArgument, StageRequest { use_as: None, ..good.clone() }),
-            (Code::InvalidArgument, StageRequest { secrets: Default::default(), ..good.clone() }),
+            (Code::InvalidArgument, StageRequest { secrets: [("other".into(), "key".into())].into(), ..good.clone() }),
             (Code::InvalidArgument, StageRequest { secrets: [(csi::CONFIG_KEY.into(), admin)].into(), ..good.clone() }),
             (Code::PermissionDenied, StageRequest { id: "default".into(), ..good.clone() }),
         ] {
@@ -71,6 +70,10 @@ fn what_cannot_be_mounted_is_refused_and_never_falls_back_to_the_local_disk() {
         assert_eq!(node.call(async |it| it.node_get_volume_stats(at("pod")).await), Err(Code::NotFound));
 
         cluster.dev("kill", "shared-meta-0");
+        assert_eq!(
+            node.publish(PublishRequest { secrets: good.secrets.clone(), ..publishing("pod") }),
+            Err(Code::Unavailable)
+        );
         assert_eq!(node.stage(good), Err(Code::Unavailable));
         assert_eq!(node.publish(publishing("pod")), Err(Code::FailedPrecondition));
         assert!(!is_mounted(&path("staging")) && !path("pod").exists());

@@ -146,3 +146,41 @@ fn no_change_is_applied_twice_while_the_fuse_process_is_killed_again_and_again()
         cluster.assert_clean();
     });
 }
+
+#[test]
+fn locks_and_their_waiters_outlive_a_requested_stop_and_then_end_as_ever() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, rival) = (Node::with_pod(cluster), Mounted::new(cluster, &["--volume", VOLUME]));
+        let [whole, ranges, nameless] = ["pod/whole", "pod/ranges", "pod/nameless"].map(|name| open(path(name)));
+        whole.lock().and(sys::try_lock_range(&ranges, sys::EXCLUSIVE, 10..20)).unwrap();
+        nameless.write_all_at(&content(0, MIB), 0).and_then(|()| nameless.sync_all()).unwrap();
+        fs::remove_file(path("pod/nameless")).unwrap();
+        let (foreign, neighbour) = (open(rival.path("whole")), open(path("pod/whole")));
+        let foreign_ranges = open(rival.path("ranges"));
+        std::thread::scope(|scope| {
+            let waiters =
+                [&foreign, &neighbour].map(|file| scope.spawn(move || file.lock().and_then(|()| file.unlock())));
+            wait_for_queue_in(cluster, VOLUME, "/whole", 2);
+            for round in [b"1", b"2"] {
+                node.restart("mounter", Signal::TERM);
+                for file in [&whole, &ranges] {
+                    file.write_all_at(round, 0).and_then(|()| file.sync_all()).unwrap();
+                }
+                assert_eq!(sys::conflict(&foreign_ranges, sys::SHARED, 0..100), Some((sys::EXCLUSIVE, 10..20)));
+                wait_for_queue_in(cluster, VOLUME, "/whole", 2);
+            }
+            assert!(!waiters.iter().any(|waiter| waiter.is_finished()));
+            sys::close(whole).unwrap();
+            waiters.into_iter().for_each(|waiter| waiter.join().unwrap().unwrap());
+        });
+        assert!(read_all(&nameless).unwrap() == content(0, MIB));
+        sys::close(nameless).unwrap();
+        cluster.wait_for_status("the space of the file without a name", |status| status.pools[0].live_bytes == 0);
+
+        // A kill of the process that carried on is like any other.
+        node.kill_fuse_process();
+        assert_eq!(errno(ranges.write_at(b"unguarded", 0)), Errno::IO);
+        sys::try_lock_range(&foreign_ranges, sys::EXCLUSIVE, 0..100).unwrap();
+        cluster.assert_clean();
+    });
+}

@@ -125,10 +125,16 @@ pub fn exit_code(child: &mut Child) -> Option<i32> {
 /// Waits until the leader has exactly this many requests in the queue for the locks of a file.
 #[track_caller]
 pub fn wait_for_queue(cluster: &Cluster, path: &str, length: usize) {
-    let (config, inode) = (cluster.config(), cluster.block_on(cluster.client().stat(path.as_bytes())).unwrap().number);
+    wait_for_queue_in(cluster, &cluster.config().volume, path, length);
+}
+
+#[track_caller]
+pub fn wait_for_queue_in(cluster: &Cluster, volume: &str, path: &str, length: usize) {
+    let (config, client) = (cluster.config(), cluster.client().for_volume(volume));
+    let inode = cluster.block_on(client.stat(path.as_bytes())).unwrap().number;
     let dialer = Dialer::new(&config.tls.read().unwrap()).unwrap();
     let link = cluster.block_on(async { MetaLink::new(dialer, &config.metadata_servers) }).unwrap();
-    let request = TestLockRequest { volume: config.volume, inode, lock: Some(Lock::default()) };
+    let request = TestLockRequest { volume: volume.into(), inode, lock: Some(Lock::default()) };
     let ask = |channel| async { MetaClient::new(channel).test_lock(request.clone()).await };
     wait_until(&format!("{length} waiters"), || {
         cluster.block_on(link.call(PATIENCE, ask)).unwrap().waiting.len() == length

@@ -105,3 +105,18 @@ pub fn mount_fuse(point: &Path) -> File {
     let result = unsafe { libc::mount(source.as_ptr(), point.as_ptr(), kind.as_ptr(), flags, options.as_ptr().cast()) };
     checked(result).map(|()| device).unwrap()
 }
+
+/// Binds a mount as a container runtime does for a pod that has a user namespace.
+pub fn bind_with_id_map(source: &Path, target: &Path, namespace: &File) -> Result<()> {
+    use rustix::fs::CWD;
+    use rustix::mount::{MoveMountFlags, OpenTreeFlags, move_mount, open_tree};
+
+    let tree = open_tree(CWD, source, OpenTreeFlags::OPEN_TREE_CLONE | OpenTreeFlags::OPEN_TREE_CLOEXEC)?;
+    let userns_fd = namespace.as_raw_fd() as u64;
+    let change = libc::mount_attr { attr_set: libc::MOUNT_ATTR_IDMAP, attr_clr: 0, propagation: 0, userns_fd };
+    let (call, here, size) = (libc::SYS_mount_setattr, c"".as_ptr(), size_of_val(&change));
+    // SAFETY: the call reads an empty string and `size` bytes of `change`, both of which outlive it.
+    let result = unsafe { libc::syscall(call, tree.as_raw_fd(), here, libc::AT_EMPTY_PATH, &raw const change, size) };
+    checked(result as c_int)?;
+    Ok(move_mount(&tree, "", CWD, target, MoveMountFlags::MOVE_MOUNT_F_EMPTY_PATH)?)
+}

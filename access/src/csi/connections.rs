@@ -1,4 +1,4 @@
-//! The descriptors that keep mounts alive, and how the plugin and the mounter give each other those that they lack.
+//! The descriptors that keep mounts alive, and how two processes give each other those that they lack.
 //!
 //! Each side sends the ids that it has, and then each connection that the other did not list. A connection that has
 //! been unmounted says so itself, so nothing is ever taken back. All of it blocks.
@@ -7,10 +7,10 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -24,7 +24,16 @@ use serde::{Deserialize, Serialize};
 use weft_core::metrics::NODE_MOUNTS;
 
 const PATIENCE: Duration = Duration::from_secs(5);
+const POLL_EVERY: Duration = Duration::from_millis(10);
 const MAX_MESSAGE_BYTES: u32 = 1 << 20;
+
+/// All that decides what a pod sees through a connection.
+pub struct Access {
+    pub volume: String,
+    /// The text of a client configuration.
+    pub config: String,
+    pub group: Option<u32>,
+}
 
 /// The two sides may be of different versions: add fields, and change none.
 #[derive(Serialize, Deserialize)]
@@ -33,6 +42,7 @@ pub struct Label {
     pub volume: String,
     /// As in the table of mounts.
     pub mount_device: String,
+    pub group: Option<u32>,
 }
 
 pub struct Connection {
@@ -43,12 +53,33 @@ pub struct Connection {
     pub config: OwnedFd,
 }
 
+/// Opened by this name, a file in memory has an offset and a lock of its own.
+pub fn path_of(file: &OwnedFd) -> String {
+    format!("/proc/{}/fd/{}", std::process::id(), file.as_raw_fd())
+}
+
 impl Connection {
-    pub fn new(volume: &str, mount_device: String, device: OwnedFd, config_text: &str) -> io::Result<Self> {
+    pub fn new(access: &Access, mount_device: String, device: OwnedFd) -> io::Result<Self> {
         let mut config = File::from(memfd_create("weft-config", MemfdFlags::CLOEXEC)?);
-        config.write_all(config_text.as_bytes())?;
-        let label = Label { id: rand::random(), volume: volume.to_owned(), mount_device };
+        config.write_all(access.config.as_bytes())?;
+        let label = Label { id: rand::random(), volume: access.volume.clone(), mount_device, group: access.group };
         Ok(Self { label, device, journal: memfd_create("weft-journal", MemfdFlags::CLOEXEC)?, config: config.into() })
+    }
+
+    pub fn config_text(&self) -> io::Result<String> {
+        std::fs::read_to_string(path_of(&self.config))
+    }
+
+    pub fn gives(&self, Access { volume, config, group }: &Access) -> bool {
+        (&self.label.volume, &self.label.group) == (volume, group) && self.config_text().is_ok_and(|it| it == *config)
+    }
+
+    /// Gives the FUSE process, which locks the journal, a moment to end. It takes longer while the storage is down.
+    pub fn wait_for_process(&self) {
+        let (journal, started) = (File::open(path_of(&self.journal)), Instant::now());
+        while journal.as_ref().is_ok_and(|it| it.try_lock().is_err()) && started.elapsed() < PATIENCE {
+            std::thread::sleep(POLL_EVERY);
+        }
     }
 
     pub fn is_mounted(&self) -> bool {
@@ -58,9 +89,9 @@ impl Connection {
 }
 
 #[derive(Default)]
-pub struct Custody(Mutex<BTreeMap<u64, Arc<Connection>>>);
+pub struct Connections(Mutex<BTreeMap<u64, Arc<Connection>>>);
 
-impl Custody {
+impl Connections {
     /// False if it was known.
     pub fn keep(&self, connection: Arc<Connection>) -> bool {
         self.0.lock().insert(connection.label.id, connection).is_none()
@@ -75,12 +106,7 @@ impl Custody {
     }
 
     /// One side goes first. `arrived` is told of each connection that is new here.
-    pub fn exchange(
-        &self,
-        socket: &UnixStream,
-        goes_first: bool,
-        mut arrived: impl FnMut(Arc<Connection>),
-    ) -> io::Result<()> {
+    pub fn exchange(&self, socket: &UnixStream, goes_first: bool, arrived: impl Fn(Arc<Connection>)) -> io::Result<()> {
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         let own = self.mounted();
