@@ -13,6 +13,7 @@ mod deletion;
 mod growth;
 mod manifests;
 mod manual;
+mod mounts;
 mod node_faults;
 mod operator;
 mod placement;

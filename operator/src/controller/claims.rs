@@ -121,7 +121,7 @@ impl Claims<'_> {
         let size = requested_size(claim).filter(|_| spec.selector.is_none());
         let size =
             size.ok_or_else(|| Error::Unusable("a claim for a new volume needs a size, and no selector".into()))?;
-        let mount = csi::r#use::Mount { flags: class.mount_options.clone().unwrap_or_default() };
+        let mount = csi::r#use::Mount { flags: class.mount_options.clone().unwrap_or_default(), ..Default::default() };
         let kind = match spec.volume_mode.as_deref() {
             Some("Block") => csi::r#use::Kind::Block(csi::Nothing {}),
             _ => csi::r#use::Kind::Mount(mount),
@@ -153,7 +153,7 @@ impl Claims<'_> {
                     "driver": csi::DRIVER,
                     "volumeHandle": id,
                     "volumeAttributes": {NAMESPACE_KEY: namespace, FILE_SYSTEM_KEY: file_system, csi::POOL_PARAMETER: pool},
-                    "nodeStageSecretRef": {"namespace": namespace, "name": secret_name(&id)},
+                    "nodePublishSecretRef": {"namespace": namespace, "name": secret_name(&id)},
                 },
             },
         });
@@ -162,7 +162,8 @@ impl Claims<'_> {
 
     /// Whether its Secret is one that Weft made.
     fn has_own_secret(&self, volume: &PersistentVolume) -> bool {
-        let secret = volumes::source(volume).and_then(|source| source.node_stage_secret_ref.as_ref());
+        let secret = volumes::source(volume)
+            .and_then(|source| source.node_publish_secret_ref.as_ref().or(source.node_stage_secret_ref.as_ref()));
         volumes::is_provisioned(volume)
             && secret.is_some_and(|it| {
                 it.namespace.as_ref() == Some(&self.target.namespace) && it.name == Some(secret_name(&handle(volume)))
