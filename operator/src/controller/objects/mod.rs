@@ -113,6 +113,7 @@ impl<'a> Tier<'a> {
             data_dir: Path::new(DATA_MOUNT).join("server"),
             capacity_bytes: self.storage.size.bytes(),
             tls: tls_files(SERVER_TLS_MOUNT),
+            namespace: self.file_system.namespace(),
             metadata_servers: endpoints.clone(),
             pool: self.pool.map(|pool| pool.name().to_owned()),
             ticket_seconds: self.file_system.spec.security.ticket_lifetime.duration().as_secs(),
