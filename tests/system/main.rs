@@ -12,6 +12,7 @@ mod drills;
 mod durability;
 mod events;
 mod formats;
+mod identity;
 mod levels;
 mod members;
 mod metadata;

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::task::JoinSet;
-use weft_client::{Attributes, Client, Failure};
+use weft_client::{Attributes, Client, ClientConfig, Failure};
 
 use super::cluster::RUNTIME;
 use super::{Cluster, KIB, MIB, content, wait_until};
@@ -132,9 +132,15 @@ impl Load {
     /// Returns once files of every length have been written.
     #[track_caller]
     pub fn start(cluster: &Cluster) -> Self {
+        Self::start_as(cluster, &cluster.config())
+    }
+
+    #[track_caller]
+    pub fn start_as(cluster: &Cluster, config: &ClientConfig) -> Self {
         let mut load = Self { shared: Arc::default(), workers: JoinSet::new() };
         for worker in 0..WORKERS {
-            load.workers.spawn_on(work(cluster.client(), worker, load.shared.clone()), RUNTIME.handle());
+            let client = cluster.block_on(Client::connect(config)).unwrap();
+            load.workers.spawn_on(work(client, worker, load.shared.clone()), RUNTIME.handle());
         }
         load.advance();
         load
