@@ -4,16 +4,40 @@ use std::net::SocketAddr;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 use futures::FutureExt;
 use weft_access::s3;
-use weft_core::config::{ClientConfig, ServerConfig};
+use weft_core::config::{ClientConfig, ServerConfig, TlsFiles};
+use weft_core::pki::Facts;
 use weft_operator::api::Interval;
 use weft_operator::controller;
 use weft_storage_node::{Exit, data, meta};
 
 use crate::signals::stop_requested;
+
+#[derive(Args)]
+pub struct Place {
+    /// The pod's namespace. A configuration or certificate that was made for another is refused
+    #[arg(long, env = "WEFT_NAMESPACE")]
+    namespace: Option<String>,
+}
+
+impl Place {
+    /// The pods of a copied namespace can start before the operator has seen them. Their files still say where the
+    /// original is, and would let them in.
+    async fn refuse_copy(self, tls: &TlsFiles, configured: Option<&str>) -> Result<()> {
+        let (Some(own), tls) = (self.namespace, tls.clone()) else { return Ok(()) };
+        let cert = tokio::task::spawn_blocking(move || tls.read()).await??.cert;
+        let certified = Facts::of_pem(&cert).and_then(|facts| facts.membership()).map(|it| it.scope.namespace);
+        for (what, namespace) in [("configuration", configured), ("certificate", certified.as_deref())] {
+            if let Some(other) = namespace.filter(|namespace| *namespace != own) {
+                bail!("the {what} was copied from namespace {other}; the operator has yet to make one for {own}");
+            }
+        }
+        Ok(())
+    }
+}
 
 #[derive(Args)]
 pub struct ServerArguments {
@@ -23,6 +47,8 @@ pub struct ServerArguments {
     /// The server's name, which is that of its pod
     #[arg(long)]
     name: String,
+    #[command(flatten)]
+    place: Place,
 }
 
 #[derive(Args)]
@@ -89,21 +115,25 @@ pub struct GatewayArguments {
     /// Remove a multipart upload that has got no part for this long
     #[arg(long, value_name = "TIME", default_value = "168h")]
     upload_expiry: Interval,
+    #[command(flatten)]
+    place: Place,
 }
 
-async fn load(path: PathBuf) -> Result<ServerConfig> {
-    Ok(tokio::task::spawn_blocking(move || ServerConfig::load(&path)).await??)
+async fn load(path: PathBuf, place: Place) -> Result<ServerConfig> {
+    let config = tokio::task::spawn_blocking(move || ServerConfig::load(&path)).await??;
+    place.refuse_copy(&config.tls, config.namespace.as_deref()).await?;
+    Ok(config)
 }
 
 pub async fn meta(MetaArguments { server, node }: MetaArguments) -> Result<Exit> {
     let shutdown = stop_requested()?.map(drop);
-    Ok(meta::run(load(server.server_config).await?, server.name, node, shutdown).await?)
+    Ok(meta::run(load(server.server_config, server.place).await?, server.name, node, shutdown).await?)
 }
 
 pub async fn data(DataArguments { server, advertise, node }: DataArguments) -> Result<Exit> {
     let shutdown = stop_requested()?.map(drop);
     let options = data::Options { name: server.name, advertise_host: advertise, node };
-    Ok(data::run(load(server.server_config).await?, options, shutdown).await?)
+    Ok(data::run(load(server.server_config, server.place).await?, options, shutdown).await?)
 }
 
 pub async fn operator(arguments: OperatorArguments) -> Result<()> {
@@ -122,7 +152,8 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
 }
 
 pub async fn gateway(arguments: GatewayArguments, config: ClientConfig) -> Result<()> {
-    let GatewayArguments { listen, http_listen, upload_expiry } = arguments;
+    let GatewayArguments { listen, http_listen, upload_expiry, place } = arguments;
+    place.refuse_copy(&config.tls, None).await?;
     let options = s3::Options { listen, http_listen, upload_expiry: upload_expiry.duration() };
     Ok(s3::run(&config, options, stop_requested()?.map(drop)).await?)
 }

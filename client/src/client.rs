@@ -30,7 +30,7 @@ pub enum ConnectError {
 }
 
 pub(crate) async fn dialer(config: &ClientConfig) -> Result<Dialer, ConnectError> {
-    Ok(Dialer(Keyring::follow(&config.tls).await?))
+    Ok(Dialer(Keyring::for_client(config).await?))
 }
 
 pub(crate) fn patience(config: &ClientConfig) -> Duration {

@@ -90,6 +90,7 @@ pub const RULES: &[Rule] = &[
     shared("Meta/Surrender", FILES),
     shared("Meta/TestLock", FILES),
     shared("Meta/AwaitLock", FILES),
+    shared("Trust/ReadAuthorities", &[]),
     shared("Admin/Identify", &Role::ALL),
     only("Admin/Bootstrap", ADMIN),
     only("Admin/Status", ADMIN),

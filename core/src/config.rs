@@ -95,6 +95,9 @@ pub struct ServerConfig {
     /// The server uses no more than this, even on a larger disk.
     pub capacity_bytes: u64,
     pub tls: TlsFiles,
+    /// Where this was written for. A server that finds itself in another namespace is a copy, and does not start.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub namespace: Option<String>,
     pub metadata_servers: Vec<Endpoint>,
     /// The pool of a data server.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -144,7 +147,7 @@ pub struct ClientConfig {
     /// The most file data that a mount keeps in memory.
     #[serde(default = "default_cache_bytes")]
     pub cache_bytes: u64,
-    /// Comes with a volume credential, for its holder to copy. Weft's own client does not use it.
+    /// Comes with a volume credential, for S3 programs. Weft's own client checks news of the authority with it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub s3: Option<AccessKey>,
 }

@@ -13,6 +13,8 @@ pub mod path;
 pub mod pki;
 pub mod proto;
 pub mod redundancy;
+pub mod rotation;
+pub mod scope;
 mod standing;
 pub mod stripe;
 pub mod ticket;

@@ -2,16 +2,23 @@
 //!
 //! A certificate names a role rather than an address, so it stays valid wherever its pod runs.
 
+use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
 };
+use rustls::RootCertStore;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
 use time::OffsetDateTime;
 use x509_parser::extensions::GeneralName;
 
 use crate::access::Fingerprint;
+use crate::scope::Membership;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const AUTHORITY_LIFETIME: Duration = DAY.saturating_mul(30 * 365);
@@ -22,8 +29,12 @@ const CLOCK_SKEW: Duration = DAY;
 pub(crate) const HOLDER_NAME: &str = "holder.weft.internal";
 
 #[derive(Debug, thiserror::Error)]
-#[error("certificate authority: {0}")]
-pub struct PkiError(#[from] rcgen::Error);
+pub enum PkiError {
+    #[error("certificate authority: {0}")]
+    Unusable(#[from] rcgen::Error),
+    #[error("certificate authority: its certificate does not vouch for what its key signs")]
+    Mismatch,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -55,6 +66,7 @@ impl Role {
 /// One party's PEM texts. It has no `Debug`, to keep the key out of logs.
 #[derive(Clone, PartialEq, Eq)]
 pub struct TlsMaterial {
+    /// The authorities that it trusts. There are several while one is being replaced.
     pub ca: String,
     pub cert: String,
     pub key: String,
@@ -63,6 +75,8 @@ pub struct TlsMaterial {
 pub struct Authority {
     cert_pem: String,
     issuer: Issuer<'static, KeyPair>,
+    /// A certificate that it has issued. Whoever accepts this trusts the authority, under any of its renewals.
+    sample: String,
 }
 
 impl Authority {
@@ -72,12 +86,28 @@ impl Authority {
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let cert_pem = params.self_signed(&key)?.pem();
-        Ok(Self { cert_pem, issuer: Issuer::new(params, key) })
+        Self::new(cert_pem, Issuer::new(params, key))
     }
 
+    /// Of a chain, only the first certificate is the authority. Those above it are not trusted.
     pub fn from_pem(cert_pem: &str, key_pem: &str) -> Result<Self, PkiError> {
-        let issuer = Issuer::from_ca_cert_pem(cert_pem, KeyPair::from_pem(key_pem)?)?;
-        Ok(Self { cert_pem: cert_pem.to_owned(), issuer })
+        let cert_pem = certificates_in(cert_pem).next().ok_or(rcgen::Error::CouldNotParseCertificate)?;
+        let issuer = Issuer::from_ca_cert_pem(&cert_pem, KeyPair::from_pem(key_pem)?)?;
+        Self::new(cert_pem, issuer)
+    }
+
+    fn new(cert_pem: String, issuer: Issuer<'static, KeyPair>) -> Result<Self, PkiError> {
+        let mut authority = Self { cert_pem, issuer, sample: String::new() };
+        authority.sample = authority.issue(Role::Admin)?.cert;
+        if authority.is_in(&authority.cert_pem) { Ok(authority) } else { Err(PkiError::Mismatch) }
+    }
+
+    pub(crate) fn is_in(&self, bundle: &str) -> bool {
+        vouches(bundle, &self.sample)
+    }
+
+    pub(crate) fn has_issued(&self, cert_pem: &str) -> bool {
+        vouches(&self.cert_pem, cert_pem)
     }
 
     pub fn cert_pem(&self) -> &str {
@@ -88,25 +118,25 @@ impl Authority {
         self.issuer.key().serialize_pem()
     }
 
+    /// A certificate without a scope.
     pub fn issue(&self, role: Role) -> Result<TlsMaterial, PkiError> {
         self.renew(role, &[], DEFAULT_LIFETIME, None)
     }
 
-    /// `current` for as long as it is this authority's, has these `hosts`, and has half of `lifetime` left. Otherwise
-    /// a new certificate for the same key, so that a reader never sees a certificate without its key.
-    pub fn renew(
+    /// `current` for as long as it is this authority's, has these further `names`, and has half of `lifetime` left.
+    /// Otherwise a new certificate. It keeps the key, so that a reader never sees a certificate without its key, unless
+    /// the authority is another: the key may have leaked with that one.
+    pub(crate) fn renew(
         &self,
         role: Role,
-        hosts: &[String],
+        names: &[String],
         lifetime: Duration,
         current: Option<&TlsMaterial>,
     ) -> Result<TlsMaterial, PkiError> {
-        let current = current.filter(|current| current.ca == self.cert_pem);
-        let names = [&[role.tls_name().to_owned()], hosts].concat();
-        let is_fresh = |facts: Facts| {
-            let left = Duration::from_millis(facts.expires_ms.saturating_sub(crate::now_ms()));
-            (lifetime / 2..=lifetime).contains(&left) && facts.names == names
-        };
+        let current = current.filter(|current| self.has_issued(&current.cert));
+        let canonical = |name: &String| name.parse::<IpAddr>().map_or_else(|_| name.clone(), |ip| ip.to_string());
+        let names = Vec::from_iter([role.tls_name().to_owned()].iter().chain(names).map(canonical));
+        let is_fresh = |facts: Facts| (lifetime / 2..=lifetime).contains(&facts.time_left()) && facts.names == names;
         if let Some(current) = current.filter(|current| Facts::of_pem(&current.cert).is_some_and(is_fresh)) {
             return Ok(current.clone());
         }
@@ -122,6 +152,26 @@ impl Authority {
         let cert = params.signed_by(&key, &self.issuer)?.pem();
         Ok(TlsMaterial { ca: self.cert_pem.clone(), cert, key: key.serialize_pem() })
     }
+}
+
+/// Each certificate of a PEM text, as a text of its own.
+pub fn certificates_in(bundle: &str) -> impl Iterator<Item = String> {
+    const END: &str = "-----END CERTIFICATE-----";
+    bundle.split_inclusive(END).filter(|text| text.ends_with(END)).map(|text| format!("{}\n", text.trim_start()))
+}
+
+/// Whether an authority of `bundle` has issued a role's certificate, which may have expired since.
+pub(crate) fn vouches(bundle: &str, cert_pem: &str) -> bool {
+    let verify = || {
+        let cert = CertificateDer::from_pem_slice(cert_pem.as_bytes()).ok()?;
+        let last_moment = UnixTime::since_unix_epoch(Duration::from_millis(Facts::of(&cert)?.expires_ms));
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(bundle.as_bytes()).flatten());
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let verifier = WebPkiClientVerifier::builder_with_provider(Arc::new(roots), provider).build().ok()?;
+        verifier.verify_client_cert(&cert, &[], last_moment).ok()
+    };
+    verify().is_some()
 }
 
 /// The certificate of a new volume credential, for servers under `ca`. It signs itself, so that making one needs no
@@ -143,12 +193,22 @@ impl Facts {
         Self::of(&x509_parser::pem::parse_x509_pem(text.as_bytes()).ok()?.1.contents)
     }
 
+    /// The first name of its kind counts, since a user chooses the gateway's later ones.
+    pub fn membership(&self) -> Option<Membership> {
+        self.names.iter().find_map(|name| Membership::from_name(name))
+    }
+
+    pub(crate) fn time_left(&self) -> Duration {
+        Duration::from_millis(self.expires_ms.saturating_sub(crate::now_ms()))
+    }
+
     pub(crate) fn of(der: &[u8]) -> Option<Self> {
         let (_, cert) = x509_parser::parse_x509_certificate(der).ok()?;
         let names = cert.subject_alternative_name().ok()?.into_iter().flat_map(|names| &names.value.general_names);
         let text = |name: &GeneralName| match *name {
             GeneralName::DNSName(name) => Some(name.to_owned()),
-            GeneralName::IPAddress(&[a, b, c, d]) => Some(format!("{a}.{b}.{c}.{d}")),
+            GeneralName::IPAddress(&[a, b, c, d]) => Some(IpAddr::from([a, b, c, d]).to_string()),
+            GeneralName::IPAddress(bytes) => Some(IpAddr::from(<[u8; 16]>::try_from(bytes).ok()?).to_string()),
             _ => None,
         };
         let expires_ms = u64::try_from(cert.validity().not_after.timestamp()).ok()?.saturating_mul(1000);

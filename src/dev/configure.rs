@@ -1,51 +1,15 @@
-//! Writes the certificates and configuration files. All of it blocks.
+//! Writes the configuration files. All of it blocks.
 
 use anyhow::Result;
 use serde_json::json;
-use weft_core::config::{ClientConfig, ServerConfig, TlsFiles};
-use weft_core::pki::{Authority, Role};
+use weft_core::config::{ClientConfig, ServerConfig};
+use weft_core::pki::Role;
 
+use super::certificates::tls_files;
 use super::cluster::{Cluster, Server};
-use super::layout::{self, Layout};
-
-pub const AUTHORITY: &str = "tls/ca.crt";
-/// The names under which S3 programs reach the gateway.
-const GATEWAY_HOSTS: [&str; 2] = ["localhost", "127.0.0.1"];
-
-fn tls_file(layout: &Layout, role: Role, extension: &str) -> std::path::PathBuf {
-    layout.state(&format!("tls/{}.{extension}", role.word()))
-}
-
-pub fn tls_files(layout: &Layout, role: Role) -> TlsFiles {
-    let [cert, key] = ["crt", "key"].map(|extension| (&tls_file(layout, role, extension)).into());
-    TlsFiles { ca: (&layout.state(AUTHORITY)).into(), cert, key }
-}
+use super::layout;
 
 impl Cluster {
-    /// Makes whatever is missing or due. A key is written before its certificate, so a certificate marks a finished
-    /// pair. The caller holds the directory's lock.
-    pub fn renew_certificates(&self) -> Result<()> {
-        let (cert_path, key_path) = (self.layout.state(AUTHORITY), self.layout.state("tls/ca.key"));
-        let kept = layout::read(&cert_path)?.zip(layout::read(&key_path)?);
-        let authority = match &kept {
-            Some((cert, key)) => Authority::from_pem(cert, key)?,
-            None => Authority::generate(&self.desired.name)?,
-        };
-        for role in Role::ALL {
-            let hosts = if role == Role::Gateway { GATEWAY_HOSTS.map(String::from).into() } else { Vec::new() };
-            let current = tls_files(&self.layout, role).read().ok();
-            let lifetime = self.spec.security.certificate_lifetime.duration();
-            let material = authority.renew(role, &hosts, lifetime, current.as_ref())?;
-            layout::write(&tls_file(&self.layout, role, "key"), &material.key)?;
-            layout::write(&tls_file(&self.layout, role, "crt"), &material.cert)?;
-        }
-        if kept.is_none() {
-            layout::write(&key_path, &authority.key_pem())?;
-            layout::write(&cert_path, authority.cert_pem())?;
-        }
-        Ok(())
-    }
-
     /// For Prometheus' `file_sd_configs`, with the labels that the chart's PodMonitor gives.
     pub fn write_scrape_targets(&self) -> Result<()> {
         let servers = self.servers.iter().map(|server| (server.name.clone(), server.pool.as_deref()));
@@ -80,6 +44,7 @@ impl Cluster {
             data_dir: self.layout.disk(&server.name),
             capacity_bytes: server.capacity_bytes,
             tls: tls_files(&self.layout, if server.pool.is_some() { Role::Data } else { Role::Meta }),
+            namespace: Some(self.scope()?.namespace),
             metadata_servers: self.endpoints()?,
             pool: server.pool.clone(),
             ticket_seconds: self.spec.security.ticket_lifetime.duration().as_secs(),
@@ -87,16 +52,17 @@ impl Cluster {
     }
 
     pub fn write_server_config(&self, server: &Server) -> Result<()> {
-        layout::write(&self.layout.server_config(&server.name), &serde_yaml::to_string(&self.server_config(server)?)?)
+        let text = self.trust_line() + &serde_yaml::to_string(&self.server_config(server)?)?;
+        layout::write(&self.layout.server_config(&server.name), &text)
     }
 
-    /// Whether a running server must be restarted to follow the manifests and ports.
+    /// Whether a running server must be restarted to follow the manifests, ports and authorities.
     pub fn is_outdated(&self, server: &Server) -> Result<bool> {
         let Ok(mut running) = ServerConfig::load(&self.layout.server_config(&server.name)) else { return Ok(true) };
         let mut wanted = self.server_config(server)?;
         // It hears of added and removed metadata servers from the ones that it knows.
         running.metadata_servers.truncate(wanted.metadata_servers.len());
         wanted.metadata_servers.truncate(running.metadata_servers.len());
-        Ok(wanted != running)
+        Ok(wanted != running || !self.has_present_trust(&server.name)?)
     }
 }

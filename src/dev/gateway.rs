@@ -4,8 +4,8 @@ use anyhow::Result;
 use weft_core::config::ClientConfig;
 use weft_core::pki::Role;
 
+use super::certificates::tls_files;
 use super::cluster::Cluster;
-use super::configure::tls_files;
 use super::layout;
 
 impl Cluster {
@@ -26,7 +26,7 @@ impl Cluster {
         let expiry = format!("--upload-expiry={}", s3.upload_expiry);
         let config = ClientConfig::new(self.endpoints()?, tls_files(&self.layout, Role::Gateway));
         // With the option in the file, comparing that tells whether the process is outdated.
-        let text = format!("# {expiry}\n{}", serde_yaml::to_string(&config)?);
+        let text = format!("{}# {expiry}\n{}", self.trust_line(), serde_yaml::to_string(&config)?);
         if process.is_running()? && layout::read(&path)?.as_ref() == Some(&text) {
             return Ok(());
         }

@@ -1,5 +1,6 @@
 //! `weft dev`: the manifests as local processes, under the same planner as on Kubernetes.
 
+mod certificates;
 mod cluster;
 mod configure;
 mod disk;

@@ -12,8 +12,8 @@ use weft_core::proto::{Health, Recycle, ServerRole};
 use weft_operator::plan::{Environment, Host};
 use weft_operator::steward::{self, Outcome};
 
+use super::certificates::tls_files;
 use super::cluster::{Cluster, MANIFESTS, PLANNER};
-use super::configure::tls_files;
 use super::disk::{Disk, Phase};
 use super::layout::{self, Layout};
 use super::ports::Ports;

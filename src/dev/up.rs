@@ -15,7 +15,7 @@ use super::cluster::{Cluster, MANIFESTS, PLANNER, stored_manifests};
 use super::layout::{self, Layout};
 use super::planner::NOTES;
 use super::process::Process;
-use super::{configure, mount, ready};
+use super::{certificates, mount, ready};
 use crate::admin::report::Report;
 use crate::exit::Status;
 use crate::output::{Format, local_name};
@@ -55,7 +55,7 @@ pub async fn up(
         .map(|name| cluster.ports.address(&name))
         .transpose()?
         .map(|address| format!("https://{address}"));
-    let authority = layout.state(configure::AUTHORITY).display().to_string();
+    let authority = layout.state(certificates::AUTHORITY).display().to_string();
     let s3 = endpoint.as_ref().map(|endpoint| json!({"endpoint": endpoint, "caFile": authority}));
     let result = json!({"config": config, "mount": point, "s3": s3, "status": Report::from(&status)});
     let pools = cluster.desired.pools.iter().map(|pool| {
@@ -123,7 +123,12 @@ fn apply(layout: &Layout, given: Option<Manifests>) -> Result<Cluster> {
     // The planner runs even if a server cannot, since it is what replaces that server.
     let started = cluster.start(&names);
     cluster.start_planner()?;
-    started.and_then(|()| cluster.run_gateway()).map(|()| cluster)
+    started.and_then(|()| cluster.run_gateway())?;
+    while cluster.renew_certificates()? {
+        cluster.start(&[])?;
+        cluster.run_gateway()?;
+    }
+    Ok(cluster)
 }
 
 fn refuse_removal(given: &Manifests, stored: &Manifests) -> Result<()> {

@@ -10,7 +10,16 @@ use weft_core::proto::{Empty, PingRequest};
 
 use crate::support::*;
 
-async fn answers(address: &str, id: u64, role: Role, tls: Option<ClientTlsConfig>) -> bool {
+fn anonymous(own: &TlsMaterial) -> ClientTlsConfig {
+    ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&own.ca))
+}
+
+/// Trusts what `own` trusts, and shows the certificate of `shown`.
+pub fn holding(own: &TlsMaterial, shown: &TlsMaterial) -> ClientTlsConfig {
+    anonymous(own).identity(Identity::from_pem(&shown.cert, &shown.key))
+}
+
+pub async fn answers(address: &str, id: u64, role: Role, tls: Option<ClientTlsConfig>) -> bool {
     let endpoint = match tls {
         Some(tls) => {
             let endpoint = Channel::from_shared(format!("https://{address}")).unwrap();
@@ -30,8 +39,8 @@ fn servers_and_clients_refuse_strangers() {
     let cluster = Cluster::start(Spec::mirror());
     let own = cluster.config().tls.read().unwrap();
     let foreign = Authority::generate("shared").unwrap().issue(Role::Admin).unwrap();
-    let anonymous = || ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&own.ca));
-    let holding = |material: &TlsMaterial| anonymous().identity(Identity::from_pem(&material.cert, &material.key));
+    let key = String::from_utf8(cluster.read(".weft/state/tls/ca.key")).unwrap();
+    let unscoped = Authority::from_pem(&own.ca, &key).unwrap().issue(Role::Admin).unwrap();
 
     let status = cluster.status();
     for (name, role) in [("shared-meta-0", Role::Meta), ("main-data-0", Role::Data)] {
@@ -39,9 +48,10 @@ fn servers_and_clients_refuse_strangers() {
         assert!(server.address.starts_with("127.0.0.1:"));
         let answers = |tls| cluster.block_on(answers(&server.address, server.number(), role, tls));
         assert!(!answers(None), "{name} answers without TLS");
-        assert!(!answers(Some(anonymous())), "{name} answers without a certificate");
-        assert!(!answers(Some(holding(&foreign))), "{name} accepts a foreign certificate");
-        assert!(answers(Some(holding(&own))), "{name} refuses its own certificate");
+        assert!(!answers(Some(anonymous(&own))), "{name} answers without a certificate");
+        assert!(!answers(Some(holding(&own, &foreign))), "{name} accepts a foreign certificate");
+        assert!(!answers(Some(holding(&own, &unscoped))), "{name} accepts a certificate for no file system");
+        assert!(answers(Some(holding(&own, &own))), "{name} refuses its own certificate");
     }
 
     cluster.write("foreign.crt", &foreign.ca);

@@ -1,9 +1,9 @@
-//! One party's TLS settings, which follow its certificate files as they are renewed.
+//! One party's TLS settings, which follow its certificate files, or for a volume credential the metadata servers' word.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use rustls::client::Resumption;
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::pki_types::pem::PemObject;
@@ -12,14 +12,19 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{ClientConfig, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig, SignatureScheme};
 
+use super::discovery::Discovery;
 use crate::access::{Fingerprint, Peer};
-use crate::config::{ConfigError, TlsFiles};
-use crate::pki::{Facts, HOLDER_NAME, Role, TlsMaterial};
+use crate::config::{self, ConfigError, TlsFiles};
+use crate::pki::{self, Facts, HOLDER_NAME, Role, TlsMaterial};
+use crate::scope::Membership;
 use crate::{metrics, now_ms};
 
 /// The files are read more often as the certificate nears its end.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
+/// How often a holder asks for the authorities, and how often while one of them is on its way out.
+const ASK_EVERY: Duration = Duration::from_secs(60);
+const ASK_IN_OVERLAP_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
@@ -36,6 +41,7 @@ fn unusable(cause: impl ToString) -> TlsError {
 pub(super) struct Settings {
     material: TlsMaterial,
     expires_ms: u64,
+    membership: Option<Membership>,
     pub client: Arc<ClientConfig>,
     /// Demands a certificate of the client.
     pub mutual: Arc<ServerConfig>,
@@ -51,7 +57,9 @@ impl Settings {
         roots.add_parsable_certificates(certificates(&material.ca).map_err(unusable)?);
         let (roots, provider) = (Arc::new(roots), Arc::new(super::cipher::provider()));
         let authority = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone()).build();
-        let verifier = Arc::new(RolesAndHolders(authority.map_err(unusable)?));
+        let facts = Facts::of_pem(&material.cert);
+        let (expires_ms, membership) = facts.map_or((0, None), |facts| (facts.expires_ms, facts.membership()));
+        let verifier = Arc::new(RolesAndHolders(authority.map_err(unusable)?, membership.clone()));
 
         let build = || -> Result<_, rustls::Error> {
             let server = || ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions();
@@ -69,36 +77,124 @@ impl Settings {
         // A resumed session would skip the check of a certificate's expiry.
         client.resumption = Resumption::disabled();
         (mutual.session_storage, mutual.send_tls13_tickets) = (Arc::new(rustls::server::NoServerSessionStorage {}), 0);
-        let expires_ms = Facts::of_pem(&material.cert).map_or(0, |facts| facts.expires_ms);
-        Ok(Self { material, expires_ms, client: client.into(), mutual: mutual.into(), public: public.into() })
+        Ok(Self {
+            material,
+            expires_ms,
+            membership,
+            client: client.into(),
+            mutual: mutual.into(),
+            public: public.into(),
+        })
     }
+}
+
+struct Shared {
+    settings: RwLock<Arc<Settings>>,
+    files: Option<tokio::sync::Mutex<Files>>,
+    discovery: Option<Discovery>,
+    /// For a party whose certificate has no scope: that of the servers that it has reached.
+    joined: Mutex<Option<Membership>>,
+}
+
+struct Files {
+    paths: TlsFiles,
+    last_read: TlsMaterial,
+    last_problem: String,
 }
 
 /// Connections that are open stay so when a certificate is renewed, or expires.
 #[derive(Clone)]
-pub struct Keyring(Arc<RwLock<Arc<Settings>>>);
+pub struct Keyring(Arc<Shared>);
 
 impl Keyring {
     pub fn fixed(material: &TlsMaterial) -> Result<Self, TlsError> {
-        Ok(Self(Arc::new(RwLock::new(Arc::new(Settings::new(material.clone())?)))))
+        Self::new(material.clone(), None, None)
     }
 
     /// Reads the files now, and again from time to time for as long as the keyring lives.
     pub async fn follow(files: &TlsFiles) -> Result<Self, TlsError> {
-        let keyring = Self::fixed(&read(files).await?)?;
-        if !files.is_self_contained() {
-            tokio::spawn(follow(files.clone(), Arc::downgrade(&keyring.0)));
+        Self::open(files, None).await
+    }
+
+    /// Like [`Keyring::follow`]. A volume credential also learns the authorities from the metadata servers.
+    pub async fn for_client(config: &config::ClientConfig) -> Result<Self, TlsError> {
+        Self::open(&config.tls, config.s3.as_ref().map(|key| Discovery::new(key.secret_access_key.clone()))).await
+    }
+
+    async fn open(paths: &TlsFiles, discovery: Option<Discovery>) -> Result<Self, TlsError> {
+        let material = read(paths).await?;
+        let files = Files { paths: paths.clone(), last_read: material.clone(), last_problem: String::new() };
+        let keyring = Self::new(material, (!paths.is_self_contained()).then_some(files), discovery)?;
+        if keyring.0.files.is_some() {
+            tokio::spawn(follow_files(Arc::downgrade(&keyring.0)));
+        }
+        if keyring.0.discovery.is_some() {
+            tokio::spawn(follow_servers(Arc::downgrade(&keyring.0)));
         }
         Ok(keyring)
     }
 
-    /// The certificate of the authority that it trusts.
+    fn new(material: TlsMaterial, files: Option<Files>, discovery: Option<Discovery>) -> Result<Self, TlsError> {
+        let settings = RwLock::new(Arc::new(Settings::new(material)?));
+        Ok(Self(Arc::new(Shared { settings, files: files.map(Into::into), discovery, joined: Mutex::default() })))
+    }
+
+    /// The certificates of the authorities that it trusts.
     pub fn authority(&self) -> String {
         self.current().material.ca.clone()
     }
 
     pub(super) fn current(&self) -> Arc<Settings> {
-        self.0.read().clone()
+        self.0.settings.read().clone()
+    }
+
+    pub(super) fn discovery(&self) -> Option<&Discovery> {
+        self.0.discovery.as_ref()
+    }
+
+    /// Trusts these authorities, and no others.
+    pub(super) fn trust(&self, ca: String) -> Result<(), TlsError> {
+        let settings = Settings::new(TlsMaterial { ca, ..self.current().material.clone() })?;
+        *self.0.settings.write() = Arc::new(settings);
+        tracing::debug!("the file system's certificate authorities have changed");
+        Ok(())
+    }
+
+    pub(super) async fn reload(&self) {
+        let Some(files) = &self.0.files else { return };
+        let mut files = files.lock().await;
+        let renewed = match read(&files.paths).await {
+            Ok(material) if material == files.last_read => return,
+            material => material.and_then(Settings::new),
+        };
+        match renewed {
+            Ok(settings) => {
+                files.last_read = settings.material.clone();
+                *self.0.settings.write() = Arc::new(settings);
+            }
+            Err(error) if files.last_problem != error.to_string() => {
+                tracing::warn!(%error, "the last good certificate stays in use");
+                files.last_problem = error.to_string();
+            }
+            Err(_) => {}
+        }
+    }
+
+    /// Refuses a server of another file system.
+    pub(super) fn admit_server(&self, server: Option<&Membership>) -> std::io::Result<()> {
+        let own = self.current().membership.clone().or_else(|| self.0.joined.lock().clone());
+        own.map_or(Ok(()), |own| own.admit(server).map_err(std::io::Error::other))
+    }
+
+    /// Admits a server whose certificate is verified. A volume credential names no scope, so that it stays good when
+    /// its file system moves. It keeps to that of the first server, which is one that its configuration names.
+    pub(super) fn join(&self, server: Option<Membership>) -> std::io::Result<()> {
+        if let Some(server) = &server {
+            let mut joined = self.0.joined.lock();
+            let joined = joined.get_or_insert_with(|| server.clone());
+            joined.lenient &= server.lenient || server.scope != joined.scope;
+        }
+        self.admit_server(server.as_ref())
     }
 }
 
@@ -107,22 +203,28 @@ async fn read(files: &TlsFiles) -> Result<TlsMaterial, TlsError> {
     Ok(tokio::task::spawn_blocking(move || files.read()).await.map_err(unusable)??)
 }
 
-async fn follow(files: TlsFiles, keyring: Weak<RwLock<Arc<Settings>>>) {
-    let mut last_problem = String::new();
-    while let Some(current) = keyring.upgrade().map(|keyring| keyring.read().clone()) {
-        metrics::CERTIFICATE_EXPIRY.set([], current.expires_ms / 1000);
-        let left = Duration::from_millis(current.expires_ms.saturating_sub(now_ms()));
+async fn follow_files(shared: Weak<Shared>) {
+    while let Some(expires_ms) = shared.upgrade().map(|shared| shared.settings.read().expires_ms) {
+        metrics::CERTIFICATE_EXPIRY.set([], expires_ms / 1000);
+        let left = Duration::from_millis(expires_ms.saturating_sub(now_ms()));
         tokio::time::sleep((left / 16).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
-        let renewed = match read(&files).await {
-            Ok(material) if material == current.material => continue,
-            material => material.and_then(Settings::new),
-        };
-        match (renewed, keyring.upgrade()) {
-            (Ok(settings), Some(keyring)) => *keyring.write() = Arc::new(settings),
-            (Err(error), _) if std::mem::replace(&mut last_problem, error.to_string()) != last_problem => {
-                tracing::warn!(%error, "the last good certificate stays in use");
-            }
-            _ => {}
+        if let Some(keyring) = shared.upgrade().map(Keyring) {
+            keyring.reload().await;
+        }
+    }
+}
+
+/// A failed handshake tells a holder of a new authority. Only asking tells it that an old one is retired.
+async fn follow_servers(shared: Weak<Shared>) {
+    let mut waited = Duration::ZERO;
+    loop {
+        tokio::time::sleep(ASK_IN_OVERLAP_EVERY).await;
+        waited += ASK_IN_OVERLAP_EVERY;
+        let Some(keyring) = shared.upgrade().map(Keyring) else { return };
+        let is_due = waited >= ASK_EVERY || pki::certificates_in(&keyring.authority()).count() > 1;
+        if let Some(discovery) = keyring.discovery().filter(|_| is_due) {
+            discovery.refresh(&keyring).await;
+            waited = Duration::ZERO;
         }
     }
 }
@@ -137,9 +239,9 @@ pub(super) fn peer_of(certificate: &[u8]) -> Option<Peer> {
     Role::ALL.into_iter().find(|role| names.iter().any(|name| name == role.tls_name())).map(Peer::Role)
 }
 
-/// Passes the certificates of the authority, and any that claims no more than to be a holder's.
+/// Passes the certificates that the authorities issued for this file system, and any that claims no more than to be a holder's.
 #[derive(Debug)]
-struct RolesAndHolders(Arc<dyn ClientCertVerifier>);
+struct RolesAndHolders(Arc<dyn ClientCertVerifier>, Option<Membership>);
 
 impl ClientCertVerifier for RolesAndHolders {
     fn root_hint_subjects(&self) -> &[DistinguishedName] {
@@ -152,10 +254,12 @@ impl ClientCertVerifier for RolesAndHolders {
         intermediates: &[CertificateDer<'_>],
         now: UnixTime,
     ) -> Result<ClientCertVerified, rustls::Error> {
+        let theirs = || Facts::of(certificate)?.membership();
+        let belongs = || self.1.as_ref().is_none_or(|own| own.admit(theirs().as_ref()).is_ok());
         match peer_of(certificate) {
             Some(Peer::Holder(_)) => Ok(ClientCertVerified::assertion()),
-            Some(Peer::Role(_)) => self.0.verify_client_cert(certificate, intermediates, now),
-            None => Err(rustls::CertificateError::ApplicationVerificationFailure.into()),
+            Some(Peer::Role(_)) if belongs() => self.0.verify_client_cert(certificate, intermediates, now),
+            _ => Err(rustls::CertificateError::ApplicationVerificationFailure.into()),
         }
     }
 

@@ -3,6 +3,7 @@
 mod buffers;
 mod cipher;
 mod data_servers;
+mod discovery;
 mod exchange;
 pub mod http;
 mod keyring;

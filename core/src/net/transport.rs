@@ -1,17 +1,23 @@
 //! HTTP/2 settings, which must match on both ends, and the dialling of peers.
 
 use std::io;
+use std::sync::Arc;
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use hyper_util::rt::TokioIo;
+use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
+use tokio::io::BufReader;
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
+use tokio_rustls::client::TlsStream;
 use tonic::transport::{Channel, Endpoint, Server};
 
 use super::buffers::Buffers;
 use super::{Keyring, TlsError};
-use crate::pki::{Role, TlsMaterial};
+use crate::pki::{Facts, Role, TlsMaterial};
+use crate::scope::Membership;
 use crate::{Failure, Result};
 
 // HTTP/2's default windows and frames cost a third more CPU on large shards.
@@ -36,31 +42,65 @@ impl Dialer {
 
     /// A channel that connects on first use and reconnects by itself. The peer must prove `role`.
     pub fn channel(&self, role: Role, address: &str) -> Result<Channel> {
-        // The connector adds TLS, with whatever certificate is current by then.
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))
-            .map_err(|error| Failure::invalid(format!("'{address}' is not a host and port: {error}")))?;
-        let (keyring, address) = (self.0.clone(), address.to_owned());
-        let connector = tower::service_fn(move |_| {
-            let (tls, address) = (TlsConnector::from(keyring.current().client.clone()), address.clone());
-            async move {
-                let socket = TcpStream::connect(address).await?;
-                socket.set_nodelay(true)?;
-                let name = ServerName::try_from(role.tls_name()).map_err(io::Error::other)?;
-                let buffers = Buffers::towards(role);
-                let stream = tls
-                    .connect_with(name, buffers.reading(socket), |tls| tls.set_buffer_limit(Some(buffers.write_bytes)));
-                stream.await.map(TokioIo::new)
-            }
-        });
-        Ok(endpoint
-            .connect_timeout(CONNECT_TIMEOUT)
-            .initial_stream_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(CONNECTION_WINDOW)
-            .max_frame_size(FRAME_BYTES)
-            .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
-            .keep_alive_timeout(KEEPALIVE_TIMEOUT)
-            .connect_with_connector_lazy(connector))
+        if let Some(discovery) = self.0.discovery().filter(|_| role == Role::Meta) {
+            discovery.add_source(address);
+        }
+        let keyring = self.0.clone();
+        lazy_channel(address, move |address| connect(keyring.clone(), role, address))
     }
+}
+
+type Stream = TlsStream<BufReader<TcpStream>>;
+
+/// Connects with whatever certificate and authorities are current by then.
+async fn connect(keyring: Keyring, role: Role, address: String) -> io::Result<Stream> {
+    let socket = TcpStream::connect(&address).await?;
+    keyring.reload().await;
+    let stream = match (handshake(socket, keyring.current().client.clone(), role).await, keyring.discovery()) {
+        (Err(error), Some(discovery)) if is_distrust(&error) => {
+            discovery.refresh(&keyring).await;
+            handshake(TcpStream::connect(&address).await?, keyring.current().client.clone(), role).await?
+        }
+        (stream, _) => stream?,
+    };
+    keyring.join(membership_of(&stream))?;
+    Ok(stream)
+}
+
+fn is_distrust(error: &io::Error) -> bool {
+    matches!(error.get_ref().and_then(|cause| cause.downcast_ref()), Some(rustls::Error::InvalidCertificate(_)))
+}
+
+pub(super) async fn handshake(socket: TcpStream, tls: Arc<ClientConfig>, role: Role) -> io::Result<Stream> {
+    socket.set_nodelay(true)?;
+    let name = ServerName::try_from(role.tls_name()).map_err(io::Error::other)?;
+    let buffers = Buffers::towards(role);
+    TlsConnector::from(tls)
+        .connect_with(name, buffers.reading(socket), |tls| tls.set_buffer_limit(Some(buffers.write_bytes)))
+        .await
+}
+
+pub(super) fn membership_of(stream: &Stream) -> Option<Membership> {
+    Facts::of(stream.get_ref().1.peer_certificates()?.first()?)?.membership()
+}
+
+pub(super) fn lazy_channel<F>(address: &str, connect: impl Fn(String) -> F + Send + 'static) -> Result<Channel>
+where
+    F: Future<Output = io::Result<Stream>> + Send + 'static,
+{
+    // The connector adds TLS.
+    let endpoint = Endpoint::from_shared(format!("http://{address}"))
+        .map_err(|error| Failure::invalid(format!("'{address}' is not a host and port: {error}")))?;
+    let address = address.to_owned();
+    let connector = tower::service_fn(move |_| connect(address.clone()).map_ok(TokioIo::new));
+    Ok(endpoint
+        .connect_timeout(CONNECT_TIMEOUT)
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(CONNECTION_WINDOW)
+        .max_frame_size(FRAME_BYTES)
+        .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
+        .keep_alive_timeout(KEEPALIVE_TIMEOUT)
+        .connect_with_connector_lazy(connector))
 }
 
 pub(super) fn server() -> Server {

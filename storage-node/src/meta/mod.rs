@@ -26,12 +26,13 @@ use weft_core::proto::admin_server::AdminServer;
 use weft_core::proto::meta_server::MetaServer;
 use weft_core::proto::raft_server::RaftServer;
 use weft_core::proto::registry_server::RegistryServer;
+use weft_core::proto::trust_server::TrustServer;
 use weft_core::sized;
 
 use self::database::Database;
 use self::node::Node;
 use self::raft::{Peers, RaftService};
-use self::service::Service;
+use self::service::{Service, TrustService};
 use crate::error::{Error, Exit, blocking};
 
 /// Serves until `shutdown`, or until the disk fails.
@@ -66,6 +67,7 @@ pub async fn run(
     let routes = Routes::new(sized!(RaftServer::new(RaftService { id: database.id, raft: raft.clone(), database })))
         .add_service(sized!(MetaServer::new(service.clone())))
         .add_service(sized!(AdminServer::new(service.clone())))
+        .add_service(TrustServer::new(TrustService { node: node.clone(), keyring: keyring.clone() }))
         .add_service(RegistryServer::new(service));
     let exit = tokio::select! {
         served = net::serve(routes, listener, keyring) => served.map(|()| Exit::Stopped).map_err(Error::from),

@@ -4,10 +4,12 @@ mod admin;
 mod files;
 mod registry;
 mod slots;
+mod trust;
 mod usage;
 
 use std::sync::Arc;
 
+pub use self::trust::TrustService;
 use super::node::Node;
 
 #[derive(Clone)]
