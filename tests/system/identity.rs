@@ -48,11 +48,15 @@ fn the_authority_is_replaced_under_load_and_the_old_one_is_trusted_by_nobody() {
     let cluster = Cluster::start(Spec { file_system_extra: &["s3: {}"], ..SPEC });
     let (credential, old) = (cluster.credential("tenant.yaml", &["default"]), admin_of(&cluster));
     let mut load = Load::start_as(&cluster, &credential);
-    let idle = Dialer(cluster.block_on(Keyring::for_client(&credential)).unwrap());
-    let _link = cluster.block_on(async { MetaLink::new(idle.clone(), &credential.metadata_servers) }).unwrap();
+    let holder = Dialer(cluster.block_on(Keyring::for_client(&credential)).unwrap());
+    let link = cluster.block_on(async { MetaLink::new(holder.clone(), &credential.metadata_servers) }).unwrap();
+    let call = || {
+        let identify = |channel| async { AdminClient::new(channel).identify(Empty {}).await };
+        cluster.block_on(link.call(PATIENCE, identify)).unwrap();
+    };
 
     std::fs::remove_file(cluster.path(".weft/state/tls/ca.key")).unwrap();
-    cluster.ok(&["dev", "up"]);
+    meanwhile(call, || cluster.ok(&["dev", "up"]));
     load.advance();
     let (ledger, new) = (load.finish(), admin_of(&cluster));
     assert!(!new.ca.contains(&old.ca));
@@ -67,7 +71,8 @@ fn the_authority_is_replaced_under_load_and_the_old_one_is_trusted_by_nobody() {
     cluster.write("stranger.yaml", serde_yaml::to_string(&stranger).unwrap());
     assert_mentions(&cluster.fails(exit::UNAVAILABLE, &["ls", "--config", "stranger.yaml"]), &["certificate"]);
 
-    wait_until("a holder that makes no call to drop the old authority", || idle.0.authority() == new.ca);
+    // It learned of the new authority beside the old one, and no handshake fails to tell it more.
+    wait_until("a running holder to drop the old authority", || holder.0.authority() == new.ca);
 }
 
 #[test]
