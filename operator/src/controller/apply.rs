@@ -65,7 +65,7 @@ impl Applier {
         in_use: Option<&BTreeSet<String>>,
     ) -> Result<(), Error> {
         let (Context { cache, options, .. }, namespace) = (context, &target.namespace);
-        let mut set = tier.stateful_set(options, self.credentials.admin().map_or("", |material| &material.ca));
+        let mut set = tier.stateful_set(options, self.credentials.revision());
         set["spec"]["replicas"] = environment::replicas(cache, namespace, tier, in_use).into();
         let is_lifted = !spread::blocked_pods(cache, namespace, tier).is_empty();
         if let Some(pod) = set["spec"]["template"]["spec"].as_object_mut().filter(|_| is_lifted) {
@@ -99,7 +99,8 @@ impl Applier {
                 || find(&cache.config_maps, namespace, name).is_some();
             return if remains { teardown::remove_gateway(context, target).await } else { Ok(()) };
         };
-        let gateway::Gateway { config_map, service, deployment } = gateway::objects(file_system, s3, &context.options)?;
+        let gateway::Gateway { config_map, service, deployment } =
+            gateway::objects(file_system, s3, &context.options, self.credentials.revision())?;
         self.children.ensure(context, owner, config_map, find(&cache.config_maps, namespace, name)).await?;
         self.children.ensure(context, owner, service, find(&cache.services, namespace, name)).await?;
         self.children.ensure(context, owner, deployment, find(&cache.deployments, namespace, name)).await

@@ -118,7 +118,7 @@ fn pod_settings_pass_through_and_cannot_replace_wefts_own() {
 fn the_gateway_gets_its_own_certificate_alone() {
     let file_system: FileSystem = decode(&file_system(json!({"s3": {"replicas": 3}}))).unwrap();
     let deployment =
-        gateway::objects(&file_system, file_system.spec.s3.as_ref().unwrap(), &options()).unwrap().deployment;
+        gateway::objects(&file_system, file_system.spec.s3.as_ref().unwrap(), &options(), "").unwrap().deployment;
     assert_eq!(json!(serde_json::from_value::<Deployment>(deployment.clone()).unwrap()), deployment);
     let volumes = deployment["spec"]["template"]["spec"]["volumes"].as_array().unwrap();
     let secrets: Vec<_> = volumes.iter().filter_map(|volume| volume["secret"]["secretName"].as_str()).collect();

@@ -28,6 +28,9 @@ pub const POOL_LABEL: &str = "weftfs.io/pool";
 pub const REVISION_ANNOTATION: &str = "weftfs.io/revision";
 const COMPONENT_LABEL: &str = "app.kubernetes.io/component";
 
+/// On a pod: the revision of the certificates that it started with.
+pub const TRUST_ANNOTATION: &str = "weftfs.io/trust";
+
 pub const CA_FILE: &str = "ca.crt";
 pub const CERT_FILE: &str = "tls.crt";
 pub const KEY_FILE: &str = "tls.key";
@@ -131,8 +134,8 @@ impl<'a> Tier<'a> {
         }))
     }
 
-    /// `authority` is the CA's certificate: pods that started under another one are outdated.
-    pub fn stateful_set(&self, options: &Options, authority: &str) -> Value {
+    /// `trust` is the revision of the certificates: pods that started under another one are outdated.
+    pub fn stateful_set(&self, options: &Options, trust: &str) -> Value {
         let mut claim = json!({
             "accessModes": ["ReadWriteOnce"],
             "resources": {"requests": {"storage": self.storage.size}},
@@ -140,7 +143,7 @@ impl<'a> Tier<'a> {
         if let Some(class) = &self.storage.storage_class_name {
             claim["storageClassName"] = json!(class);
         }
-        let mut template = pod::template(self, options, authority);
+        let mut template = pod::template(self, options, trust);
         // Taken before the rule below is added, so that lifting that restarts no server.
         template["metadata"]["annotations"][REVISION_ANNOTATION] = checksum(&[&template.to_string()]).into();
         if self.is_spread_over_nodes() {
