@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 use weft_core::{config::ClientConfig, pki::Role};
 
 use super::{
-    CLIENT_CONFIG_FILE, CLIENT_TLS_MOUNT, COMPONENT_LABEL, Error, FILE_SYSTEM_LABEL, HTTP_PORT, Options, labels,
-    metadata_endpoints, pod, tls_files,
+    CLIENT_CONFIG_FILE, CLIENT_TLS_MOUNT, COMPONENT_LABEL, Error, FILE_SYSTEM_LABEL, HTTP_PORT, Options,
+    TRUST_ANNOTATION, labels, metadata_endpoints, pod, tls_files,
 };
 use crate::api::{FileSystem, S3};
 
@@ -31,7 +31,7 @@ pub struct Gateway {
     pub deployment: Value,
 }
 
-pub fn objects(file_system: &FileSystem, s3: &S3, options: &Options) -> Result<Gateway, Error> {
+pub fn objects(file_system: &FileSystem, s3: &S3, options: &Options, trust: &str) -> Result<Gateway, Error> {
     let (name, mut labels) = (file_system.gateway_name(), labels(file_system.name()));
     labels.insert(COMPONENT_LABEL, "s3");
     let selector = json!({FILE_SYSTEM_LABEL: file_system.name(), COMPONENT_LABEL: "s3"});
@@ -48,7 +48,8 @@ pub fn objects(file_system: &FileSystem, s3: &S3, options: &Options) -> Result<G
     let config = ClientConfig::new(metadata_endpoints(file_system, options), tls_files(CLIENT_TLS_MOUNT));
     let data = json!({CLIENT_CONFIG_FILE: serde_yaml::to_string(&config)?});
     let ports = json!([{"name": "s3", "port": 443, "targetPort": "s3", "protocol": "TCP"}]);
-    let template = pod::with_settings(s3.pod.as_ref(), labels, spec);
+    let mut template = pod::with_settings(s3.pod.as_ref(), labels, spec);
+    template["metadata"]["annotations"][TRUST_ANNOTATION] = trust.into();
     Ok(Gateway {
         config_map: json!({"apiVersion": "v1", "kind": "ConfigMap", "metadata": metadata, "data": data}),
         service: json!({

@@ -7,7 +7,7 @@ use weft_core::pki::Role;
 
 use super::{
     CLIENT_CONFIG_FILE, CLIENT_TLS_MOUNT, CONFIG_MOUNT, DATA_MOUNT, DATA_VOLUME, HTTP_PORT, Options, RPC_PORT,
-    SERVER_CONFIG_FILE, SERVER_TLS_MOUNT, Tier, checksum, secret_name,
+    SERVER_CONFIG_FILE, SERVER_TLS_MOUNT, TRUST_ANNOTATION, Tier, checksum, secret_name,
 };
 use crate::{
     api::{FailureDomain, PodSettings, Resources},
@@ -68,11 +68,11 @@ pub(super) fn with_settings(settings: Option<&PodSettings>, labels: BTreeMap<&st
     template
 }
 
-pub(super) fn template(tier: &Tier<'_>, options: &Options, authority: &str) -> Value {
+pub(super) fn template(tier: &Tier<'_>, options: &Options, trust: &str) -> Value {
     let (file_system, role) = (tier.file_system.name(), if tier.pool.is_some() { Role::Data } else { Role::Meta });
     // What a server reads only when it starts. It learns of new metadata members by itself.
     let tickets = tier.pool.map_or(tier.file_system.spec.security.ticket_lifetime.duration().as_secs(), |_| 0);
-    let settings = checksum(&[authority, &tier.storage.size.bytes().to_string(), &tickets.to_string()]);
+    let settings = checksum(&[&tier.storage.size.bytes().to_string(), &tickets.to_string()]);
     let mut spec = confined(&tier.name, file_system, Role::Admin, server_container(tier, options), options);
     let volumes = [certificate_volume("server-tls", file_system, role)];
     extend(&mut spec, json!({"affinity": {"podAntiAffinity": anti_affinity(tier)}, "volumes": volumes}));
@@ -87,6 +87,7 @@ pub(super) fn template(tier: &Tier<'_>, options: &Options, authority: &str) -> V
     }
     let mut template = with_settings(tier.pod, tier.labels(), spec);
     template["metadata"]["annotations"]["weftfs.io/settings"] = settings.into();
+    template["metadata"]["annotations"][TRUST_ANNOTATION] = trust.into();
     template
 }
 
@@ -145,6 +146,7 @@ pub(super) fn container(command: &[&str], options: &Options, resources: Option<&
         "workingDir": "/tmp",
         "env": [
             from_field("POD_NAME", "metadata.name"),
+            from_field("WEFT_NAMESPACE", "metadata.namespace"),
             from_field("POD_IP", "status.podIP"),
             from_field("NODE_NAME", "spec.nodeName"),
             {"name": "WEFT_CONFIG", "value": format!("{CONFIG_MOUNT}/{CLIENT_CONFIG_FILE}")},
