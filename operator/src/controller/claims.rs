@@ -24,6 +24,7 @@ use super::{
     events::{self, Notice},
     objects::{first_endpoints, labels},
     reconcile::Target,
+    recycle::only,
     unless_raced,
     volumes::{self, PROVISIONED_BY, handle, secret_name},
 };
@@ -179,17 +180,23 @@ impl Claims<'_> {
         Ok(())
     }
 
-    /// Says whether it had to be made. Like the volume, it outlives the FileSystem.
+    /// Says whether it had to be made. Like the volume, it outlives the FileSystem. One that leads to other servers
+    /// came with a copy of the namespace, and would mount the original's volume.
     async fn ensure_secret(&self, volume: &str) -> Result<bool, Error> {
         let name = secret_name(volume);
-        if self.secrets().get_opt(&name).await?.is_some() {
-            return Ok(false);
+        let members = first_endpoints(self.file_system, &self.context.options, MOST_MEMBERS);
+        if let Some(secret) = self.secrets().get_opt(&name).await? {
+            let text = secret.data.as_ref().and_then(|data| data.get(csi::CONFIG_KEY));
+            let config = text.and_then(|text| serde_yaml::from_slice::<ClientConfig>(&text.0).ok());
+            if config.is_none_or(|config| config.metadata_servers.iter().any(|server| members.contains(server))) {
+                return Ok(false);
+            }
+            self.secrets().delete(&name, &only(&secret)).await?;
         }
         // If a quota or a policy refuses the Secret, each try would otherwise leave a credential behind.
         let mut secret: Secret =
             serde_json::from_value(json!({"metadata": {"name": name, "labels": labels(&self.target.name)}}))?;
         self.secrets().create(&PostParams { dry_run: true, ..PostParams::default() }, &secret).await?;
-        let members = first_endpoints(self.file_system, &self.context.options, MOST_MEMBERS);
         let config = self.controller.0.new_credential(volume, false, members).await?;
         let config = ClientConfig { cache_bytes: self.file_system.spec.client.cache_size.bytes(), ..config };
         secret.string_data = Some([(csi::CONFIG_KEY.to_owned(), serde_yaml::to_string(&config)?)].into());
