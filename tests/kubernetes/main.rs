@@ -4,6 +4,7 @@
 //! quickstart waits until that is healthy, and leaves it so. A test whose name starts with `slow_` is left out of
 //! `make test-kubernetes`.
 
+mod authority;
 mod chart;
 mod children;
 mod claims;
