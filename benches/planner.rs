@@ -15,7 +15,7 @@ const TARGET: Duration = Duration::from_secs(1);
 /// The slots on the first `hot_servers` are ten times as busy as the others.
 fn pool(hot_servers: usize) -> Vec<Server> {
     let mut random = StdRng::seed_from_u64(0);
-    let server = |domain| Server { domain, takes_part: true, room: u64::MAX / 2, ..Server::default() };
+    let server = |domain| Server { domain, node: domain, takes_part: true, room: u64::MAX / 2, ..Server::default() };
     let mut servers = Vec::from_iter((0..SERVERS).map(server));
     for group in 0..(SLOTS / WIDTH) as u64 {
         let homes = rand::seq::index::sample(&mut random, SERVERS, WIDTH).into_vec();
@@ -23,7 +23,7 @@ fn pool(hot_servers: usize) -> Vec<Server> {
             let weight = random.random_range(0..if home < hot_servers { 10_000 } else { 1000 });
             let siblings = homes.iter().copied().filter(|other| *other != home).collect();
             servers[home].weight += weight;
-            servers[home].slots.push(Slot { id, group, weight, bytes: 1, home, siblings });
+            servers[home].slots.push(Slot { id, group, weight, bytes: 1, load: 0, home, siblings });
         }
     }
     servers
@@ -32,7 +32,7 @@ fn pool(hot_servers: usize) -> Vec<Server> {
 fn main() -> ExitCode {
     let times = [0, 10, 100].map(|hot_servers| {
         let (mut servers, started) = (pool(hot_servers), Instant::now());
-        let moves = plan(&mut servers, Rule { threshold: 0.1, floor: 0 }).len();
+        let moves = plan(&mut servers, Rule { threshold: 0.1, ..Rule::default() }).len();
         println!("{hot_servers:3} hot servers: {moves:6} moves in {:.0?}", started.elapsed());
         started.elapsed()
     });

@@ -17,6 +17,8 @@ struct Outcome {
     measure: &'static str,
     /// Why no move can start now.
     obstacle: Option<&'static str>,
+    /// Nothing was planned, since the loads do not show the last move or restart yet.
+    loads_lag: bool,
     servers: Vec<Server>,
     moves: Vec<Move>,
     /// Absent in a dry run.
@@ -76,7 +78,7 @@ async fn await_moves(watch: &Watch, pool: &str) -> Result<u64> {
 }
 
 impl From<Proposal> for Outcome {
-    fn from(Proposal { pool, measure, servers, moves }: Proposal) -> Self {
+    fn from(Proposal { pool, measure, servers, moves, loads_lag }: Proposal) -> Self {
         let moves = moves.into_iter().map(|it| Move {
             slot: it.planned.slot,
             from: it.from,
@@ -88,6 +90,7 @@ impl From<Proposal> for Outcome {
             pool,
             measure: if measure == Measure::Load { "load" } else { "bytes" },
             obstacle: None,
+            loads_lag,
             servers: servers
                 .into_iter()
                 .map(|it| Server { name: it.name, before: it.before, after: it.after })
@@ -106,6 +109,7 @@ impl Outcome {
         let mut text = format!("Pool {}, by {}: {} moves planned", self.pool, self.measure, self.moves.len());
         text.extend(self.moved_slots.map(|moved| format!(", {moved} made")));
         text.extend(self.obstacle.map(|obstacle| format!("; none can start, since {obstacle}")));
+        text.extend(self.loads_lag.then_some("; the loads take one load.window to show the last move or restart"));
         let servers = table(["SERVER", "BEFORE", "AFTER"], self.servers.iter().map(server));
         format!("{text}\n{servers}{}", table(["SLOT", "FROM", "TO", "SIZE"], self.moves.iter().map(planned)))
     }

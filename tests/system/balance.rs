@@ -26,10 +26,8 @@ fn skewed_reads_are_evened_out_with_no_command_typed_and_then_the_moves_stop() {
     let cluster = Cluster::start(spec);
     cluster.dev("kill", "planner");
     let (ledger, client) = (Ledger::store_lopsided(&cluster, 16, 8 * KIB), cluster.client());
-    let read = || {
-        ledger.verify_with(&client);
-        std::thread::sleep(Duration::from_millis(50));
-    };
+    // With no pause, since the planner trusts a load only as far as there were reads in a window.
+    let read = || ledger.verify_with(&client);
     meanwhile(read, || {
         wait_until("a skew", || skew(&cluster) > 2.0);
         cluster.dev("start", "planner");
@@ -43,6 +41,31 @@ fn skewed_reads_are_evened_out_with_no_command_typed_and_then_the_moves_stop() {
         assert!(cluster.status().with_role("active").iter().all(|server| server.load > 0.0));
     });
     ledger.verify_without(&cluster, "main-data-0");
+}
+
+#[test]
+fn new_servers_take_load_and_the_busy_ones_swap_nothing() {
+    let four =
+        Spec { extra: &["load: {window: 6s, writeWeight: 0}", "rebalance: {minLoad: 1}"], ..Spec::new("raid5", 4) };
+    let mut cluster = Cluster::start(four);
+    // Parity takes its turn on each server of a group, so four files load them equally.
+    let ledger = (0..12).fold(Ledger::default(), |ledger, group| {
+        cluster.open_new_group(&[]);
+        ledger.and(Ledger::store(&cluster, &format!("/group-{group}"), 4, 12 * KIB))
+    });
+    let client = cluster.client();
+    meanwhile(
+        || ledger.verify_with(&client),
+        || {
+            cluster.update(Spec { servers: 6, ..four });
+            wait_until("the balance", || cluster.status().pools[0].moved_slots > 0 && skew(&cluster) < 1.25);
+        },
+    );
+    let events: Vec<Value> = cluster.json(&["events"]);
+    for event in events.iter().filter(|event| event["reason"] == "Moved") {
+        let message = event["message"].as_str().unwrap();
+        assert!(message.contains("to main-data-4") || message.contains("to main-data-5"), "{message}");
+    }
 }
 
 #[test]

@@ -14,8 +14,8 @@ const NEGLIGIBLE: f64 = 1e-3;
 #[derive(Default)]
 struct Rates {
     rule: LoadRule,
-    /// Each slot's load, and when it was that.
-    slots: HashMap<u64, (f64, Instant)>,
+    /// Each slot's figures, and when they were that.
+    slots: HashMap<u64, (Entry, Instant)>,
 }
 
 /// The time in which a load falls by a factor of e. A window is three of them.
@@ -23,8 +23,9 @@ fn time_constant(rule: &LoadRule) -> f64 {
     rule.window_ms.max(1) as f64 / 3000.0
 }
 
-fn decayed(rule: &LoadRule, (load, then): (f64, Instant), now: Instant) -> f64 {
-    load * (-now.saturating_duration_since(then).as_secs_f64() / time_constant(rule)).exp()
+fn decayed(rule: &LoadRule, (entry, then): (Entry, Instant), now: Instant) -> Entry {
+    let kept = (-now.saturating_duration_since(then).as_secs_f64() / time_constant(rule)).exp();
+    Entry { load: kept * entry.load, variance: kept * kept * entry.variance, ..entry }
 }
 
 #[derive(Default)]
@@ -38,8 +39,11 @@ impl Load {
     pub fn record(&self, slot: u64, operation: Operation, bytes: usize, now: Instant) {
         let Rates { rule, slots } = &mut *self.0.lock();
         let call = if operation == Operation::Read { rule.read_weight } else { rule.write_weight };
-        let known = slots.entry(slot).or_insert((0.0, now));
-        *known = (decayed(rule, *known, now) + (call + rule.byte_weight * bytes as f64) / time_constant(rule), now);
+        let share = (call + rule.byte_weight * bytes as f64) / time_constant(rule);
+        let known = slots.entry(slot).or_insert((Entry { slot, ..Entry::default() }, now));
+        let Entry { load, variance, .. } = decayed(rule, *known, now);
+        // The variance of a sum over random arrivals is estimated by the sum of the squares of its terms.
+        *known = (Entry { slot, load: load + share, variance: variance + share * share }, now);
     }
 
     /// The load goes with the slot at once, so that nobody plans to move it a second time.
@@ -49,8 +53,8 @@ impl Load {
 
     fn slots(&self, now: Instant) -> Vec<Entry> {
         let Rates { rule, slots } = &mut *self.0.lock();
-        slots.retain(|_, known| decayed(rule, *known, now) >= NEGLIGIBLE);
-        slots.iter().map(|(&slot, known)| Entry { slot, load: decayed(rule, *known, now) }).collect()
+        slots.retain(|_, known| decayed(rule, *known, now).load >= NEGLIGIBLE);
+        slots.values().map(|known| decayed(rule, *known, now)).collect()
     }
 
     pub fn total(&self, now: Instant) -> f64 {
@@ -69,6 +73,9 @@ impl Load {
 mod tests {
     use std::time::Duration;
 
+    use rand::rngs::StdRng;
+    use rand::{Rng, SeedableRng};
+
     use super::*;
 
     #[test]
@@ -85,5 +92,25 @@ mod tests {
         assert_eq!(load.total(at(6000)).round(), 25.0);
         load.forget(2);
         assert_eq!(load.total(at(6000)).round(), 10.0);
+    }
+
+    #[test]
+    fn the_variance_foretells_how_much_random_reads_make_the_load_scatter() {
+        const SAMPLES: usize = 2000;
+        let (load, mut now, mut random) = (Load::default(), Instant::now(), StdRng::seed_from_u64(1));
+        load.set_rule(LoadRule { read_weight: 2.0, window_ms: 3000, ..LoadRule::default() });
+        let (mut scatter, mut foretold) = (0.0, 0.0);
+        for _ in 0..SAMPLES {
+            // Five reads a second on average, for two seconds.
+            for _ in 0..200 {
+                now += Duration::from_millis(10);
+                if random.random_bool(0.05) {
+                    load.record(1, Operation::Read, 0, now);
+                }
+            }
+            let entry = load.hottest(1, now)[0];
+            (scatter, foretold) = (scatter + (entry.load - 10.0).powi(2), foretold + entry.variance);
+        }
+        assert!((0.85..1.15).contains(&(scatter / foretold)), "{scatter} against {foretold}");
     }
 }
