@@ -4,6 +4,7 @@ mod balance;
 mod day_two;
 mod members;
 mod pools;
+mod skew;
 
 use std::time::Duration;
 

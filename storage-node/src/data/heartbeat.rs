@@ -18,13 +18,15 @@ const AFTER_REFUSAL: Duration = Duration::from_millis(500);
 /// Returns when the server has been replaced and its disk is marked for erasure.
 pub async fn run(link: &MetaLink, service: &Service, report: HeartbeatRequest) -> Result<()> {
     let (store, mut last_problem) = (&service.store, String::new());
+    let restarted = store.file_system().is_some().then(Instant::now);
     loop {
         let usage = service.on_disk(|store| store.examine()).await.ok();
         service.capacity_bytes.store(usage.unwrap_or_default().capacity_bytes, Ordering::Relaxed);
+        let restarted_ms = restarted.map(|at| at.elapsed().as_millis() as u64);
         let request = HeartbeatRequest {
             server: store.id(),
             file_system: store.file_system().unwrap_or_default().into(),
-            usage: usage.map(|usage| Usage { load: service.load.total(Instant::now()), ..usage }),
+            usage: usage.map(|usage| Usage { load: service.load.total(Instant::now()), restarted_ms, ..usage }),
             has_ticket_key: service.tickets.get().is_some(),
             disk_failure: store.failure().unwrap_or_default().into(),
             ..report.clone()
