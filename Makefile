@@ -23,7 +23,7 @@ PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build build-tests run test chaos sabotage test-fsx test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-planner release dist rocksdb mount-test-tools
+.PHONY: build build-tests run test chaos sabotage test-fsx test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-balance bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -98,6 +98,10 @@ bench-scale: rocksdb
 # Uses the cluster of KUBECONFIG, whose nodes must have a release build as the image WEFT_TEST_IMAGE.
 bench-operator:
 	benches/operator
+
+# Needs root, and the blkio controller of cgroup v1 to throttle the disks.
+bench-balance: rocksdb
+	unshare --mount $(CARGO) bench --locked --bench balance
 
 bench-planner: rocksdb
 	$(CARGO) bench --locked --bench planner

@@ -127,7 +127,7 @@ fn retained_disks_outlive_their_namespace_and_come_back_in_another() {
     let file_system = FileSystem { namespace: new };
     new.create();
     let reader = Reader::new(new).with_variable("old", old.0).with_variable("new", new.0);
-    reader.follow("operations", "claimRef").unwrap();
+    reader.follow("operations", "resourceVersion").unwrap();
     new.apply_all(&manifests).unwrap();
     file_system.await_settled(SOON);
     assert_eq!(file_system.disks(), disks);

@@ -66,6 +66,8 @@ fn a_user_other_than_root_gets_a_mount_that_is_theirs_to_write() {
         mkdir devices && mount -t tmpfs none devices && mknod -m 666 devices/fuse c 10 229
         mount --bind devices/fuse /dev/fuse
         install -d -o nobody home && cp "$1" home/weft && cd home && cp "$2" manifest.yaml
+        # A shared RocksDB is in the home directory of whoever built the binary.
+        mkdir lib && mount --bind "${ROCKSDB_LIB_DIR:-lib}" lib && export LD_LIBRARY_PATH=$PWD/lib
         setpriv --reuid nobody --regid 65534 --clear-groups bash -euc '
             ./weft dev up -f manifest.yaml --mount mnt >/dev/null
             echo mine >mnt/file
