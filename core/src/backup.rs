@@ -1,8 +1,11 @@
 //! How a backup of the metadata is laid out in a file. See docs/formats.md.
 
+use std::io::Read;
+
 use prost::Message;
 
-use crate::proto::BackupPage;
+use crate::limits::MAX_MESSAGE_BYTES;
+use crate::proto::{BackupInfo, BackupPage};
 use crate::stripe::checksum::crc32c;
 
 pub const MAGIC: &[u8; 8] = b"WEFTMETA";
@@ -13,4 +16,15 @@ pub fn encode(page: &BackupPage) -> Vec<u8> {
     let header = if page.number == 0 { [&MAGIC[..], &FORMAT.to_le_bytes()].concat() } else { Vec::new() };
     let bytes = page.encode_to_vec();
     [&header[..], &(bytes.len() as u32).to_le_bytes(), &crc32c(&bytes).to_le_bytes(), &bytes].concat()
+}
+
+/// What the first page says of the backup. `None` if it says nothing, or is damaged.
+pub fn read_info(mut file: impl Read) -> Option<BackupInfo> {
+    let (mut header, mut length, mut checksum) = ([0; MAGIC.len() + size_of::<u16>()], [0; 4], [0; 4]);
+    [&mut header[..], &mut length, &mut checksum].into_iter().try_for_each(|part| file.read_exact(part)).ok()?;
+    let mut page = vec![0; MAX_MESSAGE_BYTES.min(u32::from_le_bytes(length) as usize)];
+    file.read_exact(&mut page)
+        .ok()
+        .filter(|()| header.starts_with(MAGIC) && crc32c(&page).to_le_bytes() == checksum)?;
+    BackupPage::decode(&page[..]).ok()?.info
 }

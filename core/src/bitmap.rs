@@ -15,3 +15,7 @@ pub fn insert_all(bitmap: &mut Bytes, indexes: impl IntoIterator<Item = u32>) {
     }
     *bitmap = bytes.into();
 }
+
+pub fn count(bitmap: &[u8]) -> u32 {
+    bitmap.iter().map(|byte| byte.count_ones()).sum()
+}

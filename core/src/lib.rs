@@ -6,6 +6,7 @@ pub mod bitmap;
 pub mod config;
 pub mod csi;
 mod failure;
+pub mod ids;
 pub mod limits;
 pub mod metrics;
 pub mod net;

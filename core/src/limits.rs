@@ -25,6 +25,8 @@ pub const MAX_XATTR_TOTAL_BYTES: usize = 256 << 10;
 pub const MAX_MUTATION_BYTES: usize = 1 << 20;
 /// How far a session's sequence numbers may run ahead of its oldest pending one.
 pub const MAX_PENDING_MUTATIONS: u64 = 1024;
+/// The extents that one mutation may copy, which is 16 GiB in whole segments. Every other volume waits meanwhile.
+pub const MAX_COPIED_EXTENTS: usize = 4096;
 pub const MAX_RESERVED_INODES: u32 = 1024;
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 

@@ -109,6 +109,14 @@ impl std::fmt::Display for Command {
     }
 }
 
+impl ClusterStatus {
+    /// The health that people see. The planner goes by `health`, since a lack of space must hold up no upgrade.
+    pub fn shown_health(&self) -> Health {
+        let refuses_writes = self.metadata_full || self.pools.iter().any(|pool| pool.full);
+        if refuses_writes { self.health().min(Health::Degraded) } else { self.health() }
+    }
+}
+
 impl Health {
     pub fn as_word(self) -> &'static str {
         match self {

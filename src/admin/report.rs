@@ -69,6 +69,7 @@ pub struct Pool {
     pub unavailable_groups: u64,
     pub narrow_groups: u64,
     pub damaged_segments: u64,
+    pub retained_bytes: u64,
     pub pending_moves: u64,
     pub moved_slots: u64,
     pub moved_bytes: u64,
@@ -172,7 +173,7 @@ impl From<&ClusterStatus> for Report {
             message: note.message.clone(),
         };
         Self {
-            health: status.health().as_word(),
+            health: status.shown_health().as_word(),
             survivable_node_losses: status.survivable_node_losses,
             file_system: status.file_system.clone(),
             default_pool: status.default_pool.clone(),
@@ -250,6 +251,7 @@ impl From<&PoolStatus> for Pool {
             unavailable_groups: pool.unavailable_groups,
             narrow_groups: pool.narrow_groups,
             damaged_segments: pool.damaged_segments,
+            retained_bytes: pool.retained_bytes,
             pending_moves: pool.pending_moves,
             moved_slots: pool.moved_slots,
             moved_bytes: pool.moved_bytes,

@@ -23,6 +23,8 @@ pub enum Error {
     NewerFormat { what: String, found: u32, known: u32 },
     #[error("{0} is damaged")]
     Damaged(String),
+    #[error("the metadata is corrupt: {0}")]
+    Corrupt(String),
     #[error("{path} cannot be used: {reason}")]
     Unusable { path: PathBuf, reason: String },
     #[error(transparent)]
@@ -40,6 +42,14 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether what is stored is wrong, so that no restart or upgrade will help.
+    pub(crate) fn is_corruption(&self) -> bool {
+        match self {
+            Self::Store(error) => error.kind() == rocksdb::ErrorKind::Corruption,
+            other => matches!(other, Self::Corrupt(_) | Self::Damaged(_)),
+        }
+    }
+
     pub(crate) fn at(path: &Path) -> impl FnOnce(std::io::Error) -> Self {
         move |cause| Self::Io { path: path.to_owned(), cause }
     }
@@ -50,6 +60,7 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error {
             Error::Failure(failure) => failure,
+            Error::Corrupt(_) => Self::internal(format!("{error}; run weft fsck")),
             other => Self::unavailable(other.to_string()),
         }
     }

@@ -211,7 +211,8 @@ fn host_problem(host: &str) -> Option<Problem> {
     // Those names stand for roles, and the gateway must not get another.
     let is_name = !host.is_empty() && host.bytes().all(allowed) && !host.ends_with("weft.internal");
     let is_valid = is_name || host.parse::<std::net::IpAddr>().is_ok();
-    let message = || format!("{host:?} cannot be used; write an IP address, or a DNS name in lower case outside weft.internal");
+    let message =
+        || format!("{host:?} cannot be used; write an IP address, or a DNS name in lower case outside weft.internal");
     (!is_valid).then(|| Problem::new("spec.s3.hosts", message()))
 }
 

@@ -20,6 +20,8 @@ const DRAFT: &str = "draft";
 pub struct Backups {
     directory: PathBuf,
     writing: Mutex<()>,
+    /// Of the latest and the previous one.
+    positions: Mutex<[Option<u64>; 2]>,
 }
 
 impl Backups {
@@ -28,7 +30,12 @@ impl Backups {
         if directory.exists() {
             disk::remove_file(&directory.join(DRAFT))?;
         }
-        Ok(Self { directory, writing: Mutex::default() })
+        Ok(Self { positions: Mutex::new(read_positions(&directory)), directory, writing: Mutex::default() })
+    }
+
+    /// The leader keeps the data that these name.
+    pub fn positions(&self) -> [Option<u64>; 2] {
+        *self.positions.lock()
     }
 
     /// A clock that was set back makes a backup look old rather than new.
@@ -47,11 +54,21 @@ impl Backups {
         }
         // A link rather than a rename, so that there is a latest backup at every moment.
         disk::remove_file(&previous)?;
-        match fs::hard_link(&latest, &previous) {
+        let published = match fs::hard_link(&latest, &previous) {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::at(&previous)(error)),
             _ => disk::publish(&draft, &latest),
-        }
+        };
+        *self.positions.lock() = read_positions(&self.directory);
+        published
     }
+}
+
+/// A backup that states no position, or cannot be read now, counts as the oldest there can be.
+fn read_positions(directory: &Path) -> [Option<u64>; 2] {
+    [LATEST, PREVIOUS].map(|name| match File::open(directory.join(name)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => None,
+        file => Some(file.ok().and_then(backup::read_info).map_or(0, |info| info.position)),
+    })
 }
 
 fn write(path: &Path, pages: impl Iterator<Item = BackupPage>, mut room: u64) -> Result<()> {
@@ -71,10 +88,18 @@ fn write(path: &Path, pages: impl Iterator<Item = BackupPage>, mut room: u64) ->
 
 #[cfg(test)]
 mod tests {
+    use weft_core::proto::BackupInfo;
+
     use super::*;
 
     fn pages(numbers: &[u64], last: u64) -> impl Iterator<Item = BackupPage> {
-        numbers.iter().map(move |&number| BackupPage { number, last: number == last, pairs: Vec::new() })
+        let info = move |number| (number == 0).then(|| BackupInfo { position: 10 + last, ..BackupInfo::default() });
+        numbers.iter().map(move |&number| BackupPage {
+            number,
+            last: number == last,
+            pairs: Vec::new(),
+            info: info(number),
+        })
     }
 
     #[test]
@@ -95,5 +120,6 @@ mod tests {
             assert_eq!(files(), kept);
         }
         assert!(backups.age_seconds().is_some());
+        assert_eq!([backups.positions(), Backups::open(disk.path()).unwrap().positions()], [[Some(12), Some(11)]; 2]);
     }
 }

@@ -152,7 +152,7 @@ impl Data for Service {
     async fn keep_backup(&self, request: Request<Streaming<KeepBackupRequest>>) -> Result<Response<Empty>, Status> {
         let (mut requests, (pages, mut incoming)) = (request.into_inner(), tokio::sync::mpsc::channel(2));
         let keep = self.on_disk(move |store| {
-            store.backups.keep(std::iter::from_fn(|| incoming.blocking_recv()), store.examine()?.writable_bytes)
+            store.backups.keep(std::iter::from_fn(|| incoming.blocking_recv()), store.examine()?.repair_bytes)
         });
         let receive = async move {
             while let Some(KeepBackupRequest { server, page }) = requests.message().await? {

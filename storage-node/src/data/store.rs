@@ -135,7 +135,8 @@ impl Store {
             identity => identity.map(drop),
         };
         let usage = self.guarded(identity.and_then(|()| self.usage()))?;
-        Ok(Usage { backup_age_seconds: self.backups.age_seconds(), ..usage })
+        let [latest_backup, previous_backup] = self.backups.positions();
+        Ok(Usage { backup_age_seconds: self.backups.age_seconds(), latest_backup, previous_backup, ..usage })
     }
 
     /// Does not block.

@@ -1,38 +1,32 @@
-//! The metadata server: Raft over RocksDB, and on the leader the duties that keep the pools whole.
+//! The metadata server. Each folder uses only those below it:
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `rpc` | The gRPC services: authorise, check, call |
+//! | `serving` | The leader's request path: mutations, reads, leases, sessions |
+//! | `maintenance` | Background duties, and the one runner of them |
+//! | `cluster` | Liveness, placement, space, membership, health |
+//! | `raft` | One member: the log, the network, snapshots, backups |
+//! | `store` | RocksDB and the journal |
+//! | `state` | The state machine, without I/O |
 
-mod ages;
-mod caller;
-mod chain;
-mod database;
-mod frozen;
-mod journal;
-mod leader;
-mod metrics;
-mod node;
-mod probe;
+mod cluster;
+mod maintenance;
 mod raft;
-mod service;
+mod rpc;
+mod serving;
 mod state;
-mod status;
-mod survey;
-mod watermark;
+mod store;
 
 use std::sync::Arc;
 
-use tonic::service::Routes;
 use weft_core::config::ServerConfig;
 use weft_core::net::{self, DataServers, Dialer, Keyring, Listener, http};
-use weft_core::proto::admin_server::AdminServer;
-use weft_core::proto::meta_server::MetaServer;
-use weft_core::proto::raft_server::RaftServer;
-use weft_core::proto::registry_server::RegistryServer;
-use weft_core::proto::trust_server::TrustServer;
-use weft_core::sized;
 
-use self::database::Database;
-use self::node::Node;
-use self::raft::{Peers, RaftService};
-use self::service::{Service, TrustService};
+use self::raft::integrity::{self, Checkpoints};
+use self::raft::{Node, Peers};
+use self::serving::Server;
+use self::store::Database;
 use crate::error::{Error, Exit, blocking};
 
 /// Serves until `shutdown`, or until the disk fails.
@@ -46,8 +40,8 @@ pub async fn run(
     let database = blocking(move || Database::open(&directory)).await?;
     let dialer = Dialer(keyring.clone());
     let peers = Arc::new(Peers::new(dialer.clone(), config.metadata_servers));
-    let listener = Listener::bind(config.listen).await?;
-    let raft = raft::start(database.id, database.clone(), peers.clone()).await?;
+    let (listener, checkpoints) = (Listener::bind(config.listen).await?, Arc::new(Checkpoints::default()));
+    let raft = raft::start(database.id, database.clone(), peers.clone(), checkpoints.clone()).await?;
     tracing::info!(name, id = format!("{:016x}", database.id), address = %config.listen, "metadata server started");
 
     let node = Arc::new(Node {
@@ -58,23 +52,19 @@ pub async fn run(
         raft: raft.clone(),
         database: database.clone(),
         peers,
-        ages: Default::default(),
         data_servers: DataServers::new(dialer),
-        leadership: Default::default(),
-        left_for_deafness: Default::default(),
+        checkpoints,
+        taking_backup: Default::default(),
     });
-    let service = Service { node: node.clone() };
-    let routes = Routes::new(sized!(RaftServer::new(RaftService { id: database.id, raft: raft.clone(), database })))
-        .add_service(sized!(MetaServer::new(service.clone())))
-        .add_service(sized!(AdminServer::new(service.clone())))
-        .add_service(TrustServer::new(TrustService { node: node.clone(), keyring: keyring.clone() }))
-        .add_service(RegistryServer::new(service));
+    let server = Arc::new(Server::new(node.clone()));
     let exit = tokio::select! {
-        served = net::serve(routes, listener, keyring) => served.map(|()| Exit::Stopped).map_err(Error::from),
-        error = http::serve(config.http_listen, node.clone()) => Err(error.into()),
-        error = leader::serve_terms(&node) => Err(error),
-        error = raft::bound_log(&raft, &node.database) => Err(error),
-        never = ages::keep_count(&node) => match never {},
+        error = database.quarantine.entered() => Err(error),
+        served = net::serve(rpc::routes(&server, &keyring), listener, keyring) => served.map(|()| Exit::Stopped).map_err(Error::from),
+        error = http::serve(config.http_listen, server.clone()) => Err(error.into()),
+        error = server.serve_terms() => Err(error),
+        error = raft::bound_log(&raft, &database) => Err(error),
+        never = integrity::keep_checking(&node) => match never {},
+        never = server.ages.keep_count(&node) => match never {},
         () = shutdown => Ok(Exit::Stopped),
     };
     if let Err(error) = raft.shutdown().await {

@@ -10,9 +10,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::node::Node;
-use super::state::{View, keys};
 use crate::error::Result;
+use crate::meta::raft::Node;
+use crate::meta::state::{Source, query};
 
 const REVIEW_EVERY: Duration = Duration::from_secs(2);
 
@@ -31,21 +31,21 @@ impl Ages {
         *seen =
             stamps.into_iter().map(|stamp| (stamp, seen.get(&stamp).copied().unwrap_or_else(Instant::now))).collect();
     }
-}
 
-fn stamps(view: &impl View) -> Result<HashSet<u64>> {
-    let waits = [view.values(&keys::unreachable())?, view.values(&keys::awaited())?].into_iter().flatten();
-    let recoveries = view.values(&keys::pools())?.into_iter().map(|pool| pool.changed_ms);
-    Ok(waits.map(|since| since.value).chain(recoveries).collect())
-}
-
-/// Followers count too, so that a new leader carries on from there.
-pub async fn keep_count(node: &Node) -> Infallible {
-    loop {
-        match node.probe(|view| stamps(view)).await {
-            Ok(stamps) => node.ages.keep_only(stamps),
-            Err(failure) => tracing::warn!(%failure, "cannot read the outages"),
+    /// Followers count too, so that a new leader carries on from there.
+    pub async fn keep_count(&self, node: &Node) -> Infallible {
+        loop {
+            match node.probe(|view| stamps(view)).await {
+                Ok(stamps) => self.keep_only(stamps),
+                Err(failure) => tracing::warn!(%failure, "cannot read the outages"),
+            }
+            tokio::time::sleep(REVIEW_EVERY).await;
         }
-        tokio::time::sleep(REVIEW_EVERY).await;
     }
+}
+
+fn stamps(view: &impl Source) -> Result<HashSet<u64>> {
+    let waits = query::awaited(view)?.into_iter().map(|(_, since_ms)| since_ms);
+    let recoveries = query::pools(view)?.into_iter().map(|pool| pool.changed_ms);
+    Ok(query::outages(view)?.into_values().chain(waits).chain(recoveries).collect())
 }

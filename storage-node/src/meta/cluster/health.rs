@@ -5,39 +5,45 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use weft_core::proto::admin_client::AdminClient;
-use weft_core::proto::command::Room;
+use weft_core::ids::ServerId;
+use weft_core::limits::MAX_PARITY;
 use weft_core::proto::{
-    Awaited, ClusterStatus, DataServer, Empty, Health, Identity, Member, MemberStatus, PingRequest, ServerRole,
-    ServerStatus, StatusRequest,
+    Awaited, ClusterStatus, DataServer, Health, Identity, Member, MemberStatus, PingRequest, PoolRecord, PoolStatus,
+    ServerRole, ServerStatus, StatusRequest,
 };
 use weft_core::redundancy::survivable_node_losses;
 use weft_core::{Code, Result, ms_from_now};
 
-use super::ages::Ages;
-use super::frozen::Frozen;
-use super::leader::{Leadership, placement};
-use super::node::Node;
-use super::state::{View, keys, query};
-use super::survey::{count_stripe, survey};
+use super::survey::{Nodes, Redundancy, Survey, nodes_up};
+use super::{Ages, Cluster, placement};
+use crate::error;
+use crate::meta::raft::{Node, integrity};
+use crate::meta::state::{Source, query, summary};
 
 const PROBE_TIMEOUT: Duration = Duration::from_millis(1500);
 /// A learner this close to the leader's log may vote.
 const CAUGHT_UP_ENTRIES: u64 = 500;
 
-pub async fn status(node: &Node, request: StatusRequest) -> Result<ClusterStatus> {
-    let leadership = if request.allow_stale { None } else { Some(node.leadership()?) };
-    let servers = node.read_local(|view| view.values(&keys::servers())).await?;
-    let probes = join_all(servers.into_iter().map(|server| probe_server(node, leadership.as_deref(), request, server)));
+/// Without a `leader`, it comes from this member's own copy, which may be stale.
+pub async fn status(
+    node: &Node,
+    ages: Arc<Ages>,
+    leader: Option<&Arc<Cluster>>,
+    request: StatusRequest,
+) -> Result<ClusterStatus> {
+    let servers = node.read_local(query::servers).await?;
+    let probes =
+        join_all(servers.into_iter().map(|server| probe_server(node, leader.map(Arc::as_ref), request, server)));
     let (servers, members) = tokio::join!(probes, probe_members(node));
-    let (stale, ages) = (leadership.is_none(), node.ages.clone());
-    let voter_sets = node.metrics().membership_config.get_joint_config().clone();
-    let assemble = move |view: &Frozen| {
-        let mut status = assemble(view, leadership, &ages, members, servers)?;
-        status.survivable_node_losses = least_node_losses(&status, &voter_sets).filter(|_| !stale);
-        Ok(status)
+    let Some(leader) = leader else {
+        return node.read_local(move |view| assemble(view, &Survey::of(view)?, None, &ages, members, servers)).await;
     };
-    if stale { node.read_local(assemble).await } else { node.read(assemble).await }
+    let voter_sets = node.metrics().membership_config.get_joint_config().clone();
+    node.confirm_lead().await?;
+    let status =
+        leader.survey(move |leader, view, survey| assemble(view, survey, Some(leader), &ages, members, servers));
+    let status = status.await?;
+    Ok(ClusterStatus { survivable_node_losses: least_node_losses(&status, &voter_sets), ..status })
 }
 
 /// Over all pools and the quorum. While the voters change there are two sets of them, and each needs its majority.
@@ -55,12 +61,12 @@ fn least_node_losses(status: &ClusterStatus, voter_sets: &[BTreeSet<u64>]) -> Op
 
 async fn probe_server(
     node: &Node,
-    leadership: Option<&Leadership>,
+    leader: Option<&Cluster>,
     request: StatusRequest,
     server: DataServer,
 ) -> ServerStatus {
-    let mut up = leadership.map_or(!server.disk_failed, |leadership| leadership.presence.is_up(&server));
-    let mut usage = leadership.and_then(|leadership| leadership.presence.usage(server.id));
+    let mut up = leader.map_or(!server.disk_failed, |leader| leader.liveness.is_up(&server));
+    let mut usage = leader.and_then(|leader| leader.liveness.usage(server.id()));
     // A new leader assumes that servers are up until their heartbeats are due. Status must not.
     if up && (request.fresh || usage.is_none()) {
         let (address, ping) =
@@ -73,41 +79,86 @@ async fn probe_server(
     ServerStatus { server: Some(server), up, usage, ..ServerStatus::default() }
 }
 
-/// `None` unless that very member answers promptly.
-pub async fn identify(node: &Node, member: &Member) -> Option<Identity> {
-    let ask = async { AdminClient::new(node.peers.channel(member).ok()?).identify(Empty {}).await.ok() };
-    Some(tokio::time::timeout(PROBE_TIMEOUT, ask).await.ok()??.into_inner()).filter(|it| it.id == member.id)
-}
-
 async fn probe_members(node: &Node) -> Vec<MemberStatus> {
-    let metrics = &node.metrics();
-    let probe = async |member: Member| {
-        let identity = identify(node, &member).await;
+    let (members, metrics) = (node.identify_members().await, node.metrics());
+    let own = members.iter().find(|(member, _)| member.id == metrics.id).and_then(|(_, identity)| identity.clone());
+    let own = own.unwrap_or_default().state_hashes;
+    let describe = |(member, identity): (Member, Option<Identity>)| {
         let matched = metrics.replication.as_ref().and_then(|all| *all.get(&member.id)?);
+        let (up, identity) = (identity.is_some(), identity.unwrap_or_default());
         MemberStatus {
             voter: metrics.membership_config.voter_ids().any(|id| id == member.id),
-            leader: identity.as_ref().is_some_and(|identity| identity.leads),
-            up: identity.is_some(),
+            leader: identity.leads,
+            up,
             caught_up: matched.is_some_and(|matched| Some(matched.index + CAUGHT_UP_ENTRIES) >= metrics.last_log_index),
-            used_bytes: identity.as_ref().map_or(0, |identity| identity.used_bytes),
-            node: identity.map(|identity| identity.node).unwrap_or_default(),
+            used_bytes: identity.used_bytes,
+            differs: integrity::differ(&own, &identity.state_hashes),
+            node: identity.node,
             member: Some(member),
             down_ms: 0,
         }
     };
-    join_all(node.members(metrics).into_iter().map(probe)).await
+    members.into_iter().map(describe).collect()
+}
+
+/// Lowers the pool's survivable node losses to those of a stripe.
+fn count_stripe(pool: &mut PoolStatus, losses: u32) {
+    pool.survivable_node_losses = Some(pool.survivable_node_losses.map_or(losses, |least| least.min(losses)));
+}
+
+/// All but the damage, and what depends on it or on the leader.
+fn describe_pool(
+    view: &impl Source,
+    survey: &Survey,
+    ages: &Ages,
+    record: PoolRecord,
+    redundancy: &Redundancy,
+) -> error::Result<PoolStatus> {
+    let config = record.config.unwrap_or_default();
+    let groups =
+        |margins: std::ops::Range<i64>| redundancy.groups_by_margin.range(margins).map(|(_, count)| count).sum();
+    Ok(PoolStatus {
+        groups: groups(i64::MIN..i64::MAX),
+        unavailable_groups: groups(i64::MIN..0),
+        degraded_groups: groups(0..config.geometry.unwrap_or_default().parity.into()),
+        groups_by_margin: (0..=MAX_PARITY.into()).map(|margin| groups(margin..margin + 1)).collect(),
+        narrow_groups: redundancy.narrow_groups,
+        survivable_node_losses: redundancy.survivable_node_losses,
+        live_bytes: survey.footprints_in(&config.name).map(|(_, footprint)| footprint.live_bytes).sum(),
+        retained_bytes: survey.retained_bytes(&config.name),
+        pending_moves: query::planned_moves(view, &config.name)?.len() as u64,
+        moved_slots: record.moved_slots,
+        moved_bytes: record.moved_bytes,
+        recovered_ms: (record.changed_ms > 0).then(|| if record.unavailable { 0 } else { ages.of(record.changed_ms) }),
+        rested_ms: (record.moved_ms > 0).then(|| ms_from_now(record.moved_ms)),
+        scrub: record.scrub,
+        config: Some(config),
+        ..PoolStatus::default()
+    })
+}
+
+fn count_damage(view: &impl Source, nodes: &Nodes, pools: &mut [PoolStatus]) -> error::Result<()> {
+    query::each_damage(view, |group, damage| {
+        let group = query::named_group(view, group)?;
+        let good = group.slots.iter().enumerate().filter(|(position, _)| damage.positions & 1 << position == 0);
+        let good = good.filter_map(|(_, slot)| nodes.get(&slot.server()));
+        if let Some(pool) = pools.iter_mut().find(|it| it.config.as_ref().is_some_and(|it| it.name == group.pool)) {
+            pool.damaged_segments += 1;
+            count_stripe(pool, survivable_node_losses(good, group.geometry.unwrap_or_default().data));
+        }
+        Ok(())
+    })
 }
 
 fn assemble(
-    view: &Frozen,
-    leadership: Option<Arc<Leadership>>,
+    view: &impl Source,
+    survey: &Survey,
+    leader: Option<&Cluster>,
     ages: &Ages,
     mut members: Vec<MemberStatus>,
     probed: Vec<ServerStatus>,
-) -> crate::error::Result<ClusterStatus> {
-    let cluster = view.get(&keys::cluster())?.ok_or(Code::Unavailable)?;
-    let since: HashMap<_, _> =
-        view.all(&keys::unreachable())?.iter().map(|row| (row.number(0), row.value.value)).collect();
+) -> error::Result<ClusterStatus> {
+    let (cluster, since) = (query::cluster(view)?, query::outages(view)?);
     let down_ms = |id: u64, up: bool| since.get(&id).filter(|_| !up).map_or(0, |since| ages.of(*since));
 
     let member_name = |status: &MemberStatus| status.member.as_ref().map(|member| member.name.clone());
@@ -123,52 +174,51 @@ fn assemble(
     }
 
     // The records are read again, as the probes took time.
-    let mut records = view.values(&keys::servers())?;
+    let mut records = query::servers(view)?;
     records.sort_by_key(|server| (server.pool.clone(), server.name.len(), server.name.clone(), !server.displaced));
     let probed: HashMap<_, _> = probed.iter().filter_map(|status| Some((status.server.as_ref()?.id, status))).collect();
     let is_up = |server: &&DataServer| {
         probed.get(&server.id).is_some_and(|status| status.up) && !server.displaced && !server.disk_failed
     };
-    let up: BTreeSet<_> = records.iter().filter(is_up).map(|server| server.id).collect();
-    let survey = match &leadership {
-        Some(leadership) => leadership.survey(view, &up)?,
-        None => Arc::new(survey(view, &up)?),
-    };
+    let up: BTreeSet<ServerId> = records.iter().filter(is_up).map(DataServer::id).collect();
+    let nodes = nodes_up(&records, &up);
+    let (redundancy, no_groups) = (survey.redundancy(&nodes), Redundancy::default());
+    let redundancy = |pool: &str| redundancy.get(pool).unwrap_or(&no_groups);
     let describe = |server: &DataServer| {
-        let holdings = survey.servers.get(&server.id).copied().unwrap_or_default();
+        let (id, holdings) = (server.id(), survey.servers.get(&server.id()).copied().unwrap_or_default());
         let moved = server.leaving_bytes.saturating_sub(holdings.shard_bytes);
         let seconds = ms_from_now(server.leaving_since_ms) as f64 / 1000.0;
         let leaving = server.role() == ServerRole::Leaving;
         ServerStatus {
-            up: up.contains(&server.id),
-            down_ms: down_ms(server.id, up.contains(&server.id)),
+            up: up.contains(&id),
+            down_ms: down_ms(server.id, up.contains(&id)),
             usage: probed.get(&server.id).and_then(|status| status.usage),
             slots: holdings.slots,
             shard_bytes: holdings.shard_bytes,
-            holds_unavailable_data: holdings.holds_unavailable_data,
+            holds_unavailable_data: redundancy(&server.pool).holders_of_unavailable_data.contains(&id),
             seconds_left: (leaving && moved > 0)
                 .then(|| (seconds * holdings.shard_bytes as f64 / moved as f64).ceil() as u64),
-            obstacle: leadership.as_ref().and_then(|leadership| leadership.obstacle(server.id)).unwrap_or_default(),
-            answers: leadership.as_ref().is_some_and(|leadership| leadership.presence.is_heard(server.id)),
+            obstacle: leader.and_then(|leader| leader.blocked_reason(id)).unwrap_or_default(),
+            answers: leader.is_some_and(|leader| leader.liveness.is_heard(id)),
             server: Some(server.clone()),
         }
     };
 
-    let mut pools: Vec<_> = survey.pools.values().cloned().collect();
-    pools.sort_by_key(|pool| pool.config.as_ref().map(|config| config.name.clone()));
+    let mut pools = Vec::new();
+    for record in query::pools(view)? {
+        let redundancy = redundancy(record.config.as_ref().map_or("", |config| &config.name));
+        pools.push(describe_pool(view, survey, ages, record, redundancy)?);
+    }
+    count_damage(view, &nodes, &mut pools)?;
     for pool in &mut pools {
-        let record = query::pool(view, pool.config.as_ref().map_or("", |config| &config.name))?;
-        let recovered_ms = if record.unavailable { 0 } else { ages.of(record.changed_ms) };
-        pool.recovered_ms = (record.changed_ms > 0).then_some(recovered_ms);
-        pool.rested_ms = (record.moved_ms > 0).then(|| ms_from_now(record.moved_ms));
         pool.set_health(match (pool.unavailable_groups, pool.degraded_groups + pool.damaged_segments) {
             (0, 0) => Health::Healthy,
             (0, _) => Health::Degraded,
             _ => Health::Unavailable,
         });
-        if let (Some(leadership), Some(config)) = (&leadership, &pool.config) {
-            let answering = records.iter().filter(|server| up.contains(&server.id));
-            let choice = placement::choose(config, answering, |id| leadership.presence.has_room(id, false));
+        if let (Some(leader), Some(config)) = (leader, &pool.config) {
+            let answering = records.iter().filter(|server| up.contains(&server.id()));
+            let choice = placement::choose(config, answering, |id| leader.liveness.has_room(id, false));
             pool.full = choice.as_ref().is_err_and(|failure| failure.code() == Code::NoSpace);
             if let Ok(choice) = choice {
                 pool.write_geometry = Some(choice.geometry);
@@ -179,24 +229,23 @@ fn assemble(
             pool.survivable_node_losses = None;
         }
     }
-    let of_members = match &leadership {
+    let of_members = match leader {
         None => Health::Unavailable,
-        Some(_) if members.iter().all(|member| member.up && member.voter) => Health::Healthy,
+        Some(_) if members.iter().all(|member| member.up && member.voter && !member.differs) => Health::Healthy,
         Some(_) => Health::Degraded,
     };
-    let text = |name: Vec<u8>| String::from_utf8_lossy(&name).into_owned();
-    let awaited = view.all(&keys::awaited())?.into_iter();
+    let awaited = query::awaited(view)?.into_iter();
     Ok(ClusterStatus {
         health: pools.iter().map(|pool| pool.health()).fold(of_members, Health::min).into(),
         members,
         servers: records.iter().map(describe).collect(),
         pools,
-        recycles: view.values(&keys::recycles())?,
-        notes: view.get(&keys::notes())?.unwrap_or_default().notes,
-        metadata_bytes: view.get(&keys::metadata_bytes())?.unwrap_or_default().value,
-        metadata_full: leadership.as_ref().is_some_and(|leadership| leadership.room() == Room::None),
-        awaited: awaited.map(|row| Awaited { waited_ms: ages.of(row.value.value), name: text(row.rest) }).collect(),
-        foreign_disks: view.all(&keys::foreign_disks())?.into_iter().map(|row| text(row.rest)).collect(),
+        recycles: query::recycles(view)?,
+        notes: query::notes(view)?,
+        metadata_bytes: summary::total_bytes(view)?,
+        metadata_full: leader.map_or(Ok(false), |leader| leader.metadata_is_full(view))?,
+        awaited: awaited.map(|(name, since_ms)| Awaited { waited_ms: ages.of(since_ms), name }).collect(),
+        foreign_disks: query::foreign_disks(view)?,
         restored: cluster.is_restored(),
         file_system: cluster.file_system,
         default_pool: cluster.default_pool,
@@ -209,8 +258,6 @@ fn assemble(
 
 #[cfg(test)]
 mod tests {
-    use weft_core::proto::PoolStatus;
-
     use super::*;
 
     /// Each character is a member's node, with the ids from 1. `?` is an unknown node, and `-` a member that is down.

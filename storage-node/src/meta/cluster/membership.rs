@@ -7,22 +7,20 @@ use weft_core::proto::action::Kind;
 use weft_core::proto::{Event, Member, command};
 use weft_core::{Failure, Result};
 
-use super::Leadership;
-use crate::meta::node::Node;
-use crate::meta::state::{View, events, keys};
+use super::Cluster;
+use crate::meta::state::{events, query};
 
 fn refused(error: impl std::fmt::Display) -> Failure {
     Failure::conflict(format!("the members cannot be changed now: {error}"))
 }
 
-pub async fn change(node: &Node, leadership: &Leadership, change: Kind) -> Result<()> {
-    let _only_change = leadership.changing_members.try_lock().map_err(|_| refused("another change is under way"))?;
+pub async fn change(Cluster { node, changing_members, .. }: &Cluster, change: Kind) -> Result<()> {
+    let _only_change = changing_members.try_lock().map_err(|_| refused("another change is under way"))?;
     let before = node.metrics().membership_config;
     let voters: BTreeSet<_> = before.voter_ids().collect();
     match change {
         Kind::AddLearner(member) => {
-            let key = keys::recycles().named(&member.name);
-            if node.read(move |view| view.get(&key)).await?.is_some() {
+            if node.read(query::recycles).await?.iter().any(|recycle| recycle.name == member.name) {
                 return Err(refused(format!("the disk of {} is about to be destroyed", member.name)));
             }
             node.raft.add_learner(member.id, Member { id: 0, ..member }, false).await.map_err(refused)?;
@@ -39,7 +37,7 @@ pub async fn change(node: &Node, leadership: &Leadership, change: Kind) -> Resul
                 .change_membership(ChangeMembers::ReplaceAllVoters(wanted.clone()), false)
                 .await
                 .map_err(refused)?;
-            let expected_names = node.read_local(|view| view.require(&keys::cluster())).await?.expected_members;
+            let expected_names = node.read_local(query::cluster).await?.expected_members;
             for id in voters.symmetric_difference(&wanted) {
                 let name = before.get_node(id).map(|member| member.name.clone()).unwrap_or_default();
                 let event = match wanted.contains(id) {
@@ -63,8 +61,8 @@ pub async fn change(node: &Node, leadership: &Leadership, change: Kind) -> Resul
 }
 
 /// Completes a joint change whose leader died between its two steps.
-pub async fn finish_joint_change(node: &Node, leadership: &Leadership) -> Result<()> {
-    let Ok(_only_change) = leadership.changing_members.try_lock() else { return Ok(()) };
+pub async fn finish_joint_change(Cluster { node, changing_members, .. }: &Cluster) -> Result<()> {
+    let Ok(_only_change) = changing_members.try_lock() else { return Ok(()) };
     if let [_, wanted] = &node.metrics().membership_config.get_joint_config()[..] {
         node.raft.change_membership(ChangeMembers::ReplaceAllVoters(wanted.clone()), false).await.map_err(refused)?;
     }

@@ -1,18 +1,21 @@
 //! Where new stripes go.
 
 use std::collections::BTreeSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
 use rand::seq::{IndexedRandom, SliceRandom};
+use weft_core::ids::ServerId;
 use weft_core::proto::command::{Kind, Reserve};
 use weft_core::proto::{DataServer, Geometry, GroupRecord, PoolConfig, Reservation, ReserveRequest, ServerRole};
 use weft_core::redundancy::survivable_node_losses;
 use weft_core::{Code, Failure, Result};
 
-use super::Leadership;
+use super::Cluster;
+use super::space::Allowance;
+use super::survey::Survey;
 use crate::error;
-use crate::meta::node::Node;
-use crate::meta::state::{View, keys, query, takes_reservations};
+use crate::meta::state::{Source, query, takes_reservations};
 
 const MAX_RESERVATION: u32 = 64;
 
@@ -44,7 +47,7 @@ fn is_spare(server: &DataServer) -> bool {
 pub fn choose<'a>(
     pool: &PoolConfig,
     answering: impl Iterator<Item = &'a DataServer>,
-    has_room: impl Fn(u64) -> bool,
+    has_room: impl Fn(ServerId) -> bool,
 ) -> Result<Choice<'a>> {
     let domains = |servers: &[&DataServer], spares: bool| {
         let counted = servers.iter().filter(|server| spares || !is_spare(server));
@@ -62,7 +65,7 @@ pub fn choose<'a>(
         })?;
     let width = geometry.width() as usize;
     let spares_needed = width.saturating_sub(domains(&eligible, false));
-    eligible.retain(|server| has_room(server.id) && server.domain(pool.failure_domain()).is_some());
+    eligible.retain(|server| has_room(server.id()) && server.domain(pool.failure_domain()).is_some());
     if domains(&eligible, true) < width || domains(&eligible, false) + spares_needed < width {
         return Err(Failure::new(Code::NoSpace, format!("no space left in pool {}", pool.name)));
     }
@@ -113,9 +116,9 @@ impl Choice<'_> {
 
     /// Servers in different domains, the least burdened first. Where domains share nodes, a more burdened server is
     /// taken only if the stripe then survives the loss of more nodes.
-    fn pick(mut self, pool: &PoolConfig, burden: impl Fn(u64) -> u64) -> Vec<u64> {
+    fn pick(mut self, pool: &PoolConfig, burden: impl Fn(ServerId) -> u64) -> Vec<u64> {
         self.eligible.shuffle(&mut rand::rng());
-        self.eligible.sort_by_cached_key(|server| burden(server.id));
+        self.eligible.sort_by_cached_key(|server| burden(server.id()));
         let select = |spread| select(pool, &self.eligible, self.geometry.width() as usize, spread);
         let servers = Some(select(false)).filter(|servers| self.is_spread(servers)).unwrap_or_else(|| select(true));
         servers.iter().map(|server| server.id).collect()
@@ -123,78 +126,76 @@ impl Choice<'_> {
 }
 
 fn plan(
-    view: &impl View,
-    leadership: &Leadership,
+    cluster: &Cluster,
+    view: &impl Source,
+    survey: &Survey,
     request: &ReserveRequest,
     purpose: Purpose,
 ) -> error::Result<Reserve> {
-    let (volume, pool) = (query::volume(view, &request.volume)?.id, query::pool_or_default(view, &request.pool)?);
-    let name = pool.name.clone();
-    let (servers, presence) = (view.values(&keys::servers())?, &leadership.presence);
-    let answering = servers.iter().filter(|server| presence.is_up(server) && !request.avoid.contains(&server.id));
-    let has_room = |id| presence.has_room(id, purpose != Purpose::Client) && !request.full.contains(&id);
-    let choice = choose(&pool, answering, has_room).map_err(|failure| {
-        // A writer gives up at once for lack of space, and waits for servers.
-        match failure.code() {
-            Code::NoSpace if purpose == Purpose::Client && choose(&pool, servers.iter(), has_room).is_ok() => {
-                let waiting = Failure::unavailable(format!("{failure}, unless servers that are away come back"));
-                Failure { short_of_room: true, ..waiting }
-            }
-            _ => failure,
+    let (volume, pool) = (query::volume(view, &request.volume)?, query::pool_or_default(view, &request.pool)?);
+    let (name, servers, liveness) = (pool.name.clone(), query::servers(view)?, &cluster.liveness);
+    let waiting = |message: String| Failure { short_of_room: true, ..Failure::unavailable(message) };
+    let answering = servers.iter().filter(|server| liveness.is_up(server) && !request.avoid.contains(&server.id));
+    let has_room = |id| liveness.has_room(id, purpose != Purpose::Client) && !request.full.contains(&id.0);
+    // A writer gives up at once for lack of space, and waits if some may come back.
+    let choice = choose(&pool, answering, has_room).map_err(|failure| match failure.code() {
+        Code::NoSpace if cluster.will_free_space(survey, &name) => {
+            waiting(format!("{failure}, until what only backups name is freed"))
         }
+        Code::NoSpace if purpose == Purpose::Client && choose(&pool, servers.iter(), has_room).is_ok() => {
+            waiting(format!("{failure}, unless servers that are away come back"))
+        }
+        _ => failure,
     })?;
-    if matches!(purpose, Purpose::Upkeep { min_parity } if choice.geometry.parity < min_parity) {
-        return Err(Failure::unavailable(format!("pool {name} has too few servers up to keep its protection")).into());
+    let (footprint, mut count) = (survey.footprint(volume.id(), &name), request.count.min(MAX_RESERVATION));
+    match purpose {
+        Purpose::Upkeep { min_parity } if choice.geometry.parity < min_parity => {
+            return Err(
+                Failure::unavailable(format!("pool {name} has too few servers up to keep its protection")).into()
+            );
+        }
+        Purpose::Upkeep { .. } => {}
+        Purpose::Client => match Allowance::of(&volume, footprint, cluster.free_bytes(&pool, &servers)).segments {
+            0 => {
+                let message = format!("volume {} must wait until its dead data in pool {name} is freed", volume.name);
+                return Err(waiting(message).into());
+            }
+            allowed => count = count.min(allowed),
+        },
     }
 
-    let mut open = Vec::new();
-    for row in view.all(&keys::open_groups())? {
-        let group = view.require(&keys::groups().with(row.number(0)))?;
-        open.extend(
-            Some(group).filter(|group| group.volume == volume && takes_reservations(group) && choice.suits(group)),
-        );
-    }
-    let reserve = Reserve { volume, pool: name, count: request.count.min(MAX_RESERVATION), ..Reserve::default() };
+    let open = footprint.into_iter().flat_map(|footprint| footprint.open.values());
+    let open = Vec::from_iter(open.filter(|group| takes_reservations(group) && choice.suits(group)));
+    let reserve = Reserve { volume: volume.id, pool: name, count, ..Reserve::default() };
     if let Some(group) = open.choose(&mut rand::rng()).filter(|_| open.len() >= choice.groups_wanted()) {
         return Ok(Reserve { group: group.id, ..reserve });
     }
-    let loads = choice.eligible.iter().map(|server| presence.usage(server.id).unwrap_or_default().load);
+    let loads = choice.eligible.iter().map(|server| liveness.usage(server.id()).unwrap_or_default().load);
     let usual_load =
         (loads.sum::<f64>() / choice.eligible.len() as f64).max(pool.rebalance.unwrap_or_default().min_load);
     // In percent. Load lags behind placement, so an open group counts at once, and writers do not herd.
-    let burden = |server: u64| {
-        let writing = open.iter().filter(|group| group.slots.iter().any(|slot| slot.server == server)).count();
-        let usage = presence.usage(server).unwrap_or_default();
+    let burden = |server: ServerId| {
+        let writing = open.iter().filter(|group| group.slots.iter().any(|slot| slot.server() == server)).count();
+        let usage = liveness.usage(server).unwrap_or_default();
         let load = if usage.load < usual_load / 2.0 { 0 } else { (100.0 * usage.load / usual_load.max(1.0)) as u64 };
         (100 * writing as u64 + usage.used_bytes / (usage.capacity_bytes / 100).max(1)).saturating_add(load)
     };
     Ok(Reserve { geometry: Some(choice.geometry), servers: choice.pick(&pool, burden), ..reserve })
 }
 
-pub async fn reserve(
-    node: &Node,
-    leadership: &Arc<Leadership>,
-    request: ReserveRequest,
-    purpose: Purpose,
-) -> Result<Reservation> {
-    let plan = || {
-        let (leadership, request) = (leadership.clone(), request.clone());
-        node.read_local(move |view| plan(view, &leadership, &request, purpose))
-    };
-    let mut reserve = plan().await?;
-    // Writers that arrive together share one new group.
-    let mut _opening = None;
-    if reserve.group == 0 {
-        _opening = Some(leadership.opening_group.lock().await);
-        reserve = plan().await?;
-    }
-    let reply = node.propose(Kind::Reserve(reserve)).await.map_err(|failure| match failure.code() {
+pub async fn reserve(cluster: &Arc<Cluster>, request: ReserveRequest, purpose: Purpose) -> Result<Reservation> {
+    // One at a time in a volume, so that each sees what the last took of its allowance, and the group that it opened.
+    let lane =
+        BuildHasherDefault::<DefaultHasher>::default().hash_one(&request.volume) as usize % cluster.reserving.len();
+    let _turn = cluster.reserving[lane].lock().await;
+    let reserve = cluster.survey(move |cluster, view, survey| plan(cluster, view, survey, &request, purpose)).await?;
+    let reply = cluster.node.propose(Kind::Reserve(reserve)).await.map_err(|failure| match failure.code() {
         Code::Sealed => Failure::unavailable("the chosen group has just closed"),
         _ => failure,
     })?;
     let (group, first) = (reply.group.unwrap_or_default(), reply.number as u32);
     let count = group.reserved - first;
-    let layout = node.read_local(move |view| query::layout(view, &group, |_| true)).await;
+    let layout = cluster.node.read_local(move |view| query::layout(view, &group, |_| true)).await;
     // A server of the group may have retired since, which is no fault of the request.
     Ok(Reservation { group: Some(layout.map_err(|failure| Failure::unavailable(failure.message))?), first, count })
 }
@@ -219,8 +220,8 @@ mod tests {
 
     fn stripe(data: u32, parity: u32, servers: &[DataServer], full: u64) -> Result<(String, Vec<u64>), Code> {
         let pool = PoolConfig { geometry: Some(Geometry { data, parity }), ..PoolConfig::default() };
-        let choice = choose(&pool, servers.iter(), |id| id != full).map_err(|failure| failure.code())?;
-        Ok((choice.geometry.to_string(), choice.pick(&pool, |id| id)))
+        let choice = choose(&pool, servers.iter(), |id| id.0 != full).map_err(|failure| failure.code())?;
+        Ok((choice.geometry.to_string(), choice.pick(&pool, |id| id.0)))
     }
 
     #[test]
@@ -245,7 +246,7 @@ mod tests {
             let (geometry, failure_domain) = (Some(Geometry { data, parity }), FailureDomain::Pod.into());
             let pool = PoolConfig { geometry, failure_domain, ..PoolConfig::default() };
             let choice = choose(&pool, servers.iter(), |_| true).unwrap();
-            (choice.survivable_node_losses, choice.pick(&pool, |id| id))
+            (choice.survivable_node_losses, choice.pick(&pool, |id| id.0))
         };
         assert_eq!(on_pods(1, 1, servers("aaaa", "1122")), (1, vec![1, 3]));
         assert_eq!(on_pods(4, 2, servers("aaaaaaaa", "11112233")), (1, vec![1, 5, 7, 2, 6, 8]));

@@ -1,55 +1,238 @@
-//! Backs the metadata up into each pool, on as many servers as it takes to survive what the pool survives.
+//! Backs the metadata up into each pool, and frees the data that only older backups named.
 //!
-//! The servers report the age of what they have, so a new leader keeps the schedule.
+//! A pool keeps its backups on as many servers as it takes to survive what the pool survives. The servers report what
+//! they have, so a new leader keeps the schedule. A retained segment is freed once all those are newer than its death.
+//! When that would take too long, because space is short or a rebuild waits, the backups are taken early.
+//!
+//! One duty does both, so that nothing is freed while a backup is on its way.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use futures::future::join_all;
+use tokio::time::Instant;
 use tokio_stream::StreamExt;
-use weft_core::Result;
-use weft_core::proto::{DataServer, KeepBackupRequest, PoolConfig};
+use weft_core::ids::{ServerId, VolumeId};
+use weft_core::proto::command::{Free, Kind};
+use weft_core::proto::{ClusterRecord, DataServer, KeepBackupRequest, PoolConfig, Usage};
+use weft_core::{Result, ms_from_now};
 
-use super::{Context, note_failure};
-use crate::meta::raft::backup;
-use crate::meta::state::{View, keys, query};
+use super::{Context, Duty, Next, note_failure};
+use crate::meta::raft::backup::Backup;
+use crate::meta::state::{query, summary};
 
-const TICK: Duration = Duration::from_secs(2);
-/// The least time between two tries on a server, unless the interval is shorter. Its reports lag behind.
+/// The least time between two scheduled tries on a server, unless the interval is shorter. Its reports lag behind.
 const REST: Duration = Duration::from_secs(60);
 const TRANSFER_LIMIT: Duration = Duration::from_secs(600);
+/// How long a backup that `weft backup` took counts as kept.
+const EXPORT_KEPT_MS: u64 = 24 * 3600 * 1000;
+const SEGMENTS_FREED_AT_ONCE: usize = 256;
 
-pub async fn run(context: &Context) {
-    let mut resting = HashMap::<u64, Instant>::new();
-    loop {
-        sleep(TICK).await;
-        resting.retain(|_, until| *until > Instant::now());
-        let read = context.node.probe(|view| {
-            let bytes = view.get(&keys::metadata_bytes())?.unwrap_or_default().value;
-            Ok((view.values(&keys::pools())?, view.values(&keys::servers())?, bytes))
+/// The positions of the two backups on a server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Copies {
+    latest: Option<u64>,
+    previous: Option<u64>,
+}
+
+impl Copies {
+    /// A server of an earlier version reports only an age.
+    fn reported(usage: Usage) -> Self {
+        Self { latest: usage.latest_backup.or(usage.backup_age_seconds.map(|_| 0)), previous: usage.previous_backup }
+    }
+
+    fn oldest(self) -> Option<u64> {
+        self.previous.or(self.latest)
+    }
+}
+
+/// A data server in a pool that has backups.
+struct Keeper {
+    server: DataServer,
+    /// `None` if this leader has never heard from it.
+    copies: Option<Copies>,
+    /// It is up, and has the space.
+    can_renew: bool,
+    is_due: bool,
+}
+
+/// No kept backup names a segment that died below these positions.
+#[derive(Debug, PartialEq, Eq)]
+struct Horizons {
+    usual: u64,
+    /// For a volume that is short of space. It leaves out the backups that cannot be renewed now.
+    urgent: u64,
+}
+
+fn horizons(cluster: &ClusterRecord, keepers: &[Keeper], last_taken: Option<u64>) -> Horizons {
+    let oldest = |keeper: &Keeper| keeper.copies.map_or(Some(0), Copies::oldest);
+    let exports = cluster.exports.iter().filter(|export| ms_from_now(export.time_ms) < EXPORT_KEPT_MS);
+    // The last one may have arrived although its call failed.
+    let unreported = exports.map(|export| export.position).chain(last_taken.filter(|_| !keepers.is_empty()));
+    let usual = keepers.iter().filter_map(oldest).chain(unreported).min();
+    let urgent = keepers.iter().filter(|keeper| keeper.can_renew).filter_map(oldest).min();
+    // What restored metadata retains may have been freed since it was backed up.
+    let [usual, urgent] = [usual, urgent].map(|position| position.unwrap_or(u64::MAX).max(cluster.restored_at));
+    Horizons { usual, urgent }
+}
+
+#[derive(Default)]
+pub struct Backups {
+    /// What this leader has stored, which a report may not show yet.
+    stored: HashMap<ServerId, Copies>,
+    resting: HashMap<ServerId, Instant>,
+    last_taken: Option<u64>,
+    /// The volumes that are short of space, each with the position at which that was noticed.
+    urgent: BTreeMap<VolumeId, u64>,
+    /// Early backups take at most half of the time.
+    next_early: Option<Instant>,
+    /// Where the search for retained segments goes on, so that it does not pass the rows that it has freed.
+    cursors: BTreeMap<VolumeId, u64>,
+}
+
+impl Duty for Backups {
+    const NAME: &str = "backup";
+    const PERIOD: Duration = Duration::from_millis(500);
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let cluster = self.find_retained(context).await?;
+        let keepers = self.find_keepers(context, &cluster).await?;
+        let horizons = horizons(&cluster, &keepers, self.last_taken);
+        let has_more = self.free(context, &cluster, &horizons).await?;
+
+        let wanted = self.urgent.values().max().filter(|_| self.next_early.is_none_or(|at| at <= Instant::now()));
+        let is_in_the_way = |keeper: &Keeper| {
+            let oldest = keeper.copies.and_then(Copies::oldest);
+            keeper.can_renew && oldest.zip(wanted).is_some_and(|(oldest, wanted)| oldest <= *wanted)
+        };
+        let due = Vec::from_iter(keepers.iter().filter(|keeper| keeper.is_due || is_in_the_way(keeper)));
+        if !due.is_empty() {
+            self.back_up(context, &due).await?;
+        }
+        Ok(Next::now_if(has_more))
+    }
+}
+
+impl Backups {
+    /// Notes which volumes have retained segments, and which of those are short of space.
+    async fn find_retained(&mut self, context: &Context) -> Result<ClusterRecord> {
+        let found = context.cluster.survey(|cluster, view, survey| {
+            let (shortage, mut retaining) = (std::mem::take(&mut *cluster.shortage.lock()), BTreeMap::new());
+            let (servers, mut short_pools) = (query::servers(view)?, shortage.pools);
+            let pools = query::pool_configs(view)?.into_iter();
+            short_pools.extend(
+                pools.filter(|it| survey.retained_bytes(&it.name) > cluster.free_bytes(it, &servers)).map(|it| it.name),
+            );
+            cluster.each_allowance(
+                view,
+                survey,
+                |it| it.retained_bytes > 0,
+                |volume, pool, _, allowance| {
+                    let is_short =
+                        allowance.is_tight || shortage.volumes.contains(&volume) || short_pools.contains(&pool.name);
+                    *retaining.entry(volume).or_default() |= is_short;
+                },
+            )?;
+            Ok((query::cluster(view)?, retaining))
         });
-        let Some((pools, mut servers, bytes)) = note_failure("backup", read.await) else { continue };
-        let presence = &context.leadership.presence;
-        // A backup's framing takes less than its pairs.
-        servers
-            .retain(|it| it.takes_data() && presence.is_heard(it.id) && presence.has_room_for(it.id, 2 * bytes, false));
-        for pool in pools.into_iter().filter_map(|pool| pool.config).filter(|pool| !pool.paused) {
-            let (interval, keepers) = (pool.backup_interval_seconds, keepers(&pool, &servers));
-            for server in servers.iter().filter(|server| server.pool == pool.name && interval > 0) {
-                // A server that once stood in stays current, or its copy could be taken for the newest.
-                let age = presence.usage(server.id).and_then(|usage| usage.backup_age_seconds);
-                if age.map_or(keepers.contains(&server), |age| age >= interval) && !resting.contains_key(&server.id) {
-                    note_failure("backup", send(context, server).await);
-                    resting.insert(server.id, Instant::now() + REST.min(Duration::from_secs(interval)));
-                }
+        let (cluster, retaining): (_, BTreeMap<VolumeId, bool>) = found.await?;
+        self.urgent.retain(|volume, _| retaining.contains_key(volume));
+        self.cursors.retain(|volume, _| retaining.contains_key(volume));
+        for (volume, is_short) in retaining {
+            self.cursors.entry(volume).or_default();
+            if is_short {
+                self.urgent.entry(volume).or_insert(cluster.last_id);
             }
         }
+        Ok(cluster)
+    }
+
+    async fn find_keepers(&mut self, context: &Context, cluster: &ClusterRecord) -> Result<Vec<Keeper>> {
+        let read = context
+            .node
+            .probe(|view| Ok((query::pool_configs(view)?, query::servers(view)?, summary::total_bytes(view)?)));
+        let ((pools, mut servers, bytes), liveness) = (read.await?, &context.cluster.liveness);
+        servers.retain(DataServer::takes_data);
+        self.stored.retain(|id, _| servers.iter().any(|server| server.id() == *id));
+        self.resting.retain(|_, until| *until > Instant::now());
+        // A backup's framing takes less than its pairs.
+        let fits =
+            |it: &DataServer, upkeep| liveness.is_heard(it.id()) && liveness.has_room_for(it.id(), 2 * bytes, upkeep);
+        let mut keepers = Vec::new();
+        for pool in pools.iter().filter(|pool| pool.backup_interval_seconds > 0) {
+            let preferred = preferred(pool, servers.iter().filter(|server| fits(server, false)));
+            for server in servers.iter().filter(|server| server.pool == pool.name) {
+                let usage = liveness.usage(server.id());
+                let copies = usage.map(Copies::reported).max(self.stored.get(&server.id()).copied());
+                // A server that once stood in stays current, or its copy could be taken for the newest.
+                let is_old = match usage.and_then(|usage| usage.backup_age_seconds) {
+                    Some(age) => age >= pool.backup_interval_seconds,
+                    None => preferred.contains(&server),
+                };
+                let is_from_before_restore =
+                    copies.and_then(|it| it.latest).is_some_and(|it| 0 < it && it < cluster.restored_at);
+                let is_ready = !pool.paused && fits(server, false) && !self.resting.contains_key(&server.id());
+                let is_due = is_ready && (is_old || is_from_before_restore);
+                if is_due {
+                    let rest = REST.min(Duration::from_secs(pool.backup_interval_seconds));
+                    self.resting.insert(server.id(), Instant::now() + rest);
+                }
+                // A new leader must hear from a server before it gives up on that server's backups.
+                let can_renew = fits(server, true) || (usage.is_none() && liveness.answers(server.id()));
+                keepers.push(Keeper { server: server.clone(), copies, can_renew, is_due });
+            }
+        }
+        Ok(keepers)
+    }
+
+    /// Says whether more can be freed at once.
+    async fn free(&mut self, context: &Context, cluster: &ClusterRecord, horizons: &Horizons) -> Result<bool> {
+        let mut has_more = false;
+        for (&volume, cursor) in &mut self.cursors {
+            let urgent = self.urgent.get(&volume).map_or(0, |noticed| horizons.urgent.min(noticed + 1));
+            // Backups that began after the horizons were worked out name what dies from then on.
+            let (from, horizon) = (*cursor, horizons.usual.max(urgent).min(cluster.last_id + 1));
+            if from < horizon {
+                let found =
+                    context.node.probe(move |view| query::retained(view, volume, from, SEGMENTS_FREED_AT_ONCE)).await?;
+                let kept_from = found.iter().map(|(died, _)| *died).find(|died| *died >= horizon);
+                let next = kept_from.or(found.last().map(|(died, _)| died + 1)).unwrap_or(from);
+                let segments = Vec::from_iter(found.into_iter().filter(|(died, _)| *died < horizon).map(|(_, it)| it));
+                let is_cut_short = segments.len() == SEGMENTS_FREED_AT_ONCE;
+                if !segments.is_empty() {
+                    *context.cluster.last_freed.lock() = Some(Instant::now());
+                    context.node.propose(Kind::Free(Free { segments })).await?;
+                }
+                *cursor = next;
+                if is_cut_short {
+                    has_more = true;
+                    continue;
+                }
+            }
+            self.urgent.retain(|other, noticed| *other != volume || *noticed >= horizon);
+        }
+        Ok(has_more)
+    }
+
+    async fn back_up(&mut self, context: &Context, keepers: &[&Keeper]) -> Result<()> {
+        let (started, backup) = (Instant::now(), Backup::take(&context.node, false).await?);
+        self.last_taken = Some(backup.info.position);
+        let results = join_all(keepers.iter().map(|keeper| send(context, &keeper.server, backup.clone()))).await;
+        for (keeper, result) in keepers.iter().zip(results) {
+            if note_failure(Self::NAME, result).is_some() {
+                let copies = Copies { latest: self.last_taken, previous: keeper.copies.and_then(|it| it.latest) };
+                self.stored.insert(keeper.server.id(), copies);
+            }
+        }
+        self.next_early = Some(Instant::now() + started.elapsed());
+        Ok(())
     }
 }
 
 /// The lowest ordinals in different failure domains, so that a person knows where to look.
-fn keepers<'a>(pool: &PoolConfig, servers: &'a [DataServer]) -> Vec<&'a DataServer> {
-    let mut candidates = Vec::from_iter(servers.iter().filter(|server| server.pool == pool.name));
+fn preferred<'a>(pool: &PoolConfig, servers: impl Iterator<Item = &'a DataServer>) -> Vec<&'a DataServer> {
+    let mut candidates = Vec::from_iter(servers.filter(|server| server.pool == pool.name));
     candidates.sort_by_key(|server| (server.name.len(), &server.name));
     let mut domains = BTreeSet::new();
     candidates.retain(|server| server.domain(pool.failure_domain()).is_some_and(|domain| domains.insert(domain)));
@@ -57,13 +240,10 @@ fn keepers<'a>(pool: &PoolConfig, servers: &'a [DataServer]) -> Vec<&'a DataServ
     candidates
 }
 
-async fn send(Context { node, .. }: &Context, server: &DataServer) -> Result<()> {
-    // A deposed leader's state must not displace a newer backup.
-    node.confirm_lead().await?;
+async fn send(context: &Context, server: &DataServer, backup: Arc<Backup>) -> Result<()> {
     let (address, server) = (query::address(server, 0, true), server.id);
-    let keep = node.data_servers.call(&address, TRANSFER_LIMIT, |mut data| async move {
-        let pages =
-            backup::stream(node.clone(), false).map_while(|page| note_failure("backup", page.map_err(Into::into)));
+    let keep = context.node.data_servers.call(&address, TRANSFER_LIMIT, |mut data| async move {
+        let pages = backup.stream().map_while(|page| note_failure(Backups::NAME, page.map_err(Into::into)));
         data.keep_backup(pages.map(move |page| KeepBackupRequest { server, page: Some(page) })).await
     });
     keep.await.map(drop)
@@ -71,7 +251,7 @@ async fn send(Context { node, .. }: &Context, server: &DataServer) -> Result<()>
 
 #[cfg(test)]
 mod tests {
-    use weft_core::proto::Geometry;
+    use weft_core::proto::{Export, Geometry};
 
     use super::*;
 
@@ -81,6 +261,25 @@ mod tests {
             |(name, node): (&str, &str)| DataServer { name: name.into(), node: node.into(), ..Default::default() };
         let servers = [("d-10", "d"), ("d-3", "c"), ("d-2", "b"), ("d-1", "a"), ("d-0", "a")].map(server);
         let pool = PoolConfig { geometry: Some(Geometry { data: 2, parity: 2 }), ..PoolConfig::default() };
-        assert_eq!(Vec::from_iter(keepers(&pool, &servers).iter().map(|it| &it.name)), ["d-0", "d-2", "d-3"]);
+        assert_eq!(Vec::from_iter(preferred(&pool, servers.iter()).iter().map(|it| &it.name)), ["d-0", "d-2", "d-3"]);
+    }
+
+    #[test]
+    fn the_oldest_kept_backup_is_the_horizon_and_one_that_cannot_be_renewed_gives_way_only_to_a_shortage() {
+        let keeper = |copies, can_renew| Keeper { server: DataServer::default(), copies, can_renew, is_due: false };
+        let with = |latest, previous| Some(Copies { latest: Some(latest), previous });
+        let of = |cluster: &ClusterRecord, keepers: &[Keeper]| {
+            let Horizons { usual, urgent } = horizons(cluster, keepers, None);
+            (usual, urgent)
+        };
+        let (none, current) = (&ClusterRecord::default(), || keeper(with(90, Some(50)), true));
+        assert_eq!(of(none, &[]), (u64::MAX, u64::MAX));
+        assert_eq!(of(none, &[current(), keeper(Some(Copies::default()), true)]), (50, 50));
+        assert_eq!(of(none, &[current(), keeper(with(20, None), false)]), (20, 50));
+        assert_eq!(of(none, &[current(), keeper(None, false)]), (0, 50));
+
+        let exports = vec![Export { position: 30, time_ms: weft_core::now_ms() }, Export { position: 10, time_ms: 1 }];
+        assert_eq!(of(&ClusterRecord { exports, ..ClusterRecord::default() }, &[current()]), (30, 50));
+        assert_eq!(of(&ClusterRecord { restored_at: 70, ..ClusterRecord::default() }, &[current()]), (70, 70));
     }
 }

@@ -1,17 +1,21 @@
 //! Joins the pieces of files that were written in many small writes, once they have come to rest.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
 
+use weft_core::ids::{InodeId, VolumeId};
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::Extent;
 use weft_core::proto::command::{Defragmented, Kind};
 use weft_core::{Result, ms_from_now};
 
-use super::Context;
 use super::repack::Destination;
-use crate::meta::state::{View, keys, query};
+use super::{Context, Duty, Next};
+use crate::meta::state::query;
 
 const AT_REST_MS: u64 = 5000;
+/// Of each volume.
 const FILES_AT_ONCE: usize = 256;
 const PAGE_EXTENTS: usize = 8192;
 /// A pass misses the pieces that the compactor moves under it, out of the very groups that the pass is emptying.
@@ -22,31 +26,48 @@ const SEAMS_TOLERATED: usize = 8;
 /// scattered writes would have a whole large file rewritten.
 const SHORT_PIECE_BYTES: usize = 64 << 10;
 
-pub async fn round(context: &Context) -> Result<()> {
-    let due = context.node.probe(|view| {
-        let mut due = Vec::new();
-        for volume in query::volumes(view)? {
-            view.each(&keys::fragmented(volume.id), |row| {
-                if due.len() < FILES_AT_ONCE && ms_from_now(row.value.value) > AT_REST_MS {
-                    due.push(Defragmented { volume: volume.id, inode: row.number(0), marked_ms: row.value.value });
-                }
-                Ok(())
-            })?;
+#[derive(Default)]
+pub struct Defragmenter {
+    /// Where the search goes on in the volumes that had more marked files than one round takes.
+    cursors: HashMap<VolumeId, InodeId>,
+}
+
+impl Duty for Defragmenter {
+    const NAME: &str = "defragment";
+    const PERIOD: Duration = Duration::from_secs(2);
+    const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let cursors = std::mem::take(&mut self.cursors);
+        let found = context.node.probe(move |view| {
+            let (mut due, mut next) = (Vec::new(), HashMap::new());
+            for volume in query::volumes(view)?.iter().map(|volume| volume.id()) {
+                let marked =
+                    query::fragmented(view, volume, cursors.get(&volume).copied().unwrap_or_default(), FILES_AT_ONCE)?;
+                next.extend(marked.get(FILES_AT_ONCE - 1).map(|(inode, _)| (volume, InodeId(inode.0 + 1))));
+                let at_rest = marked.into_iter().filter(|(_, marked_ms)| ms_from_now(*marked_ms) > AT_REST_MS);
+                due.extend(at_rest.map(|(inode, marked_ms)| Defragmented {
+                    volume: volume.0,
+                    inode: inode.0,
+                    marked_ms,
+                }));
+            }
+            Ok((due, next))
+        });
+        let (due, mut result);
+        ((due, self.cursors), result) = (found.await?, Ok(Next::Later));
+        for file in due {
+            // One file that cannot be rewritten must not hold back the rest.
+            result = defragment(context, file).await.and(result);
         }
-        Ok(due)
-    });
-    let mut result = Ok(());
-    for file in due.await? {
-        // One file that cannot be rewritten must not hold back the rest.
-        result = defragment(context, file).await.and(result);
+        result
     }
-    result
 }
 
 async fn defragment(context: &Context, file: Defragmented) -> Result<()> {
     let mut begun = BTreeSet::new();
     for _ in 0..MAX_PASSES {
-        if !join_pieces(context, file.volume, file.inode, &mut begun).await? {
+        if !join_pieces(context, VolumeId(file.volume), InodeId(file.inode), &mut begun).await? {
             break;
         }
     }
@@ -54,17 +75,17 @@ async fn defragment(context: &Context, file: Defragmented) -> Result<()> {
 }
 
 /// Says whether it found any. `begun` has the windows that earlier passes worked on.
-async fn join_pieces(context: &Context, volume: u64, inode: u64, begun: &mut BTreeSet<u64>) -> Result<bool> {
+async fn join_pieces(context: &Context, volume: VolumeId, inode: InodeId, begun: &mut BTreeSet<u64>) -> Result<bool> {
     let (mut position, mut found) = (0, false);
     loop {
         let page = context.node.read_local(move |view| {
-            let Some(record) = view.get(&keys::inodes(volume).with(inode))? else { return Ok(None) };
-            let extents = query::extents(view, volume, inode, position, u64::MAX, PAGE_EXTENTS)?;
+            let Some(record) = query::find_inode(view, volume, inode)? else { return Ok(None) };
+            let extents = query::extents(view, volume, inode, position, record.size, PAGE_EXTENTS)?;
             Ok(Some((query::pool_of_file(view, &record.pool)?, extents)))
         });
         let Some((pool, extents)) = page.await?.filter(|(_, extents)| !extents.is_empty()) else { break };
         position = extents.last().map_or(u64::MAX, Extent::end);
-        let destination = Destination { volume, pool: &pool, min_parity: pool.geometry.unwrap_or_default().parity };
+        let destination = Destination::in_full(volume, &pool);
         let window = |extent: &Extent| extent.offset / u64::from(MAX_SEGMENT_BYTES);
         let seams = |extents: &[Extent]| extents.windows(2).filter(|pair| pair[0].end() == pair[1].offset).count();
         let ragged = extents.chunk_by(|a, b| window(a) == window(b)).filter(|extents| {

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use futures::future::join_all;
 use tokio::sync::mpsc::Sender;
+use weft_core::ids::{GroupId, InodeId, VolumeId};
 use weft_core::proto::finding::Kind;
 use weft_core::proto::{CheckReport, Extent, Finding};
 use weft_core::stripe::StripeReader;
@@ -11,8 +12,8 @@ use weft_core::{Code, Failure, Result};
 
 use super::Context;
 use super::pacer::Pace;
-use super::restore::{Restore, Subject};
-use crate::meta::state::{View, audit, keys, query};
+use super::rebuild_slot::{GroupView, Rebuild};
+use crate::meta::state::{Source, audit, query};
 
 const EXTENTS_AT_ONCE: usize = 256;
 
@@ -36,30 +37,30 @@ async fn send(reports: &Reports, report: CheckReport) -> Result<()> {
 pub async fn check(context: &Context, reports: &Reports) -> Result<()> {
     let sender = reports.clone();
     let audit = context.node.read(move |view| {
+        view.pages().try_for_each(|page| page.map(drop))?;
         let mut complain =
             |message| Ok(sender.blocking_send(Ok(report_of(Kind::Inconsistent, message))).map_err(hung_up)?);
-        Ok((audit::audit(view, &mut complain)?, view.require(&keys::cluster())?.last_id))
+        Ok((audit::audit(view, &mut complain)?, query::cluster(view)?.last_id))
     });
     let (checked_inodes, last_group) = audit.await?;
     send(reports, CheckReport { checked_inodes, ..CheckReport::default() }).await?;
 
-    let mut cursor = 0u64;
+    let mut cursor = GroupId(0);
     loop {
-        let from = (cursor + 1).to_be_bytes();
-        let next = context.node.read_local(move |view| view.scan(&keys::groups(), &from, 1)).await?.pop();
-        let Some(next) = next.filter(|row| row.value.id <= last_group) else { return Ok(()) };
-        cursor = next.value.id;
-        if let Some(subject) = context.subject(cursor).await?.filter(|subject| !subject.segments.is_empty()) {
-            check_group(context, reports, &subject).await?;
+        let next = context.node.read_local(move |view| query::groups_after(view, cursor, 1)).await?.pop();
+        let Some(next) = next.filter(|group| group.id <= last_group) else { return Ok(()) };
+        cursor = next.id();
+        if let Some(viewed) = context.view_group(cursor).await?.filter(|viewed| !viewed.segments.is_empty()) {
+            check_group(context, reports, &viewed).await?;
         }
     }
 }
 
-async fn check_group(context: &Context, reports: &Reports, subject: &Subject) -> Result<()> {
-    let (group, segments, pace) = (&subject.layout, &subject.segments, &Pace::unlimited());
+async fn check_group(context: &Context, reports: &Reports, viewed: &GroupView) -> Result<()> {
+    let (group, segments, pace) = (&viewed.layout, &viewed.segments, &Pace::unlimited());
     let outcomes = join_all(group.slots.iter().enumerate().map(|(position, slot)| async move {
         match slot.up {
-            true => context.restore(Restore { group, position, slot, segments, pace, dry_run: true }).await,
+            true => context.rebuild(Rebuild { group, position, slot, segments, pace, dry_run: true }).await,
             false => Err(Failure::unavailable(format!("{} is down", slot.name))),
         }
     }));
@@ -73,7 +74,7 @@ async fn check_group(context: &Context, reports: &Reports, subject: &Subject) ->
             Ok(outcome) => {
                 let unmendable = outcome.bad.len() + outcome.beyond_repair.len();
                 doubtful.extend(outcome.bad.into_iter().chain(outcome.beyond_repair));
-                let checked = CheckReport { checked_bytes: subject.record.slot_bytes, ..CheckReport::default() };
+                let checked = CheckReport { checked_bytes: viewed.record.slot_bytes, ..CheckReport::default() };
                 let (id, name, mendable) = (group.id, &slot.name, outcome.mended.len());
                 let message = format!(
                     "group {id} has {} bad shards on {name}; a scrub can mend {mendable}",
@@ -90,22 +91,25 @@ async fn check_group(context: &Context, reports: &Reports, subject: &Subject) ->
         doubtful.extend(segments.iter().map(|segment| segment.index));
     }
     for index in doubtful {
-        name_unreadable_files(context, reports, subject, index).await?;
+        name_unreadable_files(context, reports, viewed, index).await?;
     }
     Ok(())
 }
 
 /// Tries each range that refers to the segment, since damage to one cell spares the files in the others.
-async fn name_unreadable_files(context: &Context, reports: &Reports, subject: &Subject, index: u32) -> Result<()> {
-    let (volume, group, mut from) = (subject.record.volume, subject.record.id, Vec::new());
-    let groups = std::slice::from_ref(&subject.layout);
+async fn name_unreadable_files(context: &Context, reports: &Reports, viewed: &GroupView, index: u32) -> Result<()> {
+    let (volume, group, mut last) = (viewed.record.volume(), viewed.record.id(), None);
+    let groups = std::slice::from_ref(&viewed.layout);
     loop {
-        let start = from.clone();
-        let page =
-            context.node.read_local(move |view| query::referrers(view, volume, group, index, &start, EXTENTS_AT_ONCE));
+        let after = last.take();
+        let page = context
+            .node
+            .read_local(move |view| query::referrers(view, (volume, group, index), after.as_ref(), EXTENTS_AT_ONCE));
         let page = page.await?;
-        let Some((inode, extent)) = page.last() else { return Ok(()) };
-        from = [&inode.to_be_bytes()[..], &extent.end().to_be_bytes(), &[0]].concat();
+        last = page.last().cloned();
+        if last.is_none() {
+            return Ok(());
+        }
         for (inode, extent) in page {
             if let (Err(failure), _) = StripeReader::read_extent(&context.node.data_servers, groups, &extent).await {
                 let finding = context.node.read(move |view| describe(view, volume, inode, &extent, failure)).await?;
@@ -117,9 +121,9 @@ async fn name_unreadable_files(context: &Context, reports: &Reports, subject: &S
 
 /// `None` if the range has been deleted or has moved since it was read.
 fn describe(
-    view: &impl View,
-    volume: u64,
-    inode: u64,
+    view: &impl Source,
+    volume: VolumeId,
+    inode: InodeId,
     extent: &Extent,
     failure: Failure,
 ) -> crate::error::Result<Option<Finding>> {
@@ -127,10 +131,11 @@ fn describe(
         return Ok(None);
     }
     let Some(path) = query::path_of(view, volume, inode)? else { return Ok(None) };
+    let Some(volume) = query::volume_by_id(view, volume)?.filter(query::is_live) else { return Ok(None) };
     Ok(Some(Finding {
         kind: if failure.code() == Code::DataLost { Kind::Lost } else { Kind::Unreachable }.into(),
         message: failure.message,
-        volume: query::volume_by_id(view, volume)?.name,
+        volume: volume.name,
         path: path.into(),
         offset: extent.offset,
         length: extent.length.into(),

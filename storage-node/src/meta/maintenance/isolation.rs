@@ -1,39 +1,59 @@
 //! Gives up the lead when nobody can call this member. Raft would not notice, since a leader only makes calls.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use tokio::time::{Instant, sleep};
+use parking_lot::Mutex;
+use tokio::time::Instant;
 use weft_core::Result;
 use weft_core::proto::{PingRequest, action};
 
-use super::presence::SILENCE_LIMIT;
-use super::{Context, membership, note_failure};
-use crate::meta::state::{View, keys, query};
+use super::{Context, Duty, Next};
+use crate::meta::cluster::{SILENCE_LIMIT, membership};
+use crate::meta::state::query;
 
 const PING_LIMIT: Duration = Duration::from_secs(2);
 /// Raft cannot take a hand-over back, so it goes only to a member that has just answered.
 const FRESH_ANSWER: Duration = Duration::from_secs(1);
-/// If the fault is the data servers', every leader is deaf. Terms must still outlast the timeout of a session.
+/// If the fault is the data servers', every leader is isolated. Terms must still outlast the timeout of a session.
 const REST: Duration = Duration::from_secs(120);
 
-pub async fn run(context: &Context) {
-    // A server that has just started answers a moment before it is heard, so one look proves nothing.
-    let mut was_deaf = false;
-    loop {
-        sleep(SILENCE_LIMIT).await;
-        let is_deaf = note_failure("listen", is_deaf(context).await).unwrap_or(false);
-        if std::mem::replace(&mut was_deaf, is_deaf) && is_deaf {
-            note_failure("hand over", hand_over(context).await);
+/// When this member last gave up the lead for being isolated. It outlives a term.
+#[derive(Default)]
+pub struct LastHandOver(Mutex<Option<Instant>>);
+
+pub struct IsolationCheck<'a> {
+    handed_over: &'a LastHandOver,
+    /// A server that has just started answers a moment before it is heard, so one look proves nothing.
+    was_isolated: bool,
+}
+
+impl<'a> IsolationCheck<'a> {
+    pub fn new(handed_over: &'a LastHandOver) -> Self {
+        Self { handed_over, was_isolated: false }
+    }
+}
+
+impl Duty for IsolationCheck<'_> {
+    const NAME: &'static str = "isolation check";
+    const PERIOD: Duration = SILENCE_LIMIT;
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let was_isolated = std::mem::take(&mut self.was_isolated);
+        self.was_isolated = !context.cluster.liveness.is_new() && is_isolated(context).await?;
+        if was_isolated && self.was_isolated {
+            hand_over(context, self.handed_over).await?;
         }
+        Ok(Next::Later)
     }
 }
 
 /// Whether no data server's heartbeats arrive, although some server runs.
-async fn is_deaf(Context { node, leadership }: &Context) -> Result<bool> {
-    let servers = node.probe(|view| view.values(&keys::servers())).await?;
+async fn is_isolated(Context { node, cluster, .. }: &Context) -> Result<bool> {
+    let servers = node.probe(|view| query::servers(view)).await?;
     // Without a quorum it refuses the heartbeats itself.
-    if servers.iter().any(|server| leadership.presence.is_heard(server.id)) || !node.leads(&node.metrics()) {
+    if servers.iter().any(|server| cluster.liveness.is_heard(server.id())) || !node.leads(&node.metrics()) {
         return Ok(false);
     }
     let pings = servers.iter().filter(|server| !server.displaced).map(async |server| {
@@ -44,16 +64,16 @@ async fn is_deaf(Context { node, leadership }: &Context) -> Result<bool> {
     Ok(join_all(pings).await.iter().any(Result::is_ok))
 }
 
-async fn hand_over(Context { node, leadership }: &Context) -> Result<()> {
+async fn hand_over(Context { node, cluster, .. }: &Context, handed_over: &LastHandOver) -> Result<()> {
     let metrics = node.metrics();
     let last_answer = |id: u64| Some((metrics.heartbeat.as_ref()?.get(&id).copied()??, id));
     let others = metrics.membership_config.voter_ids().filter(|id| *id != metrics.id);
     let freshest =
         others.filter_map(last_answer).max().filter(|(at, _)| openraft::Instant::elapsed(&**at) < FRESH_ANSWER);
-    let is_rested = node.left_for_deafness.lock().is_none_or(|at| at.elapsed() > REST);
+    let is_rested = handed_over.0.lock().is_none_or(|at| at.elapsed() > REST);
     let Some((_, successor)) = freshest.filter(|_| is_rested) else { return Ok(()) };
     tracing::warn!("data servers run and none can reach this leader, so it hands over");
     // Before the call, since the end of the term drops this task.
-    *node.left_for_deafness.lock() = Some(Instant::now());
-    membership::change(node, leadership, action::Kind::HandOver(successor)).await
+    *handed_over.0.lock() = Some(Instant::now());
+    membership::change(cluster, action::Kind::HandOver(successor)).await
 }

@@ -3,26 +3,27 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use weft_core::ids::GroupId;
 use weft_core::proto::command::RecordShards;
 use weft_core::proto::{GroupLayout, GroupRecord, RestoreRequest, Segment, ShardState, SlotAddress};
 use weft_core::{Failure, Result};
 
 use super::Context;
 use super::pacer::Pace;
-use crate::meta::state::{View, keys, query};
+use crate::meta::state::query;
 
 const BATCH_SEGMENTS: usize = 256;
 const BATCH_LIMIT: Duration = Duration::from_secs(300);
 
 /// A group as it was at one moment.
 #[derive(Clone)]
-pub struct Subject {
+pub struct GroupView {
     pub record: GroupRecord,
     pub layout: GroupLayout,
     pub segments: Vec<Segment>,
 }
 
-pub struct Restore<'a> {
+pub struct Rebuild<'a> {
     pub group: &'a GroupLayout,
     pub position: usize,
     /// The group's own slot at `position`, or the one that is to replace it.
@@ -34,25 +35,25 @@ pub struct Restore<'a> {
 
 impl Context {
     /// `None` if the group has been freed.
-    pub async fn subject(&self, group: u64) -> Result<Option<Subject>> {
-        let leadership = self.leadership.clone();
+    pub async fn view_group(&self, group: GroupId) -> Result<Option<GroupView>> {
+        let cluster = self.cluster.clone();
         let read = self.node.read(move |view| {
-            let Some(record) = view.get(&keys::groups().with(group))? else { return Ok(None) };
-            let layout = query::layout(view, &record, |server| leadership.presence.is_up(server))?;
-            Ok(Some(Subject { segments: query::segments(view, &record)?, layout, record }))
+            let Some(record) = query::group(view, group)? else { return Ok(None) };
+            let layout = query::layout(view, &record, |server| cluster.liveness.is_up(server))?;
+            Ok(Some(GroupView { segments: query::segments(view, &record)?, layout, record }))
         });
         read.await
     }
 
     /// The group, if it still has this slot.
-    pub async fn group_with(&self, group: u64, slot: u64) -> Result<Option<GroupRecord>> {
-        let record = self.node.read(move |view| view.get(&keys::groups().with(group))).await?;
+    pub async fn group_with(&self, group: GroupId, slot: u64) -> Result<Option<GroupRecord>> {
+        let record = self.node.read(move |view| query::group(view, group)).await?;
         Ok(record.filter(|record| record.slots.iter().any(|it| it.id == slot)))
     }
 
     /// Sorts the segments by what became of their shards. `bad` are those whose helpers did not answer.
-    pub async fn restore(&self, restore: Restore<'_>) -> Result<RecordShards> {
-        let Restore { group, position, slot, mut segments, pace, dry_run } = restore;
+    pub async fn rebuild(&self, rebuild: Rebuild<'_>) -> Result<RecordShards> {
+        let Rebuild { group, position, slot, mut segments, pace, dry_run } = rebuild;
         let mut outcome = RecordShards { group: group.id, slot: slot.slot, ..RecordShards::default() };
         while !segments.is_empty() {
             let (mut count, mut bytes) = (0, 0);
@@ -62,7 +63,7 @@ impl Context {
             }
             let batch;
             (batch, segments) = segments.split_at(count);
-            self.leadership.pacers.admit(pace, bytes).await;
+            self.pacers.admit(pace, bytes).await;
             let request = RestoreRequest {
                 server: slot.server,
                 slot: slot.slot,
@@ -94,7 +95,7 @@ impl Context {
 
     /// A segment that died meanwhile looks damaged, and so does one whose other slots have moved.
     async fn discount_changes(&self, group: &GroupLayout, outcome: &mut RecordShards) -> Result<()> {
-        let now = self.subject(group.id).await?;
+        let now = self.view_group(GroupId(group.id)).await?;
         let live: BTreeSet<_> = now.iter().flat_map(|now| &now.segments).map(|segment| segment.index).collect();
         let slots = |layout: &GroupLayout| {
             layout.slots.iter().map(|slot| (slot.slot, slot.address.is_empty())).collect::<Vec<_>>()

@@ -1,46 +1,50 @@
 //! After a restore: finds the slots that have moved since the backup, and keeps every other duty waiting.
 
 use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::try_join_all;
+use weft_core::ids::{GroupId, ServerId, SlotId};
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::proto::command::{Kind, Stray, Strays};
 use weft_core::proto::holdings::Entry;
 use weft_core::proto::{DataServer, HoldingsRequest, Note, Slot};
 use weft_core::{Failure, Result, bitmap};
 
-use super::{Context, note_failure};
+use super::{Context, Duty, Next};
 use crate::error;
-use crate::meta::state::{View, keys, query};
+use crate::meta::state::{Source, query};
 
-const TICK: Duration = Duration::from_millis(500);
 const PAGE_LIMIT: Duration = Duration::from_secs(10);
 
-/// Returns once there is no restore that waits to be accepted.
-pub async fn hold(context: &Context) {
-    let mut asked = BTreeSet::new();
-    loop {
-        match note_failure("recovery", held_servers(context).await) {
-            Some(None) => return,
-            Some(Some(mut servers)) => {
-                servers.retain(|server| context.leadership.presence.is_up(server));
-                if servers.iter().any(|server| !asked.contains(&server.id)) {
-                    let is_done = note_failure("recovery", find_strays(context, &servers).await).is_some();
-                    asked = servers.iter().filter(|_| is_done).map(|server| server.id).collect();
-                }
-            }
-            None => {}
+/// It ends once there is no restore that waits to be accepted.
+#[derive(Default)]
+pub struct Recovery {
+    asked: BTreeSet<ServerId>,
+}
+
+impl Duty for Recovery {
+    const NAME: &str = "recovery";
+    const PERIOD: Duration = Duration::from_millis(500);
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let Some(mut servers) = held_servers(context).await? else { return Ok(Next::Never) };
+        servers.retain(|server| context.cluster.liveness.is_up(server));
+        if servers.iter().any(|server| !self.asked.contains(&server.id())) {
+            self.asked.clear();
+            find_strays(context, &servers).await?;
+            self.asked = servers.iter().map(DataServer::id).collect();
         }
-        tokio::time::sleep(TICK).await;
+        Ok(Next::Later)
     }
 }
 
 /// The last search before the hold ends. A server that takes no part may later lose the only copy of something.
 pub async fn conclude(context: &Context, force: bool) -> Result<()> {
-    let (mut servers, presence) = (held_servers(context).await?.unwrap_or_default(), &context.leadership.presence);
-    servers.retain(|server| if force { presence.is_up(server) } else { !server.displaced });
-    if let Some(absent) = servers.iter().find(|server| !presence.answers(server.id)) {
+    let (mut servers, liveness) = (held_servers(context).await?.unwrap_or_default(), &context.cluster.liveness);
+    servers.retain(|server| if force { liveness.is_up(server) } else { !server.displaced });
+    if let Some(absent) = servers.iter().find(|server| !liveness.answers(server.id())) {
         let name = &absent.name;
         return Err(Failure::conflict(format!("{name} is away; wait for it, or add --force if it is gone for good")));
     }
@@ -52,9 +56,8 @@ pub async fn conclude(context: &Context, force: bool) -> Result<()> {
 
 /// Only the planner knows of servers that joined after the backup and have not been heard from since.
 async fn check_none_is_unseen(context: &Context) -> Result<()> {
-    let read = context.node.read_local(|view| Ok((view.require(&keys::cluster())?, view.get(&keys::notes())?)));
+    let read = context.node.read_local(|view| Ok((query::cluster(view)?, query::notes(view)?)));
     let (cluster, notes) = read.await?;
-    let notes = notes.unwrap_or_default().notes;
     let note = |reason| notes.iter().find(|note| note.reason == reason);
     if cluster.is_restored() && note(Note::RESTORED).is_none() {
         return Err(Failure::unavailable("the planner has not seen the restore; wait for it, or add --force"));
@@ -66,7 +69,7 @@ async fn check_none_is_unseen(context: &Context) -> Result<()> {
 
 /// `None` without a hold.
 async fn held_servers(context: &Context) -> Result<Option<Vec<DataServer>>> {
-    let read = context.node.read_local(|view| Ok((view.require(&keys::cluster())?, view.values(&keys::servers())?)));
+    let read = context.node.read_local(|view| Ok((query::cluster(view)?, query::servers(view)?)));
     let (cluster, servers) = read.await?;
     Ok(cluster.is_restored().then_some(servers))
 }
@@ -96,14 +99,14 @@ async fn holdings(context: &Context, server: &DataServer) -> Result<Vec<(u64, En
 
 /// Of the slots that claim one place in a group, that with the most shards of live segments gets it. One on a server
 /// that is away counts as empty, and wins its place back when the server returns.
-fn judge(view: &impl View, held: Vec<(u64, Entry)>) -> error::Result<Vec<Stray>> {
+fn judge(view: &impl Source, held: Vec<(u64, Entry)>) -> error::Result<Vec<Stray>> {
     let bitmaps: HashMap<_, _> = held.iter().map(|(_, entry)| (entry.slot, entry.segments.clone())).collect();
     let mut strays = Vec::new();
     for (server, Entry { slot, group, position, segments }) in held {
-        if view.get(&keys::server_slots().with(server).with(slot))?.is_some() {
+        if query::group_of_slot(view, ServerId(server), SlotId(slot))?.is_some() {
             continue;
         }
-        let record = view.get(&keys::groups().with(group))?;
+        let record = query::group(view, GroupId(group))?;
         let live = record.as_ref().map(|record| query::segments(view, record)).transpose()?.unwrap_or_default();
         let worth = |slot: u64| {
             bitmaps.get(&slot).map_or(0, |held| live.iter().filter(|it| bitmap::contains(held, it.index)).count())

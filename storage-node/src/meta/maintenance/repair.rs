@@ -2,22 +2,26 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use weft_core::ids::{GroupId, ServerId};
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::command::{BeginMove, EndMove, Kind};
 use weft_core::proto::{DataServer, GroupRecord, PoolConfig, ServerRole, Slot, SlotAddress};
 use weft_core::{Code, Failure, Result};
 
+use super::Context;
 use super::pacer::Pace;
-use super::restore::{Restore, Subject};
-use super::{Context, Leadership};
-use crate::meta::state::{View, keys, query};
+use super::rebuild_slot::{GroupView, Rebuild};
+use super::repack::Destination;
+use crate::meta::cluster::Cluster;
+use crate::meta::cluster::survey::Waste;
+use crate::meta::state::query;
 
 pub struct Job {
-    pub group: u64,
+    pub group: GroupId,
     pub pool: PoolConfig,
     /// How many more losses the group survives.
     pub margin: i64,
-    pub leaving: Vec<u64>,
+    pub leaving: Vec<ServerId>,
 }
 
 /// The new slot that is being filled for `position`, if any.
@@ -27,14 +31,14 @@ fn begun(group: &GroupRecord, position: usize) -> Option<Slot> {
 
 /// The servers that can take the slot at `position`, the best first: a leaving server's successor if possible.
 pub fn fitting_targets<'a>(
-    leadership: &Leadership,
+    cluster: &Cluster,
     pool: &PoolConfig,
     servers: &'a [DataServer],
     group: &GroupRecord,
     position: usize,
 ) -> Vec<&'a DataServer> {
     let holder = |slot: &Slot| servers.iter().find(|server| server.id == slot.server);
-    let (Some(source), presence) = (holder(&group.slots[position]), &leadership.presence) else { return Vec::new() };
+    let (Some(source), liveness) = (holder(&group.slots[position]), &cluster.liveness) else { return Vec::new() };
     let others = group.slots.iter().filter_map(holder).filter(|other| other.id != source.id && !other.displaced);
     let taken: BTreeSet<_> = others.clone().map(|other| other.domain(pool.failure_domain())).collect();
     let is_begun = |server: &DataServer| begun(group, position).is_some_and(|slot| slot.server == server.id);
@@ -43,15 +47,15 @@ pub fn fitting_targets<'a>(
         let needed = if is_begun(server) { group.slot_bytes.min(MAX_SEGMENT_BYTES.into()) } else { group.slot_bytes };
         server.pool == pool.name
             && server.takes_data()
-            && presence.is_up(server)
+            && liveness.is_up(server)
             && group.slots.iter().all(|slot| slot.server != server.id)
             && domain.is_some()
             && !taken.contains(&domain)
-            && presence.has_room_for(server.id, needed, true)
+            && liveness.has_room_for(server.id(), needed, true)
     };
     let mut targets = Vec::from_iter(servers.iter().filter(fits));
     targets.sort_by_cached_key(|server| {
-        let used = presence.usage(server.id).unwrap_or_default().used_bytes;
+        let used = liveness.usage(server.id()).unwrap_or_default().used_bytes;
         let on_its_node = others.clone().filter(|other| other.node == server.node).count();
         (!is_begun(server), server.id != source.successor, server.role() == ServerRole::Spare, on_its_node, used)
     });
@@ -65,18 +69,26 @@ impl Context {
         for &server in &job.leaving {
             moved = self.vacate(job, server).await.and(moved);
         }
+        // A segment that only backups name may be what cannot be rebuilt, or all that is left of a rewritten group.
+        let id = job.group;
+        if let Some(group) = self.node.read_local(move |view| query::group(view, id)).await?
+            && group.retained_segments > 0
+            && group.slots.iter().any(|slot| job.leaving.contains(&slot.server()))
+        {
+            self.cluster.shortage.lock().volumes.insert(group.volume());
+        }
         moved.and(mended)
     }
 
     /// Mends reported shards where they are.
     async fn mend_shards(&self, job: &Job) -> Result<()> {
         let group = job.group;
-        let damage = self.node.read_local(move |view| view.all(&keys::damage().with(group))).await?;
-        let damage: HashMap<_, _> = damage.iter().map(|row| (row.number(0) as u32, row.value)).collect();
+        let damage = self.node.read_local(move |view| query::damage_of(view, group)).await?;
+        let damage: HashMap<_, _> = damage.into_iter().collect();
         if damage.is_empty() {
             return Ok(());
         }
-        let Some(Subject { layout, segments, .. }) = self.subject(group).await? else { return Ok(()) };
+        let Some(GroupView { layout, segments, .. }) = self.view_group(group).await? else { return Ok(()) };
         let mut result = Ok(());
         for (position, slot) in layout.slots.iter().enumerate() {
             let is_bad =
@@ -93,7 +105,7 @@ impl Context {
             }
             let pace = &Pace::rebuild(&job.pool);
             match self
-                .restore(Restore { group: &layout, position, slot, segments: &segments, pace, dry_run: false })
+                .rebuild(Rebuild { group: &layout, position, slot, segments: &segments, pace, dry_run: false })
                 .await
             {
                 Ok(outcome) => {
@@ -112,21 +124,23 @@ impl Context {
     /// Restored metadata can name a slot that its server has removed for good. A new one there takes its place.
     async fn renew_slot(&self, job: &Job, position: usize, slot: &SlotAddress) -> Result<()> {
         let Some(group) = self.group_with(job.group, slot.slot).await? else { return Ok(()) };
-        let key = keys::servers().with(slot.server);
-        let server = self.node.read_local(move |view| view.require(&key)).await?;
+        let server = self.node.read_local(query::servers).await?.into_iter().find(|server| server.id == slot.server);
+        let server = server.ok_or_else(|| Failure::conflict(format!("{} has retired", slot.name)))?;
         self.copy_slot(&group, position, &server, &Pace::rebuild(&job.pool)).await.map(drop)
     }
 
     /// Leaves `server` without a slot of the group.
-    async fn vacate(&self, job: &Job, server: u64) -> Result<()> {
+    async fn vacate(&self, job: &Job, server: ServerId) -> Result<()> {
         let id = job.group;
-        self.node.propose(Kind::Seal(id)).await?;
-        let Some(Subject { record, layout, .. }) = self.subject(id).await? else { return Ok(()) };
-        let Some(position) = record.slots.iter().position(|slot| slot.server == server) else {
+        self.node.propose(Kind::Seal(id.0)).await?;
+        let Some(GroupView { record, layout, .. }) = self.view_group(id).await? else { return Ok(()) };
+        let Some(position) = record.slots.iter().position(|slot| slot.server() == server) else {
             if let Some(target) =
-                record.moving.and_then(|moving| moving.target).filter(|target| target.server == server)
+                record.moving.and_then(|moving| moving.target).filter(|target| target.server() == server)
             {
-                self.node.propose(Kind::EndMove(EndMove { group: id, slot: target.id, ..EndMove::default() })).await?;
+                self.node
+                    .propose(Kind::EndMove(EndMove { group: id.0, slot: target.id, ..EndMove::default() }))
+                    .await?;
             }
             return Ok(());
         };
@@ -135,15 +149,16 @@ impl Context {
         let readable = layout
             .slots
             .iter()
-            .filter(|slot| !slot.address.is_empty() && self.leadership.presence.answers(slot.server));
+            .filter(|slot| !slot.address.is_empty() && self.cluster.liveness.answers(ServerId(slot.server)));
         if readable.count() < geometry.data as usize {
             return Err(Failure::unavailable("more servers are down than its stripes can be rebuilt from"));
         }
-        let servers = self.node.read_local(|view| view.values(&keys::servers())).await?;
-        let Some(target) = fitting_targets(&self.leadership, &job.pool, &servers, &record, position).first().copied()
+        let servers = self.node.read_local(query::servers).await?;
+        let Some(target) = fitting_targets(&self.cluster, &job.pool, &servers, &record, position).first().copied()
         else {
             // With no server left for the slot, narrower stripes on the others keep the same protection.
-            return self.rewrite_group(&record, &job.pool, geometry.parity, |_| true).await;
+            let destination = Destination { volume: record.volume(), pool: &job.pool, min_parity: geometry.parity };
+            return self.rewrite_group(&record, &destination, Waste::Whole).await.map(drop);
         };
         self.copy_slot(&record, position, target, &Pace::rebuild(&job.pool)).await.map(drop)
     }
@@ -164,7 +179,8 @@ impl Context {
                 self.node.propose(Kind::BeginMove(begin)).await?.group.and_then(|group| group.moving?.target)
             }
         };
-        let (Some(slot), Some(Subject { layout, segments, record })) = (slot, self.subject(group.id).await?) else {
+        let (Some(slot), Some(GroupView { layout, segments, record })) = (slot, self.view_group(group.id()).await?)
+        else {
             return Ok(false);
         };
         // The target was chosen for its failure domain, beside the slots as they were then.
@@ -173,7 +189,7 @@ impl Context {
         }
         let slot = query::address(target, slot.id, true);
         let outcome = self
-            .restore(Restore { group: &layout, position, slot: &slot, segments: &segments, pace, dry_run: false })
+            .rebuild(Rebuild { group: &layout, position, slot: &slot, segments: &segments, pace, dry_run: false })
             .await?;
         if !outcome.bad.is_empty() {
             return Err(Failure::unavailable(

@@ -1,27 +1,31 @@
 //! Reads every shard against its checksums, on a schedule or on demand. The cursor is in Raft.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use weft_core::ids::GroupId;
 use weft_core::proto::command::{AdvanceScrub, Kind, RecordShards};
 use weft_core::proto::{PoolConfig, PoolRecord, Scrub, action};
 use weft_core::{Code, Result, ms_from_now};
 
 use super::pacer::Pace;
-use super::restore::Restore;
-use super::{Context, note_failure};
-use crate::meta::state::{View, keys};
+use super::rebuild_slot::Rebuild;
+use super::{Context, Duty, Next, note_failure};
+use crate::meta::state::query;
 
-const TICK: Duration = Duration::from_millis(500);
 const GROUPS_SEARCHED_AT_ONCE: usize = 256;
 
-pub async fn run(context: &Context) {
-    loop {
-        let pools = context.node.probe(|view| view.values(&keys::pools())).await;
-        let steps = join_all(note_failure("scrub", pools).into_iter().flatten().map(|pool| step(context, pool))).await;
-        if !steps.into_iter().any(|step| note_failure("scrub", step) == Some(true)) {
-            tokio::time::sleep(TICK).await;
-        }
+pub struct Scrubber;
+
+impl Duty for Scrubber {
+    const NAME: &str = "scrub";
+    const PERIOD: Duration = Duration::from_millis(500);
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let pools = context.node.probe(|view| query::pools(view)).await?;
+        let steps = join_all(pools.into_iter().map(|pool| step(context, pool))).await;
+        Ok(Next::now_if(steps.into_iter().filter_map(|step| note_failure(Self::NAME, step)).fold(false, |a, b| a | b)))
     }
 }
 
@@ -36,15 +40,15 @@ async fn step(context: &Context, pool: PoolRecord) -> Result<bool> {
         }
         return Ok(due);
     }
-    let from = (scrub.cursor + 1).to_be_bytes();
+    let after = GroupId(scrub.cursor);
     let mut ahead =
-        context.node.read_local(move |view| view.scan(&keys::groups(), &from, GROUPS_SEARCHED_AT_ONCE)).await?;
-    ahead.retain(|row| row.value.id <= scrub.last_group);
-    match ahead.iter().find(|row| row.value.pool == config.name).or(ahead.last()) {
+        context.node.read_local(move |view| query::groups_after(view, after, GROUPS_SEARCHED_AT_ONCE)).await?;
+    ahead.retain(|group| group.id <= scrub.last_group);
+    match ahead.iter().find(|group| group.pool == config.name).or(ahead.last()) {
         None => scrub.running = false,
-        Some(row) => {
-            scrub.cursor = row.value.id;
-            if row.value.pool == config.name {
+        Some(group) => {
+            scrub.cursor = group.id;
+            if group.pool == config.name {
                 scrub_group(context, &config, &mut scrub).await?;
             }
         }
@@ -58,13 +62,13 @@ async fn step(context: &Context, pool: PoolRecord) -> Result<bool> {
 async fn scrub_group(context: &Context, pool: &PoolConfig, scrub: &mut Scrub) -> Result<()> {
     for position in 0.. {
         // Read again for each slot, since a slow scrub sees the group change.
-        let Some(subject) = context.subject(scrub.cursor).await? else { break };
-        let (group, segments) = (&subject.layout, &subject.segments);
+        let Some(viewed) = context.view_group(GroupId(scrub.cursor)).await? else { break };
+        let (group, segments) = (&viewed.layout, &viewed.segments);
         let Some(slot) = group.slots.get(position).filter(|_| !segments.is_empty()) else { break };
-        let restore = Restore { group, position, slot, segments, pace: &Pace::scrub(pool), dry_run: false };
-        match if slot.up { context.restore(restore).await } else { Err(Code::Unavailable.into()) } {
+        let rebuild = Rebuild { group, position, slot, segments, pace: &Pace::scrub(pool), dry_run: false };
+        match if slot.up { context.rebuild(rebuild).await } else { Err(Code::Unavailable.into()) } {
             Ok(outcome) => {
-                scrub.checked_bytes += subject.record.slot_bytes;
+                scrub.checked_bytes += viewed.record.slot_bytes;
                 scrub.mended_shards += outcome.mended.len() as u64;
                 scrub.unmended_shards += (outcome.bad.len() + outcome.beyond_repair.len()) as u64;
                 context.node.propose(Kind::RecordShards(outcome)).await?;
@@ -72,7 +76,7 @@ async fn scrub_group(context: &Context, pool: &PoolConfig, scrub: &mut Scrub) ->
             Err(failure) if failure.code() == Code::NotLeader => return Err(failure),
             Err(failure) if failure.code() == Code::Sealed => {
                 // Otherwise the slot was freed under the scrub.
-                if context.group_with(group.id, slot.slot).await?.is_some() {
+                if context.group_with(GroupId(group.id), slot.slot).await?.is_some() {
                     let bad = Vec::from_iter(segments.iter().map(|segment| segment.index));
                     scrub.unmended_shards += bad.len() as u64;
                     let gone = RecordShards { group: group.id, slot: slot.slot, bad, ..RecordShards::default() };

@@ -1,60 +1,66 @@
 //! Tells data servers what Raft has declared dead. Orders wait in Raft for a server that is away.
 
+use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use weft_core::Result;
+use weft_core::ids::{ServerId, SlotId};
 use weft_core::proto::command::{Kind, Swept, SweptList};
 use weft_core::proto::{DataServer, SweepRequest};
 
-use super::{Context, note_failure};
+use super::{Context, Duty, Next, note_failure};
 use crate::error;
-use crate::meta::state::{View, keys, query};
+use crate::meta::state::{Source, query};
 
-const TICK: Duration = Duration::from_millis(500);
 const ORDERS_AT_ONCE: usize = 64;
 const SWEEP_LIMIT: Duration = Duration::from_secs(30);
 
 type Order = (SweepRequest, Swept);
 
-pub async fn run(context: &Context) {
-    loop {
-        if note_failure("sweep", round(context).await) != Some(true) {
-            tokio::time::sleep(TICK).await;
-        }
-    }
+#[derive(Default)]
+pub struct Sweeper {
+    /// Where the search goes on, for the servers that had more orders than one round takes.
+    cursors: HashMap<ServerId, SlotId>,
 }
 
-/// Says whether more is waiting.
-async fn round(context: &Context) -> Result<bool> {
-    let leadership = context.leadership.clone();
-    let work = context.node.probe(move |view| {
-        let servers = view.values(&keys::servers())?.into_iter().filter(|server| leadership.presence.is_up(server));
-        servers.map(|server| Ok((orders(view, server.id)?, server))).collect::<error::Result<Vec<_>>>()
-    });
-    let work = work.await?;
-    let done = join_all(work.iter().map(|(orders, server)| deliver(context, server, orders))).await;
-    let more = done.iter().any(|swept| swept.len() == ORDERS_AT_ONCE);
-    let slots = done.concat();
-    if !slots.is_empty() {
-        context.node.propose(Kind::Swept(SweptList { slots })).await?;
+impl Duty for Sweeper {
+    const NAME: &str = "sweep";
+    const PERIOD: Duration = Duration::from_millis(500);
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let (cluster, cursors) = (context.cluster.clone(), std::mem::take(&mut self.cursors));
+        let work = context.node.probe(move |view| {
+            let servers = query::servers(view)?.into_iter().filter(|server| cluster.liveness.is_up(server));
+            let orders_for = |server: ServerId| orders(view, server, cursors.get(&server).copied().unwrap_or_default());
+            servers.map(|server| Ok((orders_for(server.id())?, server))).collect::<error::Result<Vec<_>>>()
+        });
+        let work = work.await?;
+        let done = join_all(work.iter().map(|(orders, server)| deliver(context, server, orders))).await;
+        let last_of_many = done.iter().filter_map(|swept| swept.get(ORDERS_AT_ONCE - 1));
+        self.cursors = last_of_many.map(|last| (ServerId(last.server), SlotId(last.slot + 1))).collect();
+        let slots = done.concat();
+        if !slots.is_empty() {
+            context.node.propose(Kind::Swept(SweptList { slots })).await?;
+        }
+        Ok(Next::now_if(!self.cursors.is_empty()))
     }
-    Ok(more)
 }
 
 /// Death is final, so an order is right however old the view is, and whoever leads when it arrives.
-fn orders(view: &impl View, server: u64) -> error::Result<Vec<Order>> {
+fn orders(view: &impl Source, server: ServerId, from: SlotId) -> error::Result<Vec<Order>> {
     let mut orders = Vec::new();
-    for row in view.scan(&keys::sweeps().with(server), &[], ORDERS_AT_ONCE)? {
-        let slot = row.number(0);
-        let request = match view.get(&keys::server_slots().with(server).with(slot))? {
-            None => SweepRequest { server, slot, remove: true, ..SweepRequest::default() },
+    for (slot, round) in query::sweeps(view, server, from, ORDERS_AT_ONCE)? {
+        let blank = SweepRequest { server: server.0, slot: slot.0, ..SweepRequest::default() };
+        let request = match query::group_of_slot(view, server, slot)? {
+            None => SweepRequest { remove: true, ..blank },
             Some(group) => {
-                let group = view.require(&keys::groups().with(group.value))?;
-                SweepRequest { server, slot, remove: false, sealed: group.sealed, dead: group.dead }
+                let group = query::named_group(view, group)?;
+                SweepRequest { sealed: group.sealed, dead: group.dead, ..blank }
             }
         };
-        orders.push((request, Swept { server, slot, round: row.value.round }));
+        orders.push((request, Swept { server: server.0, slot: slot.0, round }));
     }
     Ok(orders)
 }
@@ -65,7 +71,7 @@ async fn deliver(context: &Context, server: &DataServer, orders: &[Order]) -> Ve
         let address = query::address(server, request.slot, true);
         let call =
             context.node.data_servers.call(&address, SWEEP_LIMIT, |mut data| async move { data.sweep(request).await });
-        match note_failure("sweep", call.await) {
+        match note_failure(Sweeper::NAME, call.await) {
             Some(_) => done.push(receipt),
             None => break,
         }

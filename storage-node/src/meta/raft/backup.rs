@@ -7,74 +7,98 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
 use weft_core::Failure;
-use weft_core::proto::cluster_record::Recovery;
+use weft_core::proto::command::{BeginBackup, Kind};
 use weft_core::proto::raft_membership::Voters;
-use weft_core::proto::{
-    BackupPage, ClusterRecord, Member, RaftApplied, RaftLogId, RaftMembership, RaftVote, backup_page,
-};
+use weft_core::proto::{BackupInfo, BackupPage, Member, RaftApplied, RaftLogId, RaftMembership, RaftVote, backup_page};
 
 use super::snapshot::{SnapshotData, Spool};
-use super::{convert, log, machine};
+use super::{Node, convert, log, machine};
 use crate::error::{Result, blocking};
-use crate::meta::database::with_new_size;
-use crate::meta::frozen::{Frozen, pages};
-use crate::meta::node::Node;
-use crate::meta::state::{APPLY_VERSION, Pair, Txn, View, decode, encode, keys};
+use crate::meta::state::{self, Changes, Pair, Txn, query, summary};
+use crate::meta::store::Frozen;
 
-/// The pages of a backup of this member's state, made as they are taken.
-pub fn stream(node: Arc<Node>, with_log: bool) -> ReceiverStream<Result<BackupPage, Status>> {
-    let (pages, stream) = mpsc::channel(2);
-    tokio::spawn(async move {
-        let sender = pages.clone();
-        let send =
-            move |page| Ok(sender.blocking_send(Ok(page)).map_err(|_| Failure::unavailable("the caller hung up"))?);
-        if let Err(failure) = node.read_local(move |view| export(view, with_log, send)).await {
-            let _ = pages.send(Err(failure.into())).await;
-        }
-    });
-    ReceiverStream::new(stream)
+/// The state at one moment, ready to be sent any number of times.
+pub struct Backup {
+    view: Frozen,
+    /// What the log would change beyond the view.
+    unapplied: Changes,
+    pub info: BackupInfo,
 }
 
-/// A follower applies a change only after the leader has acknowledged it, so a lone survivor needs `with_log`. It blocks.
-fn export(view: &Frozen, with_log: bool, mut send: impl FnMut(BackupPage) -> Result<()>) -> Result<()> {
-    let mut state = Txn::new(view);
-    if with_log {
-        let next = view.get(&keys::applied())?.and_then(|applied| applied.last).map_or(0, |last| last.index + 1);
-        let mut entries = log::read_entries(view.database(), next, u64::MAX, usize::MAX)?;
-        // The log may have been cut since the view was taken.
-        if entries.first().is_some_and(|first| first.log_id.index != next) {
-            entries.clear();
+impl Backup {
+    /// On the leader. From now on, the data that it names is retained.
+    pub async fn take(node: &Node, exported: bool) -> weft_core::Result<Arc<Self>> {
+        let _only_backup = node.taking_backup.lock().await;
+        let cluster = node.read(query::cluster).await?;
+        // Until every member is upgraded, nothing can be retained, and the backup states no position.
+        let position = match cluster.version {
+            ..3 => 0,
+            _ => node.propose(Kind::BeginBackup(BeginBackup { exported })).await?.number,
+        };
+        let view = node.database.freeze().uncached();
+        if position > 0 {
+            node.propose(Kind::EndBackup(position)).await?;
         }
-        state.absorb(with_new_size(view, machine::replay(view, &entries)?.0)?);
+        let info = BackupInfo { file_system: cluster.file_system, position, time_ms: weft_core::now_ms() };
+        Ok(Arc::new(Self { view, unapplied: Changes::new(), info }))
     }
-    if state.get(&keys::cluster())?.is_none() {
-        return Err(Failure::conflict("this member is empty").into());
-    }
-    let mut number = 0;
-    for page in pages(&state) {
-        let pairs = page?.into_iter().map(|(key, value)| backup_page::Pair { key: key.into(), value: value.into() });
-        send(BackupPage { number, pairs: pairs.collect(), last: false })?;
-        number += 1;
-    }
-    send(BackupPage { number, pairs: Vec::new(), last: true })
-}
 
-/// Puts the new group's position in place of the old one's, and marks the state as restored.
-fn adapt(page: BackupPage, applied: &RaftApplied, adapted: &mut usize) -> Result<Vec<Pair>> {
-    let mut pairs = Vec::from_iter(page.pairs.into_iter().map(|pair| (pair.key.to_vec(), pair.value.to_vec())));
-    for (key, value) in &mut pairs {
-        if key == keys::applied().as_bytes() {
-            *value = encode(applied);
-        } else if key == keys::cluster().as_bytes() {
-            let cluster: ClusterRecord = decode(value)?;
-            if cluster.version > APPLY_VERSION {
-                return Err(Failure::invalid("the backup is from a newer version of Weft").into());
+    /// On any member. A follower applies a change only after the leader has acknowledged it, so this has the whole log.
+    pub async fn of_member(node: &Node) -> weft_core::Result<Arc<Self>> {
+        let view = node.database.freeze().uncached();
+        let take = blocking(move || {
+            let next = query::applied(&view)?.last.map_or(0, |last| last.index + 1);
+            let mut entries = log::read_entries(view.database(), next, u64::MAX, usize::MAX)?;
+            // The log may have been cut since the view was taken.
+            if entries.first().is_some_and(|first| first.log_id.index != next) {
+                entries.clear();
             }
-            *value = encode(&ClusterRecord { recovery: Recovery::Loaded.into(), ..cluster });
-        } else {
-            continue;
+            let (unapplied, mut state) =
+                (summary::summed(&view, machine::replay(&view, &entries)?.0)?, Txn::new(&view));
+            state.absorb(unapplied.clone());
+            let cluster = query::find_cluster(&state)?.ok_or_else(|| Failure::conflict("this member is empty"))?;
+            let info = BackupInfo {
+                file_system: cluster.file_system,
+                position: cluster.last_id,
+                time_ms: weft_core::now_ms(),
+            };
+            Ok(Arc::new(Self { view, unapplied, info }))
+        });
+        Ok(take.await?)
+    }
+
+    /// Its pages, made as they are taken.
+    pub fn stream(self: Arc<Self>) -> ReceiverStream<Result<BackupPage, Status>> {
+        let (pages, stream) = mpsc::channel(2);
+        tokio::task::spawn_blocking(move || {
+            let send =
+                |page| Ok(pages.blocking_send(Ok(page)).map_err(|_| Failure::unavailable("the caller hung up"))?);
+            if let Err(error) = self.view.database().quarantine.watch(self.export(send)) {
+                // Nobody is listening if this fails.
+                let _ = pages.blocking_send(Err(error.into()));
+            }
+        });
+        ReceiverStream::new(stream)
+    }
+
+    fn export(&self, mut send: impl FnMut(BackupPage) -> Result<()>) -> Result<()> {
+        let (mut state, mut info, mut number) = (Txn::new(&self.view), Some(self.info.clone()), 0);
+        state.absorb(self.unapplied.clone());
+        for page in summary::pages(&state) {
+            let pairs =
+                page?.into_iter().map(|(key, value)| backup_page::Pair { key: key.into(), value: value.into() });
+            send(BackupPage { number, pairs: pairs.collect(), last: false, info: info.take() })?;
+            number += 1;
         }
-        *adapted += 1;
+        send(BackupPage { number, pairs: Vec::new(), last: true, info })
+    }
+}
+
+/// Sets `has_cluster` if the page has the cluster's own record.
+fn adapt(page: BackupPage, applied: &RaftApplied, has_cluster: &mut bool) -> Result<Vec<Pair>> {
+    let mut pairs = Vec::from_iter(page.pairs.into_iter().map(|pair| (pair.key.to_vec(), pair.value.to_vec())));
+    for pair in &mut pairs {
+        *has_cluster |= state::adapt_backup(pair, applied)?;
     }
     Ok(pairs)
 }
@@ -98,16 +122,16 @@ pub async fn load(node: &Arc<Node>, mut incoming: Streaming<BackupPage>) -> Resu
     let ((sender, mut receiver), database) = (mpsc::channel(2), node.database.clone());
     let write = blocking(move || Spool::write(&database, std::iter::from_fn(|| receiver.blocking_recv().map(Ok))));
     let receive = async move {
-        let (mut number, mut adapted, incomplete) = (0, 0, || Failure::invalid("the backup is not whole"));
+        let (mut number, mut has_cluster, incomplete) = (0, false, || Failure::invalid("the backup is not whole"));
         loop {
             let page = incoming.message().await?.filter(|page| page.number == number).ok_or_else(incomplete)?;
             let last = page.last;
             sender
-                .send(adapt(page, &applied, &mut adapted)?)
+                .send(adapt(page, &applied, &mut has_cluster)?)
                 .await
                 .map_err(|_| Failure::unavailable("the backup cannot be stored"))?;
             if last {
-                return if adapted == 2 { Ok(()) } else { Err(Status::from(incomplete())) };
+                return if has_cluster { Ok(()) } else { Err(Status::from(incomplete())) };
             }
             number += 1;
         }

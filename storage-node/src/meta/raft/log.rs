@@ -18,8 +18,8 @@ use super::tail::Tail;
 use super::writer::LogWriter;
 use super::{Types, convert, on_disk};
 use crate::error::Result;
-use crate::meta::database::Database;
 use crate::meta::state::{decode, encode};
+use crate::meta::store::Database;
 
 const ENTRY: u8 = b'e';
 const VOTE: &[u8] = b"v";

@@ -3,6 +3,7 @@
 //! The applied state is itself the snapshot, so building one copies nothing: it only lets the log be cut.
 
 use std::io;
+use std::mem::take;
 use std::sync::Arc;
 
 use futures::{Stream, StreamExt};
@@ -13,13 +14,13 @@ use parking_lot::Mutex;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{Code, Command, Reply};
 
+use super::integrity::Checkpoints;
 use super::recent::RecentRows;
 use super::snapshot::{SnapshotData, Spool};
 use super::{Types, convert, on_disk};
 use crate::error::Result;
-use crate::meta::database::{Database, with_new_size};
-use crate::meta::probe::Probe;
-use crate::meta::state::{self, Changes, Source, Txn, View, keys};
+use crate::meta::state::{self, Changes, Source, Txn, query, summary};
+use crate::meta::store::{Database, Probe};
 
 const ENTRIES_PER_WRITE: usize = 256;
 
@@ -29,10 +30,11 @@ type Responders = Vec<Option<ApplyResponder<Types>>>;
 pub struct StateMachine {
     database: Arc<Database>,
     recent: Arc<Mutex<RecentRows>>,
+    checkpoints: Arc<Checkpoints>,
 }
 
-fn applied(view: &impl View) -> Result<SnapshotMetaOf<Types>> {
-    convert::applied(view.get(&keys::applied())?.unwrap_or_default())
+fn applied(view: &impl Source) -> Result<SnapshotMetaOf<Types>> {
+    convert::applied(query::applied(view)?)
 }
 
 fn command_of(entry: &EntryOf<Types>) -> Option<&Command> {
@@ -68,13 +70,13 @@ pub fn replay(view: &impl Source, entries: &[EntryOf<Types>]) -> Result<(Changes
             }
         });
     }
-    txn.put(&keys::applied(), &convert::applied_to_proto(&progress));
+    state::set_applied(&mut txn, &convert::applied_to_proto(&progress));
     Ok((txn.into_changes(), replies))
 }
 
 impl StateMachine {
-    pub fn new(database: Arc<Database>) -> Self {
-        Self { database, recent: Arc::default() }
+    pub fn new(database: Arc<Database>, checkpoints: Arc<Checkpoints>) -> Self {
+        Self { database, recent: Arc::default(), checkpoints }
     }
 
     /// Like `replay` on the latest state, with changes that are ready to be committed.
@@ -82,7 +84,7 @@ impl StateMachine {
         let mut recent = self.recent.lock();
         let state = recent.before(latest);
         let (changes, replies) = replay(&state, entries)?;
-        Ok((with_new_size(&state, changes)?, replies))
+        Ok((summary::summed(&state, changes)?, replies))
     }
 
     /// `None` if that would take long, or need the disk.
@@ -95,23 +97,28 @@ impl StateMachine {
         self.work_out(&probe, entries).ok().filter(|_| !probe.gave_up())
     }
 
-    fn commit(&self, changes: &Changes) -> Result<()> {
-        self.database.commit(changes).map(|()| self.recent.lock().absorb(changes))
+    fn commit(&self, changes: &Changes, index: u64) -> Result<()> {
+        self.database.commit(changes)?;
+        self.recent.lock().absorb(changes);
+        if Checkpoints::is_due(index) { self.checkpoints.record(&self.database.freeze()) } else { Ok(()) }
     }
 
     async fn apply_batch(&self, entries: Vec<EntryOf<Types>>, responders: Responders) -> io::Result<()> {
         let (machine, is_awaited) = (self.clone(), responders.iter().any(Option::is_some));
+        let Some(index) = entries.last().map(|entry| entry.log_id.index) else { return Ok(()) };
         // The log has the entries on a quorum's disks, so their authors need not wait for RocksDB and its thread.
         if is_awaited && let Some((changes, replies)) = self.work_out_in_memory(&entries) {
             let changes = Arc::new(changes);
             self.database.announce(changes.clone());
             answer(responders, replies);
             tokio::task::yield_now().await;
-            return on_disk(&self.database, move |_| machine.commit(&changes)).await;
+            return on_disk(&self.database, move |_| machine.commit(&changes, index)).await;
         }
         let replies = on_disk(&self.database, move |database| {
             let (changes, replies) = machine.work_out(&database.freeze(), &entries)?;
-            machine.commit(&changes)?;
+            let changes = Arc::new(changes);
+            database.announce(changes.clone());
+            machine.commit(&changes, index)?;
             // A member that is voted out applies nothing again, and must still know whose disk it has.
             if entries.iter().filter_map(command_of).any(|command| matches!(command.kind, Some(Kind::Found(_)))) {
                 database.sync()?;
@@ -127,7 +134,7 @@ impl RaftSnapshotBuilder<Types> for StateMachine {
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
         on_disk(&self.database, |database| {
-            let view = database.freeze_written();
+            let view = database.freeze_written().uncached();
             Ok(Snapshot { meta: applied(&view)?, snapshot: SnapshotData::Local(view) })
         })
         .await
@@ -149,7 +156,16 @@ impl RaftStateMachine<Types> for StateMachine {
     {
         let mut batches = entries.ready_chunks(ENTRIES_PER_WRITE);
         while let Some(batch) = batches.next().await {
-            let (entries, responders): (Vec<_>, Vec<_>) = batch.into_iter().collect::<io::Result<_>>()?;
+            let (mut entries, mut responders) = (Vec::new(), Vec::new());
+            for next in batch {
+                let (entry, responder) = next?;
+                let ends_batch = Checkpoints::is_due(entry.log_id.index);
+                entries.push(entry);
+                responders.push(responder);
+                if ends_batch {
+                    self.apply_batch(take(&mut entries), take(&mut responders)).await?;
+                }
+            }
             self.apply_batch(entries, responders).await?;
         }
         Ok(())

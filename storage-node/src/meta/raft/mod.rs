@@ -1,10 +1,13 @@
-//! openraft over RocksDB and gRPC.
+//! One member of the Raft group: openraft over RocksDB and gRPC, and the [`Node`] through which the rest of the server
+//! reads the state and proposes commands.
 
 pub mod backup;
 mod convert;
+pub mod integrity;
 mod log;
 mod machine;
 mod network;
+mod node;
 mod pacing;
 mod recent;
 mod service;
@@ -19,11 +22,12 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 pub use network::Peers;
+pub use node::{Node, not_leader};
 use openraft::{Config, SnapshotPolicy};
 pub use service::RaftService;
 use weft_core::proto::{Command, Member, Reply};
 
-use super::database::Database;
+use super::store::Database;
 use crate::error::{Error, Result};
 
 openraft::declare_raft_types!(pub Types: D = Command, R = Reply, Node = Member);
@@ -34,7 +38,12 @@ pub const ELECTION_TIMEOUT_MAX_MS: u64 = 1500;
 
 const MAX_LOG_BYTES: u64 = 64 << 20;
 
-pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>) -> Result<Raft> {
+pub async fn start(
+    id: u64,
+    database: Arc<Database>,
+    peers: Arc<Peers>,
+    hashes: Arc<integrity::Checkpoints>,
+) -> Result<Raft> {
     let config = Config {
         cluster_name: "weft".into(),
         // openraft's defaults start elections whenever a node is busy.
@@ -52,7 +61,7 @@ pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>) -> Resul
     let config = Arc::new(config.validate().map_err(|error| Error::Raft(error.to_string()))?);
     let log = log::LogStore::new(database.clone()).map_err(|error| Error::Raft(error.to_string()))?;
     let (network, machine) =
-        (network::Factory { peers, committed: log.committed.clone() }, machine::StateMachine::new(database));
+        (network::Factory { peers, committed: log.committed.clone() }, machine::StateMachine::new(database, hashes));
     Raft::new(id, config, network, log, machine).await.map_err(|error| Error::Raft(error.to_string()))
 }
 
@@ -69,11 +78,11 @@ pub async fn bound_log(raft: &Raft, database: &Database) -> Error {
     }
 }
 
-/// Runs disk work for openraft, which stops on any error.
+/// Runs disk work for openraft, which stops on any error. After corruption, the member does not start again.
 async fn on_disk<T: Send + 'static>(
     database: &Arc<Database>,
     work: impl FnOnce(&Arc<Database>) -> Result<T> + Send + 'static,
 ) -> std::io::Result<T> {
     let database = database.clone();
-    crate::error::blocking(move || work(&database)).await.map_err(std::io::Error::other)
+    crate::error::blocking(move || database.quarantine.watch(work(&database))).await.map_err(std::io::Error::other)
 }

@@ -1,23 +1,24 @@
 //! One metadata member: how its services and duties read and change the state.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures::future::join_all;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{RaftMetrics, ReadPolicy};
-use parking_lot::Mutex;
 use weft_core::net::DataServers;
-use weft_core::proto::command::{Kind, Room};
-use weft_core::proto::{Command, Member, Reply};
+use weft_core::proto::admin_client::AdminClient;
+use weft_core::proto::command::Kind;
+use weft_core::proto::{Command, Empty, Identity, Member, Reply};
 use weft_core::{Code, Failure, Result};
 
-use super::ages::Ages;
-use super::database::Database;
-use super::frozen::Frozen;
-use super::leader::Leadership;
-use super::probe::Probe;
-use super::raft::{ELECTION_TIMEOUT_MAX_MS, Peers, Raft, Types};
-use super::state::{View, keys};
+use super::integrity::Checkpoints;
+use super::{ELECTION_TIMEOUT_MAX_MS, Peers, Raft, Types};
 use crate::error::{self, blocking};
+use crate::meta::state::query;
+use crate::meta::store::{Database, Frozen, Probe};
+
+const IDENTIFY_TIMEOUT: Duration = Duration::from_millis(1500);
 
 pub struct Node {
     pub name: String,
@@ -28,11 +29,9 @@ pub struct Node {
     pub raft: Raft,
     pub database: Arc<Database>,
     pub peers: Arc<Peers>,
-    pub ages: Arc<Ages>,
     pub data_servers: DataServers,
-    /// Set while this member leads and has caught up.
-    pub leadership: Mutex<Option<Arc<Leadership>>>,
-    pub left_for_deafness: Mutex<Option<tokio::time::Instant>>,
+    pub checkpoints: Arc<Checkpoints>,
+    pub taking_backup: tokio::sync::Mutex<()>,
 }
 
 /// Whatever kept Raft from answering, the caller's remedy is to find the leader again.
@@ -58,11 +57,18 @@ impl Node {
         // Asked of Raft itself, since its metrics are empty for a moment after a start.
         let has_log = self.raft.with_raft_state(|state| state.membership_state.effective().log_id().is_some());
         let has_log = has_log.await.map_err(|error| Failure::unavailable(error.to_string()))?;
-        Ok(!has_log && self.read_local(|view| view.get(&keys::cluster())).await?.is_none())
+        Ok(!has_log && self.read_local(query::find_cluster).await?.is_none())
     }
 
-    pub fn leadership(&self) -> Result<Arc<Leadership>> {
-        self.leadership.lock().clone().ok_or_else(|| Code::NotLeader.into())
+    /// Each member, with its identity if that very member answers promptly.
+    pub async fn identify_members(&self) -> Vec<(Member, Option<Identity>)> {
+        let identify = async |member: Member| {
+            let ask = async { AdminClient::new(self.peers.channel(&member).ok()?).identify(Empty {}).await.ok() };
+            let identity = tokio::time::timeout(IDENTIFY_TIMEOUT, ask).await.ok().flatten();
+            let identity = identity.map(tonic::Response::into_inner).filter(|identity| identity.id == member.id);
+            (member, identity)
+        };
+        join_all(self.members(&self.metrics()).into_iter().map(identify)).await
     }
 
     /// Whether a quorum has confirmed this member's lead too lately for there to be another leader.
@@ -71,21 +77,11 @@ impl Node {
             openraft::Instant::elapsed(&*acked).as_millis() < (2 * ELECTION_TIMEOUT_MAX_MS).into()
         });
         let alone = metrics.membership_config.voter_ids().eq([metrics.id]);
-        metrics.state.is_leader() && (confirmed || alone) && self.leadership.lock().is_some()
-    }
-
-    /// The most that the state machine may hold. RocksDB needs the rest for the log, old versions and compaction.
-    pub fn metadata_limit(&self) -> u64 {
-        self.capacity_bytes / 4
-    }
-
-    pub fn command(&self, kind: Kind) -> Command {
-        let room = self.leadership().map_or(Room::Plenty, |leadership| leadership.room());
-        Command { time_ns: weft_core::now_ns(), room: room.into(), recalled: None, kind: Some(kind) }
+        metrics.state.is_leader() && (confirmed || alone)
     }
 
     pub async fn propose(&self, kind: Kind) -> Result<Reply> {
-        self.commit(self.command(kind)).await
+        self.commit(Command { time_ns: weft_core::now_ns(), kind: Some(kind), ..Command::default() }).await
     }
 
     /// Commits and applies a command. A refusal by the state machine is the error.
@@ -108,6 +104,13 @@ impl Node {
     /// Local reads after this see every change that was acknowledged before it.
     pub async fn confirm_lead(&self) -> Result<()> {
         self.raft.ensure_linearizable(ReadPolicy::ReadIndex).await.map(drop).map_err(not_leader)
+    }
+
+    /// Like `confirm_lead`, for a caller that arrived at `since`. Raft's heartbeats may have done it already.
+    pub async fn confirm_lead_since(&self, since: tokio::time::Instant) -> Result<()> {
+        let acked = self.raft.metrics().borrow_watched().last_quorum_acked;
+        let is_confirmed = acked.is_some_and(|acked| since.elapsed() > openraft::Instant::elapsed(&*acked));
+        if is_confirmed { Ok(()) } else { self.confirm_lead().await }
     }
 
     /// Like `read_local`, but first tries in memory, which saves waking two threads. So `read` may run twice.

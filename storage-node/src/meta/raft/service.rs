@@ -17,7 +17,7 @@ use weft_core::{Code, Failure};
 use super::snapshot::{SnapshotData, Spool};
 use super::{Raft, convert};
 use crate::error::{Result, blocking};
-use crate::meta::database::Database;
+use crate::meta::store::Database;
 
 #[derive(Clone)]
 pub struct RaftService {

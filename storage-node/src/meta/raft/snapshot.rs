@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use rocksdb::SstFileWriter;
 
 use crate::error::Result;
-use crate::meta::database::Database;
-use crate::meta::frozen::Frozen;
 use crate::meta::state::Pair;
+use crate::meta::store::Database;
+use crate::meta::store::Frozen;
 
 pub enum SnapshotData {
     Local(Frozen),

@@ -13,8 +13,8 @@ use super::machine::StateMachine;
 use super::snapshot::Spool;
 use super::{Types, convert};
 use crate::error::Error;
-use crate::meta::database::Database;
 use crate::meta::state::{Changes, Pair, Source};
+use crate::meta::store::Database;
 
 struct Builder;
 
@@ -22,7 +22,7 @@ impl StoreBuilder<Types, LogStore, StateMachine, TempDir> for Builder {
     async fn build(&self) -> Result<(TempDir, LogStore, StateMachine), StorageError<Types>> {
         let directory = TempDir::new().unwrap();
         let database = Database::open(directory.path()).unwrap();
-        Ok((directory, LogStore::new(database.clone()).unwrap(), StateMachine::new(database)))
+        Ok((directory, LogStore::new(database.clone()).unwrap(), StateMachine::new(database, Arc::default())))
     }
 }
 
@@ -40,7 +40,7 @@ async fn with_sessions(directory: &TempDir, file_system: &str, sessions: usize) 
         let payload = EntryPayload::Normal(Command { kind: Some(kind), ..Command::default() });
         Ok((EntryOf::<Types> { log_id, payload }, None))
     });
-    StateMachine::new(database.clone()).apply(futures::stream::iter(entries)).await.unwrap();
+    StateMachine::new(database.clone(), Arc::default()).apply(futures::stream::iter(entries)).await.unwrap();
     database
 }
 
@@ -53,7 +53,8 @@ async fn what_is_applied_after_a_snapshot_builds_on_the_snapshot() {
         let log_id = convert::log_id(RaftLogId { term: 1, node: 1, index });
         futures::stream::iter([Ok((EntryOf::<Types> { log_id, payload: EntryPayload::Normal(command) }, None))])
     };
-    let [mut ahead, mut behind] = [&leader, &follower].map(|database| StateMachine::new(database.clone()));
+    let [mut ahead, mut behind] =
+        [&leader, &follower].map(|database| StateMachine::new(database.clone(), Arc::default()));
     behind.apply(open_session(2)).await.unwrap();
     let snapshot = ahead.build_snapshot().await.unwrap();
     behind.install_snapshot(&snapshot.meta, snapshot.snapshot).await.unwrap();
@@ -71,11 +72,14 @@ fn contents(database: &Arc<Database>) -> Vec<Pair> {
 async fn a_snapshot_replaces_the_whole_state_with_that_of_its_moment() {
     let (first, second) = (TempDir::new().unwrap(), TempDir::new().unwrap());
     let (leader, follower) = (with_sessions(&first, "a", 3).await, with_sessions(&second, "b", 9).await);
-    let snapshot = StateMachine::new(leader.clone()).build_snapshot().await.unwrap();
+    let snapshot = StateMachine::new(leader.clone(), Arc::default()).build_snapshot().await.unwrap();
     let expected = contents(&leader);
     leader.db.put(b"\0later", b"x").unwrap();
 
-    StateMachine::new(follower.clone()).install_snapshot(&snapshot.meta, snapshot.snapshot).await.unwrap();
+    StateMachine::new(follower.clone(), Arc::default())
+        .install_snapshot(&snapshot.meta, snapshot.snapshot)
+        .await
+        .unwrap();
     assert_eq!(contents(&follower), expected);
     drop(follower);
     assert_eq!(contents(&Database::open(second.path()).unwrap()), expected);

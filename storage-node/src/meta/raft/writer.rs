@@ -10,8 +10,8 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::Types;
 use crate::error::Result;
-use crate::meta::database::Database;
 use crate::meta::state::Pair;
+use crate::meta::store::Database;
 
 const MAX_QUEUED: usize = 64;
 

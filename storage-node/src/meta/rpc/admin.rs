@@ -5,21 +5,22 @@ use std::collections::BTreeMap;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Status, Streaming};
+use weft_core::ids::InodeId;
 use weft_core::proto::admin_server::Admin;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{
     Action, BackupPage, BackupRequest, BootstrapRequest, CheckReport, ClusterStatus, Credential, CredentialId,
-    CredentialList, CredentialsRequest, Empty, Endpoint, EventPage, EventsRequest, Identity, Member, ROOT_INODE,
-    SlotList, SlotsRequest, StatusRequest, VolumeList, VolumeStatus, action,
+    CredentialList, CredentialsRequest, Empty, Endpoint, EventPage, EventsRequest, Identity, Member, SlotList,
+    SlotsRequest, StatusRequest, VolumeList, VolumeStatus, action,
 };
 use weft_core::{Code, Failure};
 
-use super::{Answer, Service, answer, slots};
-use crate::meta::caller::Caller;
-use crate::meta::leader::{Context, check, membership, recovery};
-use crate::meta::raft::backup;
-use crate::meta::state::{View, events, keys, query};
-use crate::meta::status::status;
+use super::{Answer, Service, answer, requests, slots};
+use crate::meta::cluster::membership;
+use crate::meta::maintenance::{fsck, recovery};
+use crate::meta::raft::backup::{self, Backup};
+use crate::meta::serving::Caller;
+use crate::meta::state::{events, query};
 
 const PAGE_EVENTS: usize = 500;
 
@@ -30,12 +31,12 @@ impl Admin for Service {
 
     async fn identify(&self, request: Request<Empty>) -> Answer<Identity> {
         let (node, caller) = (&self.node, Caller::of(&request)?);
-        let led = node.leads(&node.metrics());
+        let (led, checkpoints) = (self.server.leads(), node.checkpoints.clone());
         let read = node.read_local(move |view| {
-            caller.credential(view)?;
-            Ok((view.get(&keys::cluster())?, view.database().usage()?))
+            let hashes = if caller.credential(view)?.is_none() { checkpoints.with_latest(view)? } else { Vec::new() };
+            Ok((query::find_cluster(view)?, view.database().usage()?, hashes))
         });
-        let (cluster, (used_bytes, free_bytes)) = read.await.map_err(|failure| match failure.code() {
+        let (cluster, (used_bytes, free_bytes), state_hashes) = read.await.map_err(|failure| match failure.code() {
             // A follower may not have heard of a new credential.
             Code::Denied if !led => Failure::unavailable(failure.message),
             _ => failure,
@@ -49,12 +50,13 @@ impl Admin for Service {
             node: node.host_node.clone(),
             blank,
             file_system: cluster.unwrap_or_default().file_system,
-            leads: node.leads(&metrics),
+            leads: self.server.leads(),
             peers: node.members(&metrics).into_iter().map(peer).collect(),
             used_bytes,
             free_bytes,
             term: metrics.current_term,
             apply_version: crate::meta::state::APPLY_VERSION,
+            state_hashes,
         }))
     }
 
@@ -65,11 +67,11 @@ impl Admin for Service {
     }
 
     async fn backup(&self, request: Request<BackupRequest>) -> Answer<Self::BackupStream> {
-        let (node, stale) = (self.node.clone(), request.get_ref().allow_stale);
-        if !stale {
-            node.read(|_| Ok(())).await?;
-        }
-        answer(Ok(backup::stream(node, stale)))
+        let backup = match request.get_ref().allow_stale {
+            true => Backup::of_member(&self.node).await,
+            false => Backup::take(&self.node, true).await,
+        };
+        answer(backup.map(Backup::stream))
     }
 
     async fn load_backup(&self, request: Request<Streaming<BackupPage>>) -> Answer<Empty> {
@@ -78,32 +80,35 @@ impl Admin for Service {
     }
 
     async fn status(&self, request: Request<StatusRequest>) -> Answer<ClusterStatus> {
-        answer(status(&self.node, request.into_inner()).await)
+        answer(self.server.status(request.into_inner()).await)
     }
 
     async fn act(&self, request: Request<Action>) -> Answer<Empty> {
-        let (node, leadership) = (self.node.clone(), self.node.leadership()?);
-        let action = request.into_inner();
-        match action.kind {
-            Some(
-                change @ (action::Kind::AddLearner(_)
-                | action::Kind::RemoveLearner(_)
-                | action::Kind::SetVoters(_)
-                | action::Kind::HandOver(_)),
-            ) => {
+        let (leader, kind) = (self.server.leader()?, requests::action_of(request.into_inner())?);
+        let propose = async |kind: action::Kind| self.node.propose(Kind::Act(kind.into())).await.map(drop);
+        match kind {
+            action::Kind::AddLearner(_)
+            | action::Kind::RemoveLearner(_)
+            | action::Kind::SetVoters(_)
+            | action::Kind::HandOver(_) => {
                 // A joint change has two steps, and the caller's hanging up must not stop it between them.
-                let changing = tokio::spawn(async move { membership::change(&node, &leadership, change).await });
+                let changing = tokio::spawn(async move { membership::change(&leader.cluster, kind).await });
                 changing.await.map_err(Failure::from)??;
             }
-            Some(action::Kind::AcceptRestore(accept)) => {
-                recovery::conclude(&Context { node: node.clone(), leadership }, accept.force).await?;
-                node.propose(Kind::Act(action)).await?;
+            action::Kind::AcceptRestore(accept) => {
+                recovery::conclude(&leader.maintenance, accept.force).await?;
+                propose(kind).await?;
             }
-            Some(action::Kind::Replace(_)) => {
-                node.propose(Kind::Act(action)).await?;
-                leadership.server_given_up.notify_one();
+            action::Kind::Replace(_) => {
+                propose(kind).await?;
+                leader.maintenance.server_given_up.notify_one();
             }
-            _ => drop(node.propose(Kind::Act(action)).await?),
+            action::Kind::RemovePool(ref pool) => {
+                // It is refused while the pool has data that backups name.
+                leader.cluster.shortage.lock().pools.insert(pool.clone());
+                propose(kind).await?;
+            }
+            _ => propose(kind).await?,
         }
         answer(Ok(Empty {}))
     }
@@ -113,7 +118,7 @@ impl Admin for Service {
             let mut volumes = Vec::new();
             for volume in query::volumes(view)? {
                 volumes.push(VolumeStatus {
-                    pool: query::inode(view, volume.id, ROOT_INODE)?.pool,
+                    pool: query::inode(view, volume.id(), InodeId::ROOT)?.pool,
                     id: volume.id,
                     name: volume.name,
                     quota_bytes: volume.quota_bytes,
@@ -136,9 +141,9 @@ impl Admin for Service {
     }
 
     async fn find_credential(&self, request: Request<CredentialId>) -> Answer<Credential> {
-        let key = keys::credentials().named(request.into_inner().id);
+        let id = request.into_inner().id;
         let read = self.node.read(move |view| {
-            let found = view.get(&key)?.and_then(|record| record.credential);
+            let found = query::credential(view, &id)?;
             let found = found.ok_or_else(|| Failure::new(Code::NotFound, "no such credential"))?;
             Ok(Credential { volume_id: query::volume(view, &found.volume)?.id, ..found })
         });
@@ -158,10 +163,10 @@ impl Admin for Service {
     }
 
     async fn check(&self, _: Request<Empty>) -> Answer<Self::CheckStream> {
-        let context = Context { node: self.node.clone(), leadership: self.node.leadership()? };
+        let context = self.server.leader()?.maintenance.clone();
         let (reports, stream) = mpsc::channel(16);
         tokio::spawn(async move {
-            if let Err(failure) = check::check(&context, &reports).await {
+            if let Err(failure) = fsck::check(&context, &reports).await {
                 // Nobody is listening if this fails.
                 let _ = reports.send(Err(failure.into())).await;
             }

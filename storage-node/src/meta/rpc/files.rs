@@ -3,31 +3,27 @@
 use std::time::Duration;
 
 use futures::stream::BoxStream;
-use prost::Message;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Status, Streaming};
-use weft_core::limits::MAX_MUTATION_BYTES;
+use weft_core::ids::{GroupId, InodeId, SessionId};
 use weft_core::net::answer_each;
 use weft_core::proto::command::{Kind, RecordShards};
 use weft_core::proto::meta_server::Meta;
 use weft_core::proto::{
-    AwaitLockRequest, DirectoryPage, Empty, FileMap, InodeRequest, Leased, LockList, LockProgress, LookupReply,
+    self, AwaitLockRequest, DirectoryPage, Empty, FileMap, InodeRequest, Leased, LockList, LockProgress, LookupReply,
     LookupRequest, Mutation, MutationReply, ReadDirectoryRequest, ReadMapRequest, Recalls, Reservation, ReserveRequest,
-    SessionId, SessionOptions, SessionRecord, SessionReport, ShardName, SurrenderRequest, TestLockRequest, VolumeUsage,
+    SessionOptions, SessionRecord, SessionReport, ShardName, SurrenderRequest, TestLockRequest, VolumeUsage,
     WatchRequest, Xattrs,
 };
 use weft_core::ticket::Operation::{Read, Write};
 use weft_core::{Code, Failure};
 
-use super::{Answer, Service, answer, usage};
+use super::{Answer, Service, answer, requests, usage};
 use crate::error::{Error, Result};
-use crate::meta::caller::Caller;
-use crate::meta::frozen::Frozen;
-use crate::meta::leader::Context;
-use crate::meta::leader::placement::{self, Purpose};
-use crate::meta::leader::reading::{Lessor, Visitor};
-use crate::meta::probe::Probe;
-use crate::meta::state::{View, conflict, keys, query};
+use crate::meta::cluster::placement::{self, Purpose};
+use crate::meta::serving::{Caller, Lessor, Visitor};
+use crate::meta::state::{Source, conflict, query};
+use crate::meta::store::{Frozen, Probe};
 
 /// How long a call that waits for news is held open.
 const HOLD: Duration = Duration::from_secs(1);
@@ -35,12 +31,12 @@ const HOLD: Duration = Duration::from_secs(1);
 /// The servers that a client may ask a reservation to keep off.
 const MAX_SERVERS_AVOIDED: usize = 8192;
 
-fn session(view: &impl View, caller: Caller, id: u64) -> Result<SessionRecord> {
-    Ok(caller.session(view, id)?.ok_or(Code::SessionExpired)?)
+fn session(view: &impl Source, caller: Caller, id: u64) -> Result<SessionRecord> {
+    Ok(caller.session(view, SessionId(id))?.ok_or(Code::SessionExpired)?)
 }
 
 fn locks(view: &Frozen, caller: Caller, volume: &str, inode: u64) -> Result<LockList> {
-    Ok(view.get(&keys::locks(caller.volume(view, volume, Read)?.id).with(inode))?.unwrap_or_default())
+    query::locks(view, caller.volume(view, volume, Read)?.id(), InodeId(inode))
 }
 
 fn open<T>(request: Request<T>) -> weft_core::Result<(Caller, T)> {
@@ -48,7 +44,14 @@ fn open<T>(request: Request<T>) -> weft_core::Result<(Caller, T)> {
 }
 
 fn reader(caller: Caller, volume: &str, session: u64) -> Visitor {
-    Visitor { caller, volume: volume.into(), need: Read, session, wants_delegations: false, deferred: false }
+    Visitor {
+        caller,
+        volume: volume.into(),
+        need: Read,
+        session: SessionId(session),
+        wants_delegations: false,
+        deferred: false,
+    }
 }
 
 impl Service {
@@ -58,69 +61,80 @@ impl Service {
         visitor: Visitor,
         read: impl Fn(&Probe, &Lessor) -> Result<T> + Send + Sync + 'static,
     ) -> Answer<T> {
-        let context = Context { node: self.node.clone(), leadership: self.node.leadership()? };
+        let leader = self.server.leader()?;
         self.node.confirm_lead().await?;
-        answer(context.visit(visitor, read).await)
+        answer(leader.visit(visitor, read).await)
     }
 
     async fn commit(self, caller: Caller, mutation: Mutation) -> weft_core::Result<MutationReply> {
-        if mutation.encoded_len() > MAX_MUTATION_BYTES {
-            return Err(Failure::invalid(format!("a mutation has at most {MAX_MUTATION_BYTES} bytes")));
-        }
-        let context = Context { leadership: self.node.leadership()?, node: self.node };
-        tokio::spawn(async move { context.mutate(caller, mutation).await }).await?
+        requests::check_mutation(&mutation)?;
+        let leader = self.server.leader()?;
+        tokio::spawn(async move { leader.mutate(caller, mutation).await }).await?
     }
 }
 
 #[tonic::async_trait]
 impl Meta for Service {
-    async fn open_session(&self, request: Request<SessionOptions>) -> Answer<SessionId> {
+    async fn open_session(&self, request: Request<SessionOptions>) -> Answer<proto::SessionId> {
         let (caller, options) = open(request)?;
         let volume = options.volume.clone();
-        self.node.leadership()?;
+        self.server.leader()?;
         self.node.read_local(move |view| caller.volume(view, &volume, Read)).await?;
         let options = SessionOptions { credential: caller.credential_id(), ..options };
         let id = self.node.propose(Kind::OpenSession(options)).await?.number;
-        let cluster = self.node.read_local(|view| view.require(&keys::cluster())).await?;
-        answer(Ok(SessionId { id, restored_at: cluster.restored_at }))
+        let cluster = self.node.read_local(query::cluster).await?;
+        answer(Ok(proto::SessionId { id, restored_at: cluster.restored_at }))
     }
 
     async fn keep_alive(&self, request: Request<SessionReport>) -> Answer<Empty> {
-        let ((caller, SessionReport { id, traffic }), leadership) = (open(request)?, self.node.leadership()?);
+        let ((caller, SessionReport { id, traffic }), leader) = (open(request)?, self.server.leader()?);
         let session = self.node.read(move |view| session(view, caller, id)).await?;
-        leadership.renew_session(id);
-        leadership.traffic.add(session.volume, traffic.unwrap_or_default());
+        leader.sessions.renew(SessionId(id));
+        leader.traffic.add(session.volume, traffic.unwrap_or_default());
         answer(Ok(Empty {}))
     }
 
     async fn close_session(&self, request: Request<SessionReport>) -> Answer<Empty> {
-        let ((caller, SessionReport { id, traffic }), leadership) = (open(request)?, self.node.leadership()?);
-        let session = self.node.read_local(move |view| caller.session(view, id)).await?;
+        let ((caller, SessionReport { id, traffic }), leader) = (open(request)?, self.server.leader()?);
+        let session = self.node.read_local(move |view| caller.session(view, SessionId(id))).await?;
         self.node.propose(Kind::CloseSession(id)).await?;
-        leadership.leases.forget(id);
-        leadership.locks_changed.notify_waiters();
-        session.into_iter().for_each(|session| leadership.traffic.add(session.volume, traffic.unwrap_or_default()));
+        leader.leases.forget(SessionId(id));
+        leader.locks_changed.notify_waiters();
+        session.into_iter().for_each(|session| leader.traffic.add(session.volume, traffic.unwrap_or_default()));
         answer(Ok(Empty {}))
     }
 
     async fn watch(&self, request: Request<WatchRequest>) -> Answer<Recalls> {
-        let ((caller, request), leadership) = (open(request)?, self.node.leadership()?);
-        // The read proves that nobody else led when the client asked, which is when its leases start.
-        self.node.confirm_lead().await?;
-        if !self.node.probe(move |view| session(view, caller, request.session)).await?.caching {
+        let ((caller, request), leader) = (open(request)?, self.server.leader()?);
+        let arrived = Instant::now();
+        let read = move |view: &Probe| {
+            let session = session(view, caller, request.session)?;
+            Ok((session.caching, query::find_volume(view, &session.volume)?.unwrap_or_default().id()))
+        };
+        // Only a refusal needs the lead confirmed first.
+        let (caching, volume) = match self.node.probe(read).await {
+            Ok(found) => found,
+            Err(_) => {
+                self.node.confirm_lead().await?;
+                self.node.probe(read).await?
+            }
+        };
+        if !caching {
             return answer(Err(Failure::invalid("the session was not opened for caching")));
         }
-        let recalls = leadership.leases.watch(request, Instant::now() + HOLD).await;
-        if self.node.metrics().current_term != leadership.leases.term {
+        let recalls = leader.leases.watch(request, volume, arrived + HOLD).await;
+        // This proves that nobody else led when the client asked, which is when its leases start.
+        self.node.confirm_lead_since(arrived).await?;
+        if self.node.metrics().current_term != leader.leases.term {
             return answer(Err(Code::NotLeader.into()));
         }
         answer(Ok(recalls))
     }
 
     async fn surrender(&self, request: Request<SurrenderRequest>) -> Answer<Empty> {
-        let ((caller, request), leadership) = (open(request)?, self.node.leadership()?);
-        self.node.probe(move |view| caller.session(view, request.session)).await?;
-        leadership.leases.surrender(request);
+        let ((caller, request), leader) = (open(request)?, self.server.leader()?);
+        self.node.probe(move |view| caller.session(view, SessionId(request.session))).await?;
+        leader.leases.surrender(request);
         answer(Ok(Empty {}))
     }
 
@@ -144,8 +158,8 @@ impl Meta for Service {
                 Err(Error::Failure(failure)) if caching && failure.code() == Code::NotFound => None,
                 found => Some(lessor.lease(Some(found?))),
             };
-            let key = keys::inodes(lessor.volume).with(request.start);
-            let start = if caching && !request.path.is_empty() { Some(lessor.lease(view.get(&key)?)) } else { None };
+            let start = || query::find_inode(view, lessor.volume, InodeId(request.start));
+            let start = if caching && !request.path.is_empty() { Some(lessor.lease(start()?)) } else { None };
             Ok(LookupReply { found, start })
         });
         read.await
@@ -172,10 +186,10 @@ impl Meta for Service {
     async fn read_map(&self, request: Request<ReadMapRequest>) -> Answer<FileMap> {
         let ((caller, request), ticket_seconds) = (open(request)?, self.node.ticket_seconds);
         let read = self.read_and_lease(reader(caller, &request.volume, request.session), move |view, lessor| {
-            let leadership = lessor.leadership;
-            let mut map = query::read_map(view, &request, |server| leadership.presence.is_up(server))?;
+            let leader = lessor.leader;
+            let mut map = query::read_map(view, &request, |server| leader.cluster.liveness.is_up(server))?;
             for group in &mut map.groups {
-                caller.add_tickets(&leadership.tickets, group, Read, ticket_seconds);
+                caller.add_tickets(&leader.tickets, group, Read, ticket_seconds);
             }
             let Leased { inode, lease, .. } = lessor.lease(map.inode);
             Ok(FileMap { inode, lease, ..map })
@@ -186,34 +200,35 @@ impl Meta for Service {
     async fn read_xattrs(&self, request: Request<InodeRequest>) -> Answer<Xattrs> {
         let (caller, InodeRequest { volume, inode }) = open(request)?;
         let read = self.node.read(move |view| {
-            let volume = caller.volume(view, &volume, Read)?.id;
-            let version = query::inode(view, volume, inode)?.version;
-            Ok(Xattrs { xattrs: view.values(&keys::xattrs(volume).with(inode))?, version })
+            let volume = caller.volume(view, &volume, Read)?.id();
+            let version = query::inode(view, volume, InodeId(inode))?.version;
+            Ok(Xattrs { xattrs: query::xattrs(view, volume, InodeId(inode))?, version })
         });
         answer(read.await)
     }
 
     async fn read_usage(&self, request: Request<InodeRequest>) -> Answer<VolumeUsage> {
-        let (leadership, limit) = (self.node.leadership()?, self.node.metadata_limit());
-        let (caller, InodeRequest { volume, inode }) = open(request)?;
-        let read = self
-            .node
-            .read(move |view| usage::usage(view, &leadership, limit, &caller.volume(view, &volume, Read)?, inode));
+        let (leader, (caller, InodeRequest { volume, inode })) = (self.server.leader()?, open(request)?);
+        self.node.confirm_lead().await?;
+        let read = leader.cluster.survey(move |cluster, view, survey| {
+            usage::usage(cluster, view, survey, &caller.volume(view, &volume, Read)?, InodeId(inode))
+        });
         answer(read.await)
     }
 
     async fn test_lock(&self, request: Request<TestLockRequest>) -> Answer<LockList> {
         let (caller, TestLockRequest { volume, inode, lock }) = open(request)?;
+        let lock = lock.ok_or_else(|| Failure::invalid("the request lacks a lock"))?;
         let LockList { held, waiting } = self.node.read(move |view| locks(view, caller, &volume, inode)).await?;
-        let first = held.into_iter().find(|other| lock.is_some_and(|lock| conflict(other, &lock)));
+        let first = held.into_iter().find(|other| conflict(other, &lock));
         answer(Ok(LockList { held: Vec::from_iter(first), waiting }))
     }
 
     async fn await_lock(&self, request: Request<AwaitLockRequest>) -> Answer<LockProgress> {
-        let (leadership, until) = (self.node.leadership()?, Instant::now() + HOLD);
+        let (leader, until) = (self.server.leader()?, Instant::now() + HOLD);
         let caller = Caller::of(&request)?;
         loop {
-            let (changed, request) = (leadership.locks_changed.notified(), request.get_ref().clone());
+            let (changed, request) = (leader.locks_changed.notified(), request.get_ref().clone());
             let is_granted = self.node.read(move |view| {
                 session(view, caller, request.session)?;
                 let waiting = locks(view, caller, &request.volume, request.inode)?.waiting;
@@ -227,25 +242,25 @@ impl Meta for Service {
     }
 
     async fn reserve(&self, request: Request<ReserveRequest>) -> Answer<Reservation> {
-        let ((caller, request), leadership) = (open(request)?, self.node.leadership()?);
+        let ((caller, request), leader) = (open(request)?, self.server.leader()?);
         if request.avoid.len() + request.full.len() > MAX_SERVERS_AVOIDED {
             return answer(Err(Failure::invalid(format!("at most {MAX_SERVERS_AVOIDED} servers can be avoided"))));
         }
         let volume = request.volume.clone();
         self.node.read_local(move |view| caller.volume(view, &volume, Write)).await?;
-        let mut reservation = placement::reserve(&self.node, &leadership, request, Purpose::Client).await?;
+        let mut reservation = placement::reserve(&leader.cluster, request, Purpose::Client).await?;
         let group = reservation.group.get_or_insert_default();
-        caller.add_tickets(&leadership.tickets, group, Write, self.node.ticket_seconds);
+        caller.add_tickets(&leader.tickets, group, Write, self.node.ticket_seconds);
         answer(Ok(reservation))
     }
 
     async fn report_damage(&self, request: Request<ShardName>) -> Answer<Empty> {
         let (caller, ShardName { group, slot, segment }) = open(request)?;
-        self.node.leadership()?;
+        self.server.leader()?;
         let check = self.node.read_local(move |view| {
             let Some(own) = caller.credential(view)? else { return Ok(()) };
             let volume = query::volume(view, &own.volume)?.id;
-            match view.get(&keys::groups().with(group))?.is_some_and(|group| group.volume != volume) {
+            match query::group(view, GroupId(group))?.is_some_and(|group| group.volume != volume) {
                 true => Err(Failure::denied("the group is another volume's").into()),
                 false => Ok(()),
             }

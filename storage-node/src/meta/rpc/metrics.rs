@@ -5,25 +5,25 @@ use weft_core::metrics::*;
 use weft_core::net::http::Observable;
 use weft_core::proto::{ClusterStatus, PoolStatus, ServerRole, ServerStatus, StatusRequest};
 
-use super::node::Node;
-use super::state::query;
-use super::status::status;
+use crate::meta::cluster::space::metadata_limit;
+use crate::meta::serving::Server;
+use crate::meta::state::query;
 
-impl Observable for Node {
+impl Observable for Server {
     fn is_ready(&self) -> bool {
-        self.metrics().current_leader.is_some()
+        self.node.metrics().current_leader.is_some()
     }
 
     async fn refresh_metrics(&self) {
-        let raft = self.metrics();
-        RAFT_LEADER.set([], self.leads(&raft).into());
+        let raft = self.node.metrics();
+        RAFT_LEADER.set([], self.leads().into());
         RAFT_TERM.set([], raft.current_term);
-        DISK_CAPACITY.set([], self.capacity_bytes);
-        if let Ok((used, _)) = self.read_local(|view| view.database().usage()).await {
+        DISK_CAPACITY.set([], self.node.capacity_bytes);
+        if let Ok((used, _)) = self.node.read_local(|view| view.database().usage()).await {
             DISK_USED.set([], used);
         }
         forget_leaders_figures();
-        if self.leads(&raft)
+        if self.leads()
             && let Err(failure) = self.set_leaders_figures().await
         {
             tracing::debug!(%failure, "the leader's metrics are left out");
@@ -45,26 +45,26 @@ fn forget_leaders_figures() {
     MOVED_BYTES.clear();
 }
 
-impl Node {
+impl Server {
     async fn set_leaders_figures(&self) -> Result<()> {
-        let (leadership, status) = (self.leadership()?, status(self, StatusRequest::default()).await?);
-        HEALTH.set([], status.health as u64);
+        let (leader, status) = (self.leader()?, self.status(StatusRequest::default()).await?);
+        HEALTH.set([], status.shown_health() as u64);
         if let Some(losses) = status.survivable_node_losses {
             NODE_LOSSES.set([], losses.into());
         }
         METADATA_USED.set([], status.metadata_bytes);
-        METADATA_LIMIT.set([], self.metadata_limit());
+        METADATA_LIMIT.set([], metadata_limit(&self.node));
         set_servers(&status);
         status.pools.iter().for_each(|pool| set_pool(pool, &status.servers));
 
-        let raft = self.metrics();
-        for member in self.members(&raft) {
+        let raft = self.node.metrics();
+        for member in self.node.members(&raft) {
             let matched = raft.replication.as_ref().and_then(|all| *all.get(&member.id)?).map_or(0, |id| id.index);
             RAFT_LAG.set([&member.name], raft.last_log_index.unwrap_or(0).saturating_sub(matched));
         }
 
-        let volumes = self.read_local(query::volumes).await?;
-        let traffic = leadership.traffic.of_volumes(&volumes);
+        let volumes = self.node.read_local(query::volumes).await?;
+        let traffic = leader.traffic.of_volumes(&volumes);
         for (volume, traffic) in volumes.iter().zip(traffic) {
             let (name, claim) = (volume.name.as_str(), volume.claim.as_str());
             VOLUME_USED.set([name, claim], volume.allocated_bytes);

@@ -2,22 +2,23 @@
 
 use std::cmp::Reverse;
 
+use weft_core::ids::{GroupId, ServerId, SlotId};
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::ms_from_now;
 use weft_core::proto::{SlotDetail, SlotList, SlotsRequest};
 
 use crate::error::Result;
-use crate::meta::state::{View, keys};
+use crate::meta::state::{Source, query};
 
-pub fn list(view: &impl View, SlotsRequest { server, slots: wanted }: &SlotsRequest) -> Result<SlotList> {
-    let mut slots = Vec::new();
+pub fn list(view: &impl Source, SlotsRequest { server, slots: wanted }: &SlotsRequest) -> Result<SlotList> {
+    let (server, mut slots) = (ServerId(*server), Vec::new());
     let keep_largest = |slots: &mut Vec<SlotDetail>| {
         slots.sort_by_key(|slot| Reverse(slot.bytes));
         slots.truncate(MAX_LISTED_SLOTS);
     };
     if wanted.is_empty() {
-        view.each(&keys::server_slots().with(*server), |row| {
-            slots.extend(describe(view, row.value.value, row.number(0))?);
+        query::each_slot(view, server, |slot, group| {
+            slots.extend(describe(view, group, slot)?);
             if slots.len() == 2 * MAX_LISTED_SLOTS {
                 keep_largest(&mut slots);
             }
@@ -25,8 +26,8 @@ pub fn list(view: &impl View, SlotsRequest { server, slots: wanted }: &SlotsRequ
         })?;
     }
     for &slot in wanted.iter().take(MAX_LISTED_SLOTS) {
-        if let Some(group) = view.get(&keys::server_slots().with(*server).with(slot))? {
-            slots.extend(describe(view, group.value, slot)?);
+        if let Some(group) = query::group_of_slot(view, server, SlotId(slot))? {
+            slots.extend(describe(view, group, SlotId(slot))?);
         }
     }
     keep_largest(&mut slots);
@@ -34,8 +35,8 @@ pub fn list(view: &impl View, SlotsRequest { server, slots: wanted }: &SlotsRequ
 }
 
 /// `None` for a slot that cannot move: its group is empty, or has a move under way.
-fn describe(view: &impl View, group: u64, slot: u64) -> Result<Option<SlotDetail>> {
-    let group = view.require(&keys::groups().with(group))?;
+fn describe(view: &impl Source, group: GroupId, SlotId(slot): SlotId) -> Result<Option<SlotDetail>> {
+    let group = query::named_group(view, group)?;
     let own =
         group.slots.iter().find(|own| own.id == slot).filter(|_| group.live_segments > 0 && group.moving.is_none());
     Ok(own.map(|own| SlotDetail {

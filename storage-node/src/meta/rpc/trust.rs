@@ -9,8 +9,8 @@ use weft_core::proto::trust_server::Trust;
 use weft_core::proto::{Authorities, AuthoritiesRequest};
 
 use super::{Answer, answer};
-use crate::meta::caller::Caller;
-use crate::meta::node::Node;
+use crate::meta::raft::Node;
+use crate::meta::serving::Caller;
 
 pub struct TrustService {
     pub node: Arc<Node>,

@@ -1,34 +1,31 @@
 //! What statfs(2) shows of a volume.
 
-use weft_core::proto::{ServerRole, VolumeRecord, VolumeUsage};
+use weft_core::ids::InodeId;
+use weft_core::proto::{VolumeRecord, VolumeUsage};
 
 use crate::error::Result;
-use crate::meta::leader::Leadership;
-use crate::meta::state::{View, keys, query};
+use crate::meta::cluster::Cluster;
+use crate::meta::cluster::survey::Survey;
+use crate::meta::state::{Source, query};
 
 /// About what an empty file's records take.
 const BYTES_PER_INODE: u64 = 200;
 
 pub fn usage(
-    view: &impl View,
-    leadership: &Leadership,
-    metadata_limit: u64,
+    cluster: &Cluster,
+    view: &impl Source,
+    survey: &Survey,
     volume: &VolumeRecord,
-    inode: u64,
+    inode: InodeId,
 ) -> Result<VolumeUsage> {
-    let chosen = view.get(&keys::inodes(volume.id).with(inode))?.unwrap_or_default().pool;
-    let pool = query::pool_of_file(view, &chosen)?;
-    let servers = view.values(&keys::servers())?;
-    let active = servers.iter().filter(|server| server.pool == pool.name && server.role() == ServerRole::Active);
-    let writable: u64 =
-        active.filter_map(|server| leadership.presence.usage(server.id)).map(|usage| usage.writable_bytes).sum();
-    let geometry = pool.geometry.unwrap_or_default().check()?;
-    let in_pool = writable / u64::from(geometry.width()) * u64::from(geometry.data);
+    let pool = query::pool_of_file(view, &query::find_inode(view, volume.id(), inode)?.unwrap_or_default().pool)?;
+    // What only backups name is freed when it is needed.
+    let in_pool = cluster.free_bytes(&pool, &query::servers(view)?).saturating_add(survey.retained_bytes(&pool.name));
     let (total_bytes, free_bytes) = match volume.quota_bytes {
         0 => (volume.allocated_bytes.saturating_add(in_pool), in_pool),
         quota => (quota, quota.saturating_sub(volume.allocated_bytes).min(in_pool)),
     };
-    let metadata_bytes = view.get(&keys::metadata_bytes())?.unwrap_or_default().value;
-    let free_inodes = metadata_limit.saturating_sub(metadata_bytes) / BYTES_PER_INODE;
+    let metadata = cluster.metadata_use(view, volume)?;
+    let free_inodes = metadata.limit.saturating_sub(metadata.bytes) / BYTES_PER_INODE;
     Ok(VolumeUsage { total_bytes, free_bytes, inodes: volume.inodes, free_inodes })
 }

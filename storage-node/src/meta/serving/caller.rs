@@ -1,13 +1,14 @@
 //! What a caller may reach. The file system's own roles reach every volume, and a credential reaches its own.
 
 use weft_core::access::Peer;
+use weft_core::ids::SessionId;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{self, Credential, GroupLayout, SessionRecord, VolumeRecord};
 use weft_core::ticket::{Operation, TicketKey};
 use weft_core::{Failure, path};
 
-use super::state::{View, keys, query};
 use crate::error::Result;
+use crate::meta::state::{Source, query};
 
 #[derive(Clone, Copy)]
 pub struct Caller(Peer);
@@ -29,10 +30,10 @@ impl Caller {
     }
 
     /// `None` for one of the file system's own roles.
-    pub fn credential(self, view: &impl View) -> Result<Option<Credential>> {
+    pub fn credential(self, view: &impl Source) -> Result<Option<Credential>> {
         let Peer::Holder(fingerprint) = self.0 else { return Ok(None) };
-        let record = view.get(&keys::credentials().named(fingerprint.credential_id()))?;
-        let credential = record.and_then(|record| record.credential).filter(|it| it.fingerprint[..] == fingerprint.0);
+        let credential =
+            query::credential(view, &fingerprint.credential_id())?.filter(|it| it.fingerprint[..] == fingerprint.0);
         Ok(Some(credential.ok_or_else(|| Failure::denied("this credential is not known, or was revoked"))?))
     }
 
@@ -43,7 +44,7 @@ impl Caller {
         }
     }
 
-    pub fn volume(self, view: &impl View, name: &str, need: Operation) -> Result<VolumeRecord> {
+    pub fn volume(self, view: &impl Source, name: &str, need: Operation) -> Result<VolumeRecord> {
         path::check_volume_name(name)?;
         match self.credential(view)? {
             Some(Credential { volume, .. }) if volume != name => {
@@ -57,10 +58,10 @@ impl Caller {
     }
 
     /// `None` if the session has ended.
-    pub fn session(self, view: &impl View, id: u64) -> Result<Option<SessionRecord>> {
-        let (credential, session) = (self.credential(view)?, view.get(&keys::sessions().with(id))?);
+    pub fn session(self, view: &impl Source, id: SessionId) -> Result<Option<SessionRecord>> {
+        let (credential, session) = (self.credential(view)?, query::session(view, id)?);
         // Ids are counted up, so a mutation could otherwise be aimed at a session that is about to be opened.
-        let is_ahead = session.is_none() && id > view.require(&keys::cluster())?.last_id;
+        let is_ahead = session.is_none() && id.0 > query::cluster(view)?.last_id;
         match (credential, &session) {
             (Some(own), other) if is_ahead || other.as_ref().is_some_and(|other| other.credential != own.id) => {
                 Err(Failure::denied("the session is another client's").into())

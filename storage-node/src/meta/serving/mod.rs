@@ -1,212 +1,151 @@
-//! What only the leader knows and does. All progress is in Raft, so the next leader carries on.
+//! The leader's request path: mutations, reads, leases and sessions.
+//!
+//! A [`Server`] lives as long as the process. Whenever its member leads, it has a [`Leader`], with all that is known
+//! for that one term and is not stored.
 
-mod archivist;
-pub mod check;
-mod compactor;
-mod deafness;
-mod defragmenter;
+mod caller;
 mod leases;
-pub mod membership;
-mod mender;
-mod monitor;
-mod mover;
 mod mutation;
-mod pacer;
-pub mod placement;
-mod presence;
-pub mod reading;
-pub mod recovery;
-mod repack;
-mod repair;
-mod restore;
-mod room;
-mod scrubber;
-mod sweeper;
+mod reading;
+mod sessions;
 mod traffic;
-mod upgrader;
 
-use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use caller::Caller;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+pub use reading::{Lessor, Visitor};
+use tokio::sync::Notify;
 use weft_core::proto::cluster_record::Recovery;
-use weft_core::proto::command::{Kind, Room};
-use weft_core::proto::{DataServer, Empty, RaftLogId, SecretRecord};
+use weft_core::proto::command::Kind;
+use weft_core::proto::{ClusterStatus, Empty, SecretRecord, StatusRequest};
 use weft_core::ticket::TicketKey;
 use weft_core::{Code, Result};
 
 use self::leases::Leases;
-use self::pacer::Pacers;
-pub use self::presence::Presence;
-use super::node::Node;
-use super::state::{View, keys};
-use super::survey::{Survey, survey};
+use self::sessions::{Expiry, Sessions};
+use super::cluster::{Ages, Cluster, health};
+use super::maintenance::{self, Context, LastHandOver, upgrader};
+use super::raft::Node;
+use super::state::query;
 use crate::error::{self, Error};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
-struct Surveyed {
-    applied: Option<RaftLogId>,
-    up: BTreeSet<u64>,
-    survey: Arc<Survey>,
+pub struct Server {
+    pub node: Arc<Node>,
+    pub ages: Arc<Ages>,
+    /// Set while this member leads and has caught up.
+    leader: Mutex<Option<Arc<Leader>>>,
+    handed_over: LastHandOver,
 }
 
-/// The soft state of one term.
-pub struct Leadership {
-    pub presence: Presence,
+pub struct Leader {
+    pub node: Arc<Node>,
+    pub cluster: Arc<Cluster>,
+    pub maintenance: Arc<Context>,
     pub leases: Leases,
-    pub locks_changed: tokio::sync::Notify,
-    pub server_given_up: tokio::sync::Notify,
+    pub sessions: Sessions,
+    pub locks_changed: Notify,
     pub tickets: TicketKey,
     pub traffic: traffic::TrafficTotals,
     /// The last event before this term.
     inherited_events: u64,
-    /// When each session was last heard from.
-    sessions: Mutex<HashMap<u64, Instant>>,
-    room: Mutex<Room>,
-    /// Why a leaving server's rebuild is stuck.
-    obstacles: Mutex<HashMap<u64, String>>,
-    surveyed: Mutex<Option<Surveyed>>,
-    pacers: Pacers,
-    opening_group: tokio::sync::Mutex<()>,
-    changing_members: tokio::sync::Mutex<()>,
 }
 
-impl Leadership {
-    pub fn room(&self) -> Room {
-        *self.room.lock()
+impl Server {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, ages: Arc::default(), leader: Mutex::default(), handed_over: LastHandOver::default() }
     }
 
-    fn has_room(&self) -> bool {
-        self.room() == Room::Plenty
+    pub fn leader(&self) -> Result<Arc<Leader>> {
+        self.leader.lock().clone().ok_or_else(|| Code::NotLeader.into())
     }
 
-    pub fn renew_session(&self, id: u64) {
-        self.sessions.lock().insert(id, Instant::now());
+    /// Whether it serves as the leader, and there can be no other.
+    pub fn leads(&self) -> bool {
+        self.node.leads(&self.node.metrics()) && self.leader.lock().is_some()
     }
 
-    pub fn obstacle(&self, server: u64) -> Option<String> {
-        self.obstacles.lock().get(&server).cloned()
+    pub async fn status(&self, request: StatusRequest) -> Result<ClusterStatus> {
+        let leader = if request.allow_stale { None } else { Some(self.leader()?) };
+        health::status(&self.node, self.ages.clone(), leader.as_ref().map(|leader| &leader.cluster), request).await
     }
 
-    /// A survey reads every group, so the last one is kept for as long as nothing changes. It blocks.
-    pub fn survey(&self, view: &impl View, up: &BTreeSet<u64>) -> error::Result<Arc<Survey>> {
-        let applied = view.require(&keys::applied())?.last;
-        let mut surveyed = self.surveyed.lock();
-        if let Some(last) = surveyed.as_ref().filter(|last| last.applied == applied && last.up == *up) {
-            return Ok(last.survey.clone());
+    /// Serves as the leader whenever this member is elected. Returns only when Raft has stopped.
+    pub async fn serve_terms(&self) -> Error {
+        let mut roles = self.node.raft.server_metrics();
+        loop {
+            let (leads, vote) = {
+                let role = roles.borrow_watched();
+                (role.state.is_leader(), role.vote)
+            };
+            let term_ends = roles.wait_until(|role| role.state.is_leader() != leads || role.vote != vote);
+            let ended = tokio::select! {
+                ended = term_ends => ended.is_ok(),
+                () = self.lead(vote.leader_id.term), if leads => true,
+            };
+            if self.leader.lock().take().is_some() {
+                tracing::info!("no longer the leader");
+            }
+            match self.node.metrics().running_state {
+                Err(fatal) => return Error::Raft(fatal.to_string()),
+                Ok(()) if !ended => return Error::Raft("its task ended".into()),
+                Ok(()) => {}
+            }
         }
-        let survey = Arc::new(survey(view, up)?);
-        *surveyed = Some(Surveyed { applied, up: up.clone(), survey: survey.clone() });
-        Ok(survey)
     }
 
-    fn up_among(&self, servers: &[DataServer]) -> BTreeSet<u64> {
-        servers.iter().filter(|server| self.presence.is_up(server)).map(|server| server.id).collect()
-    }
-}
-
-/// What a duty works with.
-#[derive(Clone)]
-pub struct Context {
-    pub node: Arc<Node>,
-    pub leadership: Arc<Leadership>,
-}
-
-/// Does the leader's duties whenever this member leads. Returns only when Raft has stopped.
-pub async fn serve_terms(node: &Arc<Node>) -> Error {
-    let mut roles = node.raft.server_metrics();
-    loop {
-        let (leads, vote) = {
-            let role = roles.borrow_watched();
-            (role.state.is_leader(), role.vote)
+    async fn lead(&self, term: u64) {
+        let leader = loop {
+            match Leader::take_office(&self.node, term).await {
+                Ok(leader) => break Arc::new(leader),
+                Err(failure) => tracing::debug!(%failure, "cannot take office yet"),
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
         };
-        let term_ends = roles.wait_until(|role| role.state.is_leader() != leads || role.vote != vote);
-        let ended = tokio::select! {
-            ended = term_ends => ended.is_ok(),
-            () = lead(node, vote.leader_id.term), if leads => true,
-        };
-        if node.leadership.lock().take().is_some() {
-            tracing::info!("no longer the leader");
-        }
-        match node.metrics().running_state {
-            Err(fatal) => return Error::Raft(fatal.to_string()),
-            Ok(()) if !ended => return Error::Raft("its task ended".into()),
-            Ok(()) => {}
-        }
-    }
-}
-
-async fn lead(node: &Arc<Node>, term: u64) {
-    let leadership = loop {
-        match take_office(node, term).await {
-            Ok(leadership) => break Arc::new(leadership),
-            Err(failure) => tracing::debug!(%failure, "cannot take office yet"),
-        }
-        tokio::time::sleep(RETRY_PAUSE).await;
-    };
-    *node.leadership.lock() = Some(leadership.clone());
-    tracing::info!(term, "leading");
-    let context = &Context { node: node.clone(), leadership };
-    let upkeep = async {
-        recovery::hold(context).await;
+        *self.leader.lock() = Some(leader.clone());
+        tracing::info!(term, "leading");
+        let tidied = |volume, inode| leader.leases.invalidate(volume, inode);
         tokio::join!(
-            archivist::run(context),
-            sweeper::run(context),
-            mender::run(context),
-            mover::run(context),
-            scrubber::run(context),
-            compactor::run(context),
-            upgrader::run(context)
-        )
-    };
-    tokio::join!(monitor::run(context), deafness::run(context), upkeep);
+            leader.maintenance.run_all(leader.inherited_events, &self.handed_over, tidied),
+            maintenance::run(&leader.maintenance, Expiry::new(&leader))
+        );
+    }
 }
 
-async fn take_office(node: &Node, term: u64) -> Result<Leadership> {
-    let cluster = node.read(|view| view.get(&keys::cluster())).await?;
-    if cluster.is_none() {
-        node.propose(Kind::Found(format!("{:032x}", rand::random::<u128>()))).await?;
+impl Leader {
+    async fn take_office(node: &Arc<Node>, term: u64) -> Result<Self> {
+        let before = node.read(query::find_cluster).await?;
+        if before.is_none() {
+            node.propose(Kind::Found(format!("{:032x}", rand::random::<u128>()))).await?;
+            upgrader::try_raise(node).await?;
+        }
+        if before.as_ref().is_some_and(|cluster| cluster.recovery() == Recovery::Loaded) {
+            node.propose(Kind::BeginRecovery(Empty {})).await?;
+        }
+        if node.read_local(query::ticket_key).await?.is_none() {
+            node.propose(Kind::TicketKey(SecretRecord { value: rand::random::<[u8; 32]>().to_vec().into() })).await?;
+        }
+        let ticket_key = node.read_local(query::ticket_key).await?.ok_or(Code::Unavailable)?;
+        let caching = node.read_local(|view| {
+            let volume_of = |name: &str| Ok::<_, Error>(query::find_volume(view, name)?.unwrap_or_default().id());
+            let sessions = query::sessions(view)?.into_iter().filter(|(_, session)| session.caching);
+            sessions.map(|(id, session)| Ok((id, volume_of(&session.volume)?))).collect::<error::Result<Vec<_>>>()
+        });
+        let (leases, cluster) = (Leases::new(term, caching.await?.into_iter()), Cluster::new(node.clone()).await?);
+        Ok(Self {
+            node: node.clone(),
+            maintenance: Context::new(cluster.clone()),
+            cluster,
+            leases,
+            sessions: Sessions::default(),
+            locks_changed: Notify::new(),
+            tickets: TicketKey::new(&ticket_key),
+            traffic: Default::default(),
+            inherited_events: before.unwrap_or_default().last_event,
+        })
     }
-    if cluster.as_ref().is_some_and(|cluster| cluster.recovery() == Recovery::Loaded) {
-        node.propose(Kind::BeginRecovery(Empty {})).await?;
-    }
-    if node.read_local(|view| view.get(&keys::ticket_key())).await?.is_none() {
-        node.propose(Kind::TicketKey(SecretRecord { value: rand::random::<[u8; 32]>().to_vec().into() })).await?;
-    }
-    let ticket_key = node.read_local(|view| view.require(&keys::ticket_key())).await?;
-    let unreachable = node.read_local(|view| view.all(&keys::unreachable())).await?;
-    let caching = node.read_local(|view| {
-        let volume_of = |name: &str| Ok::<_, Error>(view.get(&keys::volumes().named(name))?.unwrap_or_default().id);
-        let sessions = view.all(&keys::sessions())?.into_iter().filter(|row| row.value.caching);
-        sessions.map(|row| Ok((row.number(0), volume_of(&row.value.volume)?))).collect::<error::Result<Vec<_>>>()
-    });
-    Ok(Leadership {
-        leases: Leases::new(term, caching.await?.into_iter()),
-        locks_changed: Default::default(),
-        server_given_up: Default::default(),
-        tickets: TicketKey::new(&ticket_key.value),
-        traffic: Default::default(),
-        presence: Presence::new(unreachable.iter().map(|row| row.number(0))),
-        inherited_events: cluster.unwrap_or_default().last_event,
-        sessions: Mutex::default(),
-        room: Mutex::new(room::measure(node).await?),
-        obstacles: Mutex::default(),
-        surveyed: Mutex::default(),
-        pacers: Pacers::default(),
-        opening_group: Default::default(),
-        changing_members: Default::default(),
-    })
-}
-
-/// Logs why a round of a duty failed. The next round tries again.
-fn note_failure<T>(duty: &str, result: Result<T>) -> Option<T> {
-    match &result {
-        Err(failure) if failure.code() != Code::NotLeader => tracing::warn!(duty, %failure, "will try again"),
-        _ => {}
-    }
-    result.ok()
 }

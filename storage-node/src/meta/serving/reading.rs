@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
+use weft_core::ids::{SessionId, VolumeId};
+use weft_core::proto::command::Room;
 use weft_core::proto::{Inode, Leased};
 use weft_core::ticket::Operation;
 use weft_core::{Code, Failure, Result};
 
 use super::leases::{Moment, Reach};
-use super::{Context, Leadership};
+use super::{Caller, Leader};
 use crate::error;
-use crate::meta::caller::Caller;
-use crate::meta::probe::Probe;
+use crate::meta::store::Probe;
 
 /// Each surrender bars its session from delegations for a while, so more tries than this would take a crowd.
 const MAX_TRIES: usize = 16;
@@ -22,23 +23,23 @@ pub struct Visitor {
     pub volume: String,
     pub need: Operation,
     /// Zero if it wants no leases.
-    pub session: u64,
+    pub session: SessionId,
     pub wants_delegations: bool,
     pub deferred: bool,
 }
 
 /// Grants leases on what was read after a moment.
 pub struct Lessor<'a> {
-    pub leadership: &'a Leadership,
-    pub session: u64,
-    pub volume: u64,
+    pub leader: &'a Leader,
+    pub session: SessionId,
+    pub volume: VolumeId,
     pub moment: Moment,
     pub delegations: bool,
 }
 
 impl Lessor<'_> {
     pub fn lease(&self, inode: Option<Inode>) -> Leased {
-        let (leases, Some(number)) = (&self.leadership.leases, inode.as_ref().map(|inode| inode.number)) else {
+        let (leases, Some(number)) = (&self.leader.leases, inode.as_ref().map(Inode::id)) else {
             return Leased::default();
         };
         let lease = leases.grant(self.session, self.volume, number, self.moment);
@@ -50,27 +51,29 @@ impl Lessor<'_> {
     }
 }
 
-impl Context {
+impl Leader {
     /// Runs `read` until no other session's delegation was in its way. The lead must be confirmed for a true read.
     pub async fn visit<T: Send + 'static>(
-        &self,
+        self: &Arc<Self>,
         visitor: Visitor,
         read: impl Fn(&Probe, &Lessor) -> error::Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        let (leases, shared) = (&self.leadership.leases, Arc::new((visitor, read, self.leadership.clone())));
+        let (leases, shared) = (&self.leases, Arc::new((visitor, read, self.clone())));
         for _ in 0..MAX_TRIES {
             let (moment, shared) = (leases.now(), shared.clone());
             let attempt = self.node.probe(move |view| {
-                let (Visitor { caller, volume: name, need, session, wants_delegations, deferred }, read, leadership) =
+                let (Visitor { caller, volume: name, need, session, wants_delegations, deferred }, read, leader) =
                     &*shared;
-                let volume = caller.volume(view, name, *need)?.id;
-                let record = if *session == 0 { None } else { caller.session(view, *session)? };
-                // A new leader expects a session's delegations in that session's volume alone.
+                let record = caller.volume(view, name, *need)?;
+                let own = if session.0 == 0 { None } else { caller.session(view, *session)? };
+                // A session's leases are all in its own volume, so that no other volume ever waits for it.
+                let (volume, lessee) =
+                    (record.id(), if own.is_some_and(|it| it.volume == *name) { *session } else { SessionId(0) });
+                // What is deferred must not be refused later.
                 let delegations = *wants_delegations
-                    && record.is_some_and(|it| it.volume == *name)
-                    && leadership.has_room()
+                    && leader.cluster.metadata_use(view, &record)?.room() == Room::Plenty
                     && caller.volume(view, name, Operation::Write).is_ok();
-                let found = read(view, &Lessor { leadership, session: *session, volume, moment, delegations });
+                let found = read(view, &Lessor { leader, session: lessee, volume, moment, delegations });
                 Ok((found, Reach { session: *session, volume, inodes: view.inodes(), deferred: *deferred }))
             });
             let (found, reach) = attempt.await?;

@@ -1,21 +1,32 @@
 //! Checks the state machine's tables against each other, in memory that does not grow with the number of files.
 
-use weft_core::bitmap;
-use weft_core::proto::{GroupRecord, Inode, ROOT_INODE, VolumeRecord};
+use std::collections::BTreeSet;
 
-use super::{View, keys, query};
+use weft_core::bitmap;
+use weft_core::ids::{GroupId, InodeId, VolumeId};
+use weft_core::proto::{GroupRecord, Inode, VolumeRecord};
+
+use super::{Source, View, keys, query};
 use crate::error::Result;
 
 /// Calls `report` with each disagreement, and returns the number of inodes.
-pub fn audit(view: &impl View, report: &mut dyn FnMut(String) -> Result<()>) -> Result<u64> {
-    let mut audit = Audit { view, report, inline_bytes: 0 };
+pub fn audit(view: &impl Source, report: &mut dyn FnMut(String) -> Result<()>) -> Result<u64> {
+    let mut audit = Audit { view, report, inline_bytes: 0, deleted: BTreeSet::new() };
     let mut inodes = 0;
     for volume in view.values(&keys::volumes())? {
-        inodes += audit.volume(&volume)?;
+        if query::is_live(&volume) {
+            inodes += audit.volume(&volume)?;
+        } else {
+            audit.deleted.insert(volume.id());
+        }
+        view.each(&keys::extents(volume.id()), |row| {
+            audit.inline_bytes += if row.value.stored().is_none() { row.value.length.into() } else { 0 };
+            Ok(())
+        })?;
     }
     view.each(&keys::groups(), |row| audit.group(&row.value))?;
     view.each(&keys::server_slots(), |row| {
-        let group = view.get(&keys::groups().with(row.value.value))?.unwrap_or_default();
+        let group = view.get(&keys::groups().with(GroupId(row.value.value)))?.unwrap_or_default();
         let target = group.moving.and_then(|moving| moving.target);
         let listed =
             group.slots.iter().chain(&target).any(|slot| (slot.server, slot.id) == (row.number(0), row.number(1)));
@@ -30,15 +41,17 @@ struct Audit<'a, V> {
     view: &'a V,
     report: &'a mut dyn FnMut(String) -> Result<()>,
     inline_bytes: u64,
+    /// Their rows are removed in the order of their keys, and so need not agree.
+    deleted: BTreeSet<VolumeId>,
 }
 
-impl<V: View> Audit<'_, V> {
+impl<V: Source> Audit<'_, V> {
     fn expect(&mut self, holds: bool, complaint: impl FnOnce() -> String) -> Result<()> {
         if holds { Ok(()) } else { (self.report)(complaint()) }
     }
 
     fn volume(&mut self, volume: &VolumeRecord) -> Result<u64> {
-        let (view, id, name) = (self.view, volume.id, &volume.name);
+        let (view, id, name) = (self.view, volume.id(), &volume.name);
         let (mut inodes, mut allocated) = (0, 0);
         view.each(&keys::inodes(id), |row| {
             inodes += 1;
@@ -49,27 +62,24 @@ impl<V: View> Audit<'_, V> {
         self.expect(totals_agree, || format!("the totals of volume {name} are not those of its files"))?;
 
         view.each(&keys::entries(id), |row| {
-            let (parent, inode) = (row.number(0), row.value.value);
+            let (parent, inode) = (InodeId(row.number(0)), InodeId(row.value.value));
             let sound = view.get(&keys::inodes(id).with(inode))?.is_some()
                 && view.get(&keys::inodes(id).with(parent))?.is_some_and(|parent| parent.is_directory())
                 && view.get(&keys::parents(id).with(inode).named(&row.rest))?.is_some();
             self.expect(sound, || format!("the entry for inode {inode} in directory {parent} of {name} dangles"))
         })?;
         view.each(&keys::extents(id), |row| {
-            let (inode, extent) = (row.number(0), &row.value);
+            let (inode, extent) = (InodeId(row.number(0)), &row.value);
             let owned = view.get(&keys::inodes(id).with(inode))?.is_some()
-                || view.get(&keys::trash().with(id).with(inode))?.is_some();
+                || view.get(&keys::untidy_files().with(id).with(inode))?.is_some();
             let backed = match extent.stored() {
-                None => {
-                    self.inline_bytes += u64::from(extent.length);
-                    view.get(&keys::inline_extents(id).named(&row.rest))?.is_some()
-                }
+                None => view.get(&keys::inline_extents(id).named(&row.rest))?.is_some(),
                 Some((segment, _)) => {
-                    let record = view.get(&keys::segments(id).with(segment.group).with(segment.index))?;
+                    let record = view.get(&keys::segments(id).with(segment.group()).with(segment.index))?;
                     record.is_some_and(|record| record.segment == Some(segment))
-                        && view.get(&keys::groups().with(segment.group))?.is_some()
+                        && view.get(&keys::groups().with(segment.group()))?.is_some()
                         && view
-                            .get(&keys::references(id).with(segment.group).with(segment.index).named(&row.rest))?
+                            .get(&keys::references(id).with(segment.group()).with(segment.index).named(&row.rest))?
                             .is_some()
                 }
             };
@@ -80,19 +90,19 @@ impl<V: View> Audit<'_, V> {
         Ok(inodes)
     }
 
-    fn inode(&mut self, volume: u64, inode: &Inode) -> Result<()> {
-        let (view, number) = (self.view, inode.number);
-        let mut links = u32::from(number == ROOT_INODE);
+    fn inode(&mut self, volume: VolumeId, inode: &Inode) -> Result<()> {
+        let (view, number) = (self.view, inode.id());
+        let mut links = u32::from(number == InodeId::ROOT);
         view.each(&keys::parents(volume).with(number), |row| {
             let entry = view.get(&keys::entries(volume).named(&row.rest))?;
-            links += u32::from(entry.is_some_and(|entry| entry.value == number));
+            links += u32::from(entry.is_some_and(|entry| entry.value == number.0));
             Ok(())
         })?;
         if inode.is_directory() && links > 0 {
             links += 1;
             view.each(&keys::entries(volume).with(number), |row| {
-                let child = view.get(&keys::inodes(volume).with(row.value.value))?;
-                links += u32::from(child.is_some_and(|child| child.is_directory() && child.parent == number));
+                let child = view.get(&keys::inodes(volume).with(InodeId(row.value.value)))?;
+                links += u32::from(child.is_some_and(|child| child.is_directory() && child.parent == number.0));
                 Ok(())
             })?;
         }
@@ -102,22 +112,33 @@ impl<V: View> Audit<'_, V> {
             format!("no path leads to inode {number}")
         })?;
 
-        let (mut end, mut allocated, mut ordered) = (0, 0, true);
+        let untidy = view.get(&keys::untidy_files().with(volume).with(number))?.unwrap_or_default();
+        let (mut end, mut visible, mut hidden, mut ordered) = (0, 0, 0, true);
         view.each(&keys::extents(volume).with(number), |row| {
-            ordered &= end <= row.value.offset && row.value.end() == row.number(0);
+            ordered &= row.value.end() == row.number(0);
+            if untidy.ranges > 0 && query::cleared_around(view, volume, number, row.value.end())?.is_some() {
+                hidden += u64::from(row.value.length);
+                return Ok(());
+            }
+            ordered &= end <= row.value.offset;
             end = row.value.end();
-            allocated += u64::from(row.value.length);
+            visible += u64::from(row.value.length);
             Ok(())
         })?;
-        let sound = ordered && end <= inode.size && allocated == inode.allocated;
+        let sound = ordered
+            && end <= inode.size
+            && untidy.discounted_bytes <= hidden
+            && visible + hidden == inode.allocated + untidy.discounted_bytes
+            && view.all(&keys::cleared(volume).with(number))?.len() as u64 == untidy.ranges;
         self.expect(sound, || format!("the extents of inode {number} overlap, or do not match its size"))
     }
 
     fn group(&mut self, group: &GroupRecord) -> Result<()> {
-        let (view, id, volume) = (self.view, group.id, group.volume);
-        let mut totals = (0, 0, 0, 0);
+        let (view, id, volume) = (self.view, group.id(), group.volume());
+        let (mut totals, mut retained) = ((0, 0, 0, 0), (0, 0));
         for record in view.values(&keys::segments(volume).with(id))? {
             let segment = record.segment.unwrap_or_default();
+            let (length, shard_length) = (u64::from(segment.length), u64::from(segment.shard_length));
             let (mut references, mut live_bytes) = (0, 0);
             view.each(&keys::references(volume).with(id).with(segment.index), |row| {
                 let extent = view.get(&keys::extents(volume).named(&row.rest))?;
@@ -125,18 +146,24 @@ impl<V: View> Audit<'_, V> {
                 live_bytes += extent.map_or(0, |extent| u64::from(extent.length));
                 Ok(())
             })?;
-            let sound = references > 0
-                && (references, live_bytes) == (record.references, record.live_bytes)
+            let is_retained =
+                view.get(&keys::retained().with(volume).with(record.died).with(id).with(segment.index))?;
+            let is_counted = (references, live_bytes) == (record.references, record.live_bytes);
+            let sound = (is_counted || self.deleted.contains(&volume))
+                && (record.references == 0) == is_retained.is_some()
                 && !bitmap::contains(&group.dead, segment.index);
             self.expect(sound, || format!("the references to segment {id}/{} are miscounted", segment.index))?;
-            let (length, shard_length) = (u64::from(segment.length), u64::from(segment.shard_length));
-            totals = (totals.0 + 1, totals.1 + length, totals.2 + shard_length, totals.3 + live_bytes);
+            totals = (totals.0 + 1, totals.1 + length, totals.2 + shard_length, totals.3 + record.live_bytes);
+            if record.died > 0 {
+                retained = (retained.0 + 1, retained.1 + length);
+            }
         }
-        let recorded = (group.live_segments, group.stored_bytes, group.slot_bytes, group.live_bytes);
-        self.expect(totals == recorded, || format!("the totals of group {id} are not those of its segments"))?;
+        let sound = totals == (group.live_segments, group.stored_bytes, group.slot_bytes, group.live_bytes)
+            && retained == (group.retained_segments, group.retained_bytes);
+        self.expect(sound, || format!("the totals of group {id} are not those of its segments"))?;
         for slot in &group.slots {
-            let placed = view.get(&keys::servers().with(slot.server))?.is_some()
-                && view.get(&keys::server_slots().with(slot.server).with(slot.id))?.is_some();
+            let placed = view.get(&keys::servers().with(slot.server()))?.is_some()
+                && view.get(&keys::server_slots().with(slot.server()).with(slot.id()))?.is_some();
             self.expect(placed, || format!("slot {} of group {id} is on no known server", slot.id))?;
         }
         Ok(())

@@ -56,6 +56,7 @@ impl Machine<'_> {
     pub(super) fn count_session(&mut self, credential: &str, change: i32) -> Result<()> {
         let key = keys::credentials().named(credential);
         let Some(mut record) = self.txn.get(&key)? else { return Ok(()) };
+        // A credential that is revoked and added again has lost count of the sessions that it had.
         record.sessions = record.sessions.saturating_add_signed(change);
         if record.sessions > MAX_SESSIONS_PER_CREDENTIAL {
             let message = format!("a credential has at most {MAX_SESSIONS_PER_CREDENTIAL} sessions at once");

@@ -3,7 +3,7 @@
 use weft_core::proto::{DataServer, Event};
 use weft_core::units::size;
 
-use super::{Machine, View, keys};
+use super::{Machine, Source, View, keys};
 use crate::error::Result;
 
 const EVENTS_KEPT: u64 = 10_000;
@@ -17,7 +17,7 @@ pub fn warning(reason: &str, message: String) -> Event {
 }
 
 /// Up to `limit` events after the one with this number, as people read them.
-pub fn after(view: &impl View, sequence: u64, limit: usize) -> Result<Vec<Event>> {
+pub fn after(view: &impl Source, sequence: u64, limit: usize) -> Result<Vec<Event>> {
     let rows = view.scan(&keys::events(), &sequence.saturating_add(1).to_be_bytes(), limit)?;
     Ok(rows.into_iter().map(|row| with_units(row.value)).collect())
 }

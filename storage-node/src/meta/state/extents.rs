@@ -1,20 +1,17 @@
 //! File contents: extents, and the references from segments back to them.
 
-use weft_core::limits::{MAX_FILE_BYTES, MAX_INLINE_BYTES};
+use weft_core::ids::{InodeId, VolumeId};
+use weft_core::limits::{MAX_COPIED_EXTENTS, MAX_FILE_BYTES, MAX_INLINE_BYTES};
 use weft_core::proto::command::{Defragmented, Room};
 use weft_core::proto::extent::Source;
 use weft_core::proto::{Allocate, Concatenate, Empty, Extent, Inode, Number, Segment, VolumeRecord, Write};
 use weft_core::{Code, Failure};
 
-use super::volumes::check_quota;
-use super::{Machine, View, keys, query};
+use super::clearing::File;
+use super::{Machine, View, invariant, keys, query, subtract, version_2};
 use crate::error::Result;
 
 const INLINE_BUDGET_BYTES: u64 = 64 << 20;
-const PAGE_EXTENTS: usize = 16;
-/// A few bytes of a command can double a file, so without this one command could exhaust every member. It allows
-/// 256 GiB in whole segments.
-const MAX_COPIED_EXTENTS: usize = 65_536;
 /// Copies may pass the inline budget by this much, since a staged tail is counted twice until its file is released.
 const INLINE_COPY_ALLOWANCE_BYTES: u64 = 8 << 20;
 /// A file is marked for defragmentation after this many writes under `SMALL_WRITE_BYTES`.
@@ -27,92 +24,79 @@ fn checked_end(offset: u64, length: u64) -> Result<u64> {
 }
 
 impl Machine<'_> {
-    pub(super) fn write(&mut self, volume: &mut VolumeRecord, number: u64, write: &Write) -> Result<Inode> {
+    pub(super) fn write(&mut self, volume: &mut VolumeRecord, number: InodeId, write: &Write) -> Result<Inode> {
         let mut inode = self.file_to_change(volume, number)?;
-        let mut extent = write.extent.clone().unwrap_or_default();
+        let (file, mut extent) = (&mut File { volume, inode: &mut inode }, write.extent.clone().unwrap_or_default());
         self.need_room()?;
-        self.admit(volume.id, &extent)?;
+        self.admit(file.volume.id(), &extent)?;
         if write.append {
-            extent.offset = inode.size;
+            extent.offset = file.inode.size;
         }
         let end = checked_end(extent.offset, extent.length.into())?;
-        if extent.offset < inode.size {
-            self.clear_range(volume, &mut inode, extent.offset, end)?;
-        }
-        self.add_extent(volume.id, number, &extent)?;
+        self.clear_range(file, extent.offset, end)?;
+        self.place_extent(file, &extent)?;
         if extent.length < SMALL_WRITE_BYTES {
-            inode.small_writes = inode.small_writes.saturating_add(1);
-            if inode.small_writes >= SMALL_WRITES_TOLERATED {
-                self.txn.put(&keys::fragmented(volume.id).with(number), &Number { value: self.now_ms() });
+            file.inode.small_writes = file.inode.small_writes.saturating_add(1);
+            if file.inode.small_writes >= SMALL_WRITES_TOLERATED {
+                self.txn.put(&keys::fragmented(file.volume.id()).with(number), &Number { value: self.now_ms() });
             }
         }
-        self.grow(volume, &mut inode, extent.length.into(), end);
+        self.grow(file, extent.length.into(), end)?;
         Ok(inode)
     }
 
     pub(super) fn concatenate(
         &mut self,
         volume: &mut VolumeRecord,
-        number: u64,
-        source: u64,
+        number: InodeId,
+        source: InodeId,
         join: &Concatenate,
     ) -> Result<Inode> {
         let mut inode = self.file_to_change(volume, number)?;
-        let source = query::regular_file(&self.txn, volume.id, source)?;
+        let source = query::regular_file(&self.txn, volume.id(), source)?;
         self.need_room()?;
         let to = join.source_end.unwrap_or(u64::MAX).min(source.size);
         let (from, start) = (join.source_start.min(to), join.offset.unwrap_or(inode.size));
         let end = checked_end(start, to - from)?;
-        let mut extents: Vec<Extent> = Vec::new();
-        loop {
-            let page = query::extents(
-                &self.txn,
-                volume.id,
-                source.number,
-                extents.last().map_or(from, Extent::end),
-                to,
-                PAGE_EXTENTS,
-            )?;
-            let is_last = page.len() < PAGE_EXTENTS;
-            self.copied_extents += page.len();
-            extents.extend(page);
-            if self.copied_extents > MAX_COPIED_EXTENTS {
-                return Err(Failure::new(
-                    Code::TooLarge,
-                    format!("one change can copy at most {MAX_COPIED_EXTENTS} extents"),
-                )
-                .into());
-            }
-            if is_last {
-                break;
-            }
+        // A few bytes of a command can double a file.
+        let limit = if self.is_before_version_3() { version_2::MAX_COPIED_EXTENTS } else { MAX_COPIED_EXTENTS };
+        let extents = query::extents(&self.txn, volume.id(), source.id(), from, to, limit + 1 - self.copied_extents)?;
+        self.copied_extents += extents.len();
+        if self.copied_extents > limit {
+            return Err(Failure::new(Code::TooLarge, format!("one change can copy at most {limit} extents")).into());
         }
-        self.clear_range(volume, &mut inode, start, end)?;
-        let mut allocated = 0;
+        let (file, mut allocated) = (&mut File { volume, inode: &mut inode }, 0);
+        self.clear_range(file, start, end)?;
         for extent in extents.iter().filter_map(|extent| extent.clip(from, to)) {
             allocated += u64::from(extent.length);
-            self.add_extent(volume.id, number, &Extent { offset: start + (extent.offset - from), ..extent })?;
+            self.place_extent(file, &Extent { offset: start + (extent.offset - from), ..extent })?;
             if self.cluster.inline_bytes > INLINE_BUDGET_BYTES + INLINE_COPY_ALLOWANCE_BYTES {
                 return Err(Failure::new(Code::NoSpace, "too much inline data waits to be packed").into());
             }
         }
-        self.grow(volume, &mut inode, allocated, if from == to { 0 } else { end });
+        self.grow(file, allocated, if from == to { 0 } else { end })?;
         Ok(inode)
     }
 
-    pub(super) fn allocate(&mut self, volume: &mut VolumeRecord, number: u64, allocate: &Allocate) -> Result<Inode> {
+    pub(super) fn allocate(
+        &mut self,
+        volume: &mut VolumeRecord,
+        number: InodeId,
+        allocate: &Allocate,
+    ) -> Result<Inode> {
         let mut inode = self.file_to_change(volume, number)?;
-        let end = checked_end(allocate.offset, allocate.length)?;
+        let (file, end) = (&mut File { volume, inode: &mut inode }, checked_end(allocate.offset, allocate.length)?);
         match allocate.punch_hole {
-            true => self.clear_range(volume, &mut inode, allocate.offset, end)?,
-            false => check_quota(volume, allocate.length.saturating_sub(inode.allocated))?,
+            true => self.clear_range(file, allocate.offset, end)?,
+            false => self.check_quota(file.volume, allocate.length.saturating_sub(file.inode.allocated))?,
         }
-        self.grow(volume, &mut inode, 0, if allocate.keep_size { 0 } else { end });
+        self.grow(file, 0, if allocate.keep_size { 0 } else { end })?;
         Ok(inode)
     }
 
     pub(super) fn forget_fragmentation(&mut self, file: &Defragmented) -> Result<()> {
-        let (mark, key) = (keys::fragmented(file.volume).with(file.inode), keys::inodes(file.volume).with(file.inode));
+        let (volume, inode) = (VolumeId(file.volume), InodeId(file.inode));
+        let (mark, key) = (keys::fragmented(volume).with(inode), keys::inodes(volume).with(inode));
         if self.txn.get(&mark)?.is_some_and(|marked| marked.value == file.marked_ms) {
             self.txn.delete(&mark);
             self.txn.put(&key, &Inode { small_writes: 0, ..self.txn.require(&key)? });
@@ -122,17 +106,17 @@ impl Machine<'_> {
 
     pub(super) fn truncate(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, size: u64) -> Result<()> {
         query::check_regular(inode)?;
+        self.wait_if_untidy(volume.id(), inode.id())?;
         self.part_from_lost_history(inode);
-        if checked_end(size, 0)? < inode.size {
-            self.clear_range(volume, inode, size, u64::MAX)?;
-        }
-        inode.size = size;
-        inode.modified = self.now();
-        Ok(())
+        let file = &mut File { volume, inode };
+        self.clear_range(file, checked_end(size, 0)?, u64::MAX)?;
+        file.inode.size = size;
+        file.inode.modified = self.now();
+        self.discount_past_size(file)
     }
 
     /// Checks an extent from a client, and commits its segment.
-    fn admit(&mut self, volume: u64, extent: &Extent) -> Result<()> {
+    fn admit(&mut self, volume: VolumeId, extent: &Extent) -> Result<()> {
         match (&extent.source, extent.stored()) {
             (Some(Source::Inline(data)), _) if data.len() == extent.length as usize && !data.is_empty() => {
                 let over_budget = self.cluster.inline_bytes + data.len() as u64 > INLINE_BUDGET_BYTES;
@@ -149,16 +133,19 @@ impl Machine<'_> {
         }
     }
 
-    fn grow(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, allocated: u64, end: u64) {
-        inode.allocated += allocated;
-        volume.allocated_bytes += allocated;
-        inode.size = inode.size.max(end);
-        inode.modified = self.now();
-        self.save(volume, inode);
+    fn grow(&mut self, file: &mut File, allocated: u64, end: u64) -> Result<()> {
+        file.inode.allocated += allocated;
+        file.volume.allocated_bytes += allocated;
+        file.inode.size = file.inode.size.max(end);
+        file.inode.modified = self.now();
+        self.discount_past_size(file)?;
+        self.save(file.volume, file.inode);
+        Ok(())
     }
 
-    fn file_to_change(&self, volume: &VolumeRecord, number: u64) -> Result<Inode> {
-        let mut inode = query::regular_file(&self.txn, volume.id, number)?;
+    fn file_to_change(&self, volume: &VolumeRecord, number: InodeId) -> Result<Inode> {
+        let mut inode = query::regular_file(&self.txn, volume.id(), number)?;
+        self.wait_if_untidy(volume.id(), number)?;
         self.part_from_lost_history(&mut inode);
         Ok(inode)
     }
@@ -170,64 +157,49 @@ impl Machine<'_> {
         }
     }
 
-    /// Makes a hole.
-    fn clear_range(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, start: u64, end: u64) -> Result<()> {
-        inode.rewrites += u64::from(start < end.min(inode.size));
-        let mut position = start;
-        while position < end {
-            let extents = query::extents(&self.txn, volume.id, inode.number, position, end, PAGE_EXTENTS)?;
-            for extent in &extents {
-                self.remove_extent(volume.id, inode.number, extent)?;
-                for kept in [extent.clip(0, start), extent.clip(end, u64::MAX)].iter().flatten() {
-                    self.add_extent(volume.id, inode.number, kept)?;
-                }
-                position = extent.end();
-                let freed = position.min(end) - extent.offset.max(start);
-                inode.allocated -= freed;
-                volume.allocated_bytes -= freed;
-            }
-            if extents.len() < PAGE_EXTENTS {
-                break;
-            }
-        }
+    pub(super) fn add_extent(&mut self, volume: VolumeId, inode: InodeId, extent: &Extent) -> Result<()> {
+        let (end, bytes) = (extent.end(), u64::from(extent.length));
+        self.txn.put(&keys::extents(volume).with(inode).with(end), extent);
+        let Some((segment, _)) = extent.stored() else {
+            self.cluster.inline_bytes += bytes;
+            self.txn.put(&keys::inline_extents(volume).with(inode).with(end), &Empty {});
+            return Ok(());
+        };
+        let references = keys::references(volume).with(segment.group()).with(segment.index);
+        self.txn.put(&references.with(inode).with(end), &Empty {});
+        let key = keys::segments(volume).with(segment.group()).with(segment.index);
+        let (mut record, mut group) = (self.txn.require(&key)?, self.group(segment.group())?);
+        invariant(record.died == 0, || format!("a file refers to a dead segment of group {}", group.id))?;
+        record.references += 1;
+        record.live_bytes += bytes;
+        group.live_bytes += bytes;
+        self.txn.put(&key, &record);
+        self.save_group(&group);
         Ok(())
     }
 
-    pub(super) fn add_extent(&mut self, volume: u64, inode: u64, extent: &Extent) -> Result<()> {
-        self.txn.put(&keys::extents(volume).with(inode).with(extent.end()), extent);
+    pub(super) fn remove_extent(&mut self, volume: VolumeId, inode: InodeId, extent: &Extent) -> Result<()> {
+        let (end, bytes) = (extent.end(), u64::from(extent.length));
+        self.txn.delete(&keys::extents(volume).with(inode).with(end));
         let Some((segment, _)) = extent.stored() else {
-            self.cluster.inline_bytes += u64::from(extent.length);
-            self.txn.put(&keys::inline_extents(volume).with(inode).with(extent.end()), &Empty {});
-            return Ok(());
+            self.txn.delete(&keys::inline_extents(volume).with(inode).with(end));
+            return subtract(&mut self.cluster.inline_bytes, bytes, "the inline bytes");
         };
-        let reference = keys::references(volume).with(segment.group).with(segment.index).with(inode).with(extent.end());
-        self.txn.put(&reference, &Empty {});
-        self.count_reference(volume, segment, extent.length.into())
+        let references = keys::references(volume).with(segment.group()).with(segment.index);
+        self.txn.delete(&references.with(inode).with(end));
+        self.release_segment(volume, segment, 1, bytes)
     }
 
-    pub(super) fn remove_extent(&mut self, volume: u64, inode: u64, extent: &Extent) -> Result<()> {
-        self.txn.delete(&keys::extents(volume).with(inode).with(extent.end()));
-        let Some((segment, _)) = extent.stored() else {
-            self.cluster.inline_bytes -= u64::from(extent.length);
-            self.txn.delete(&keys::inline_extents(volume).with(inode).with(extent.end()));
-            return Ok(());
-        };
-        self.txn
-            .delete(&keys::references(volume).with(segment.group).with(segment.index).with(inode).with(extent.end()));
-        self.released.insert((volume, segment.group, segment.index));
-        self.count_reference(volume, segment, -i64::from(extent.length))
-    }
-
-    /// Counts one reference of `bytes` more, or one fewer if negative.
-    fn count_reference(&mut self, volume: u64, segment: Segment, bytes: i64) -> Result<()> {
-        let key = keys::segments(volume).with(segment.group).with(segment.index);
-        let mut record = self.txn.require(&key)?;
-        record.references = record.references.saturating_add_signed(bytes.signum());
-        record.live_bytes = record.live_bytes.saturating_add_signed(bytes);
+    /// Counts some references fewer, which have `bytes` together.
+    pub(super) fn release_segment(&mut self, volume: VolumeId, segment: Segment, count: u64, bytes: u64) -> Result<()> {
+        let key = keys::segments(volume).with(segment.group()).with(segment.index);
+        let (mut record, mut group) = (self.txn.require(&key)?, self.group(segment.group())?);
+        subtract(&mut record.references, count, "a segment's references")?;
+        subtract(&mut record.live_bytes, bytes, "a segment's live bytes")?;
+        subtract(&mut group.live_bytes, bytes, "a group's live bytes")?;
         self.txn.put(&key, &record);
-        let mut group = self.txn.require(&keys::groups().with(segment.group))?;
-        group.live_bytes = group.live_bytes.saturating_add_signed(bytes);
         self.save_group(&group);
+        self.released.insert((volume, segment.group(), segment.index));
         Ok(())
     }
 }

@@ -1,18 +1,16 @@
 //! An inode's life: birth, attributes, and deletion.
 
+use weft_core::ids::{InodeId, SessionId};
 use weft_core::limits::{MAX_NAME_BYTES, MAX_RESERVED_INODES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES, MODE_BITS};
 use weft_core::proto::command::Room;
 use weft_core::proto::{
-    Empty, FileKind, Inode, SessionRecord, SetAttributes, SetXattr, Timestamp, VolumeRecord, Xattr,
+    FileKind, Inode, SessionRecord, SetAttributes, SetXattr, Timestamp, Untidy, VolumeRecord, Xattr,
 };
 use weft_core::{Code, Failure};
 
-use super::{Machine, View, keys, query};
+use super::clearing::EXTENTS_REMOVED_AT_ONCE;
+use super::{Machine, View, keys, query, subtract};
 use crate::error::Result;
-
-/// A larger file is freed in later commands, so that no one command takes long.
-const EXTENTS_FREED_AT_ONCE: usize = 64;
-const EXTENTS_REAPED_AT_ONCE: usize = 1024;
 
 /// Returns the first of the numbers.
 pub fn reserve_inodes(volume: &mut VolumeRecord, count: u32) -> Result<u64> {
@@ -45,14 +43,14 @@ impl Machine<'_> {
     pub(super) fn reserved_inode(
         &mut self,
         volume: &mut VolumeRecord,
-        session: u64,
+        session: SessionId,
         kind: FileKind,
         number: u64,
     ) -> Result<Inode> {
         let record = self.txn.require(&keys::sessions().with(session))?;
         if !(record.last_created + 1..=volume.last_inode).contains(&number)
-            || self.txn.get(&keys::inodes(volume.id).with(number))?.is_some()
-            || self.txn.get(&keys::trash().with(volume.id).with(number))?.is_some()
+            || self.txn.get(&keys::inodes(volume.id()).with(InodeId(number)))?.is_some()
+            || self.txn.get(&keys::untidy_files().with(volume.id()).with(InodeId(number)))?.is_some()
         {
             return Err(Failure::conflict(format!("inode {number} is not reserved, or is in use")).into());
         }
@@ -69,18 +67,18 @@ impl Machine<'_> {
     /// Stores a change that users can see.
     pub(super) fn save(&mut self, volume: &VolumeRecord, inode: &mut Inode) {
         inode.version = self.next_id();
-        self.changed.insert(inode.number);
+        self.changed.insert(inode.id());
         inode.changed = self.now();
-        self.txn.put(&keys::inodes(volume.id).with(inode.number), inode);
+        self.txn.put(&keys::inodes(volume.id()).with(inode.id()), inode);
     }
 
     pub(super) fn set_attributes(
         &mut self,
         volume: &mut VolumeRecord,
-        number: u64,
+        number: InodeId,
         change: &SetAttributes,
     ) -> Result<Inode> {
-        let mut inode = query::inode(&self.txn, volume.id, number)?;
+        let mut inode = query::inode(&self.txn, volume.id(), number)?;
         if [change.accessed, change.modified].iter().flatten().any(|time| time.nanos >= 1_000_000_000) {
             return Err(Failure::invalid("a time has more than a second of nanoseconds").into());
         }
@@ -110,26 +108,29 @@ impl Machine<'_> {
         Ok(name.to_owned())
     }
 
-    pub(super) fn set_xattr(&mut self, volume: &VolumeRecord, number: u64, change: &SetXattr) -> Result<Inode> {
-        let mut inode = query::inode(&self.txn, volume.id, number)?;
+    pub(super) fn set_xattr(&mut self, volume: &VolumeRecord, number: InodeId, change: &SetXattr) -> Result<Inode> {
+        let mut inode = query::inode(&self.txn, volume.id(), number)?;
         if !(1..=MAX_NAME_BYTES).contains(&change.name.len()) || change.name.contains(&0) {
             return Err(
                 Failure::invalid(format!("an attribute's name has 1 to {MAX_NAME_BYTES} bytes, none NUL")).into()
             );
         }
-        let key = keys::xattrs(volume.id).with(number).named(&change.name);
+        let key = keys::xattrs(volume.id()).with(number).named(&change.name);
         let exists = self.txn.get(&key)?.is_some();
         match (exists, change.exists.or(change.value.is_none().then_some(true))) {
             (false, Some(true)) => return Err(Failure::new(Code::NotFound, "no such attribute").into()),
             (true, Some(false)) => return Err(Failure::new(Code::Exists, "the attribute exists").into()),
-            _ => inode.xattrs = inode.xattrs + u32::from(change.value.is_some()) - u32::from(exists),
+            _ => {
+                inode.xattrs += u32::from(change.value.is_some());
+                subtract(&mut inode.xattrs, exists.into(), "a file's attributes")?;
+            }
         }
         match &change.value {
             None => self.txn.delete(&key),
             Some(value) => {
                 self.need_room()?;
                 self.txn.put(&key, &Xattr { name: change.name.clone(), value: value.clone() });
-                let all = self.txn.values(&keys::xattrs(volume.id).with(number))?;
+                let all = self.txn.values(&keys::xattrs(volume.id()).with(number))?;
                 let total: usize = all.iter().map(|xattr| xattr.name.len() + xattr.value.len()).sum();
                 if value.len() > MAX_XATTR_VALUE_BYTES || total > MAX_XATTR_TOTAL_BYTES {
                     let limits = format!("{MAX_XATTR_VALUE_BYTES} bytes each and {MAX_XATTR_TOTAL_BYTES} for a file");
@@ -143,42 +144,25 @@ impl Machine<'_> {
 
     /// Deletes an inode that has neither a name nor a holder.
     pub(super) fn delete_if_unused(&mut self, volume: &mut VolumeRecord, inode: &Inode) -> Result<()> {
-        if inode.links > 0 || self.txn.first(&keys::holders(volume.id).with(inode.number))?.is_some() {
+        if inode.links > 0 || self.txn.first(&keys::holders(volume.id()).with(inode.id()))?.is_some() {
             return Ok(());
         }
-        volume.inodes -= 1;
-        volume.allocated_bytes -= inode.allocated;
-        self.txn.delete(&keys::inodes(volume.id).with(inode.number));
-        self.txn.delete(&keys::locks(volume.id).with(inode.number));
-        self.txn.delete(&keys::fragmented(volume.id).with(inode.number));
+        let (id, number) = (volume.id(), inode.id());
+        subtract(&mut volume.inodes, 1, "a volume's inodes")?;
+        subtract(&mut volume.allocated_bytes, inode.allocated, "a volume's allocated bytes")?;
+        self.txn.delete(&keys::inodes(id).with(number));
+        self.txn.delete(&keys::locks(id).with(number));
+        self.txn.delete(&keys::fragmented(id).with(number));
         if inode.xattrs > 0 {
-            self.txn.delete_all(&keys::xattrs(volume.id).with(inode.number))?;
+            self.txn.delete_all(&keys::xattrs(id).with(number))?;
         }
-        if inode.allocated > 0
-            && self.free_extents(volume.id, inode.number, EXTENTS_FREED_AT_ONCE)? == EXTENTS_FREED_AT_ONCE
-        {
-            self.txn.put(&keys::trash().with(volume.id).with(inode.number), &Empty {});
-        }
-        Ok(())
-    }
-
-    pub(super) fn reap(&mut self) -> Result<()> {
-        let mut budget = EXTENTS_REAPED_AT_ONCE;
-        for file in self.txn.scan(&keys::trash(), &[], EXTENTS_FREED_AT_ONCE)? {
-            budget -= self.free_extents(file.number(0), file.number(1), budget)?;
-            if budget == 0 {
-                break;
+        let untidy = keys::untidy_files().with(id).with(number);
+        if inode.allocated > 0 && self.txn.get(&untidy)?.is_none() {
+            let removed = self.remove_extents(id, number, 0, inode.size + 1, EXTENTS_REMOVED_AT_ONCE)?;
+            if removed.len() == EXTENTS_REMOVED_AT_ONCE {
+                self.txn.put(&untidy, &Untidy::default());
             }
-            self.txn.delete(&keys::trash().named(&file.rest));
         }
         Ok(())
-    }
-
-    fn free_extents(&mut self, volume: u64, inode: u64, limit: usize) -> Result<usize> {
-        let extents = self.txn.scan(&keys::extents(volume).with(inode), &[], limit)?;
-        for extent in &extents {
-            self.remove_extent(volume, inode, &extent.value)?;
-        }
-        Ok(extents.len())
     }
 }

@@ -1,110 +1,132 @@
-//! Every table of the state machine. A key is a volume id, a table byte, and the parts that each comment names.
-//! Volume 0 holds the cluster's own tables. This is the stored format: see docs/formats.md.
+//! Every table of the state machine. A key is a volume id, a table byte, and the parts in brackets. Volume 0 holds the
+//! cluster's own tables. This is the stored format: see docs/formats.md.
 
+use weft_core::ids::{GroupId, InodeId, ServerId, SessionId, SlotId, VolumeId};
 use weft_core::proto::{
-    ClusterRecord, CredentialRecord, DamageRecord, DataServer, Empty, Event, Extent, GroupRecord, Inode, LockList,
-    Notes, Number, PlannedMove, PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord, SecretRecord, SegmentRecord,
-    SessionRecord, SweepRecord, VolumeRecord, Xattr,
+    ClusterRecord, CredentialRecord, DamageRecord, DataServer, Empty, EndedSession, Event, Extent, GroupRecord, Inode,
+    LockList, Notes, Number, PlannedMove, PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord, SecretRecord,
+    SegmentRecord, SessionRecord, Summary, SweepRecord, Untidy, VolumeRecord, Xattr,
 };
 
 use super::kv::Key;
 
+/// The last part of a key, of any length.
+pub enum Name {}
+/// A segment's place in its group.
+type Index = u32;
+/// The offset in its file at which an extent ends.
+type End = u64;
+
+macro_rules! parts {
+    () => { () };
+    ($first:ty $(, $rest:ty)*) => { ($first, parts!($($rest),*)) };
+}
+
 macro_rules! tables {
-    ($($(#[$doc:meta])* $byte:literal $name:ident($($volume:ident)?) -> $value:ty;)*) => {
-        $($(#[$doc])* pub fn $name($($volume: u64)?) -> Key<$value> {
-            Key::new([$($volume,)? 0][0], $byte)
+    ($($(#[$doc:meta])* $byte:literal $name:ident($($volume:ident)?) [$($part:ty),*] -> $value:ty;)*) => {
+        $($(#[$doc])* pub(super) fn $name($($volume: VolumeId)?) -> Key<$value, parts!($($part),*)> {
+            Key::new([$($volume.0,)? 0][0], $byte)
         })*
     };
 }
 
 tables! {
     /// How far Raft's log has been applied.
-    b'A' applied() -> RaftApplied;
-    /// The size of all other keys and values.
-    b'B' metadata_bytes() -> Number;
-    b'C' cluster() -> ClusterRecord;
-    /// Group, segment index.
-    b'D' damage() -> DamageRecord;
-    /// Sequence number.
-    b'E' events() -> Event;
-    /// The name of a server under which a disk of another file system was seen.
-    b'F' foreign_disks() -> Empty;
-    /// Group.
-    b'G' groups() -> GroupRecord;
-    /// Session, volume, inode: how often the session holds it.
-    b'H' session_holds() -> Number;
-    /// The id of a credential.
-    b'I' credentials() -> CredentialRecord;
-    b'J' ticket_key() -> SecretRecord;
-    /// Session, volume, inode: files on which the session holds or awaits a lock.
-    b'K' session_locks() -> Empty;
-    /// Server, slot: its group. Slots that are being filled are listed too.
-    b'L' server_slots() -> Number;
-    /// Pool, a zero byte, group.
-    b'M' all_planned_moves() -> PlannedMove;
-    b'N' notes() -> Notes;
-    /// Group: those that are not sealed.
-    b'O' open_groups() -> Empty;
-    /// Name.
-    b'P' pools() -> PoolRecord;
-    /// Session, sequence number.
-    b'Q' replies() -> Reply;
-    /// Server name.
-    b'R' recycles() -> Recycle;
-    /// Server.
-    b'S' servers() -> DataServer;
-    /// Volume, inode: a deleted file that still has extents.
-    b'T' trash() -> Empty;
-    /// Server or metadata member: the time in milliseconds at which it became unreachable.
-    b'U' unreachable() -> Number;
-    /// Name. A volume that is being deleted has one that starts with a slash.
-    b'V' volumes() -> VolumeRecord;
-    /// Server, slot.
-    b'W' sweeps() -> SweepRecord;
-    /// Server.
-    b'X' retired() -> RetiredRecord;
-    /// Server name: the time in milliseconds at which its disk was destroyed, until it has a server again.
-    b'Y' awaited() -> Number;
-    /// Session.
-    b'Z' sessions() -> SessionRecord;
+    b'A' applied() [] -> RaftApplied;
+    b'B' summary() [] -> Summary;
+    b'C' cluster() [] -> ClusterRecord;
+    b'D' damage() [GroupId, Index] -> DamageRecord;
+    /// By sequence number.
+    b'E' events() [u64] -> Event;
+    /// The names of servers under which a disk of another file system was seen.
+    b'F' foreign_disks() [Name] -> Empty;
+    b'G' groups() [GroupId] -> GroupRecord;
+    /// How often the session holds the inode.
+    b'H' session_holds() [SessionId, VolumeId, InodeId] -> Number;
+    b'I' credentials() [Name] -> CredentialRecord;
+    b'J' ticket_key() [] -> SecretRecord;
+    /// The files on which the session holds or awaits a lock.
+    b'K' session_locks() [SessionId, VolumeId, InodeId] -> Empty;
+    /// The slot's group. Slots that are being filled are listed too.
+    b'L' server_slots() [ServerId, SlotId] -> Number;
+    /// See `planned_moves`.
+    b'M' all_planned_moves() [Name] -> PlannedMove;
+    b'N' notes() [] -> Notes;
+    /// Those that are not sealed.
+    b'O' open_groups() [GroupId] -> Empty;
+    b'P' pools() [Name] -> PoolRecord;
+    /// By sequence number.
+    b'Q' replies() [SessionId, u64] -> Reply;
+    /// By the server's name.
+    b'R' recycles() [Name] -> Recycle;
+    b'S' servers() [ServerId] -> DataServer;
+    b'T' untidy_files() [VolumeId, InodeId] -> Untidy;
+    /// By the id of a data server or a member: the time in milliseconds at which it became unreachable.
+    b'U' unreachable() [u64] -> Number;
+    /// A volume that is being deleted has a name that starts with a slash.
+    b'V' volumes() [Name] -> VolumeRecord;
+    b'W' sweeps() [ServerId, SlotId] -> SweepRecord;
+    b'X' retired() [ServerId] -> RetiredRecord;
+    /// The time in milliseconds at which a server's disk was destroyed, until its name has a server again.
+    b'Y' awaited() [Name] -> Number;
+    b'Z' sessions() [SessionId] -> SessionRecord;
+    /// The size of the volume's keys and values.
+    b'a' volume_bytes() [VolumeId] -> Number;
+    /// The segments that only backups name, in the order of their deaths.
+    b'r' retained() [VolumeId, u64, GroupId, Index] -> Empty;
+    b'z' ended_sessions() [SessionId] -> EndedSession;
 
-    /// Group, segment index, inode, end of extent: who refers to a segment.
-    b'b' references(volume) -> Empty;
-    /// Directory, name: the inode.
-    b'd' entries(volume) -> Number;
-    /// Inode, end of extent. By the end, so that one forward scan finds the extent that covers an offset.
-    b'e' extents(volume) -> Extent;
-    /// Inode: the time in milliseconds of the last small write to a file that has had many.
-    b'f' fragmented(volume) -> Number;
-    /// Inode, session.
-    b'h' holders(volume) -> Empty;
-    /// Inode.
-    b'i' inodes(volume) -> Inode;
-    /// Inode.
-    b'l' locks(volume) -> LockList;
-    /// Inode, end of extent: the extents that are inline.
-    b'n' inline_extents(volume) -> Empty;
-    /// Inode, directory, name: the reverse of `entries`.
-    b'p' parents(volume) -> Empty;
-    /// Group, segment index.
-    b's' segments(volume) -> SegmentRecord;
-    /// Inode, name.
-    b'x' xattrs(volume) -> Xattr;
+    /// Who refers to a segment.
+    b'b' references(volume) [GroupId, Index, InodeId, End] -> Empty;
+    /// The extents that end from the value to the key, both included, are no longer part of the file.
+    b'c' cleared(volume) [InodeId, End] -> Number;
+    /// The inode that has a name in a directory.
+    b'd' entries(volume) [InodeId, Name] -> Number;
+    /// By the end, so that one forward scan finds the extent that covers an offset.
+    b'e' extents(volume) [InodeId, End] -> Extent;
+    /// The time in milliseconds of the last small write to a file that has had many.
+    b'f' fragmented(volume) [InodeId] -> Number;
+    b'h' holders(volume) [InodeId, SessionId] -> Empty;
+    b'i' inodes(volume) [InodeId] -> Inode;
+    b'l' locks(volume) [InodeId] -> LockList;
+    b'n' inline_extents(volume) [InodeId, End] -> Empty;
+    /// An inode, a directory, and its name there: the reverse of `entries`.
+    b'p' parents(volume) [InodeId, InodeId, Name] -> Empty;
+    b's' segments(volume) [GroupId, Index] -> SegmentRecord;
+    b'x' xattrs(volume) [InodeId, Name] -> Xattr;
 }
 
-/// Group.
-pub fn planned_moves(pool: &str) -> Key<PlannedMove> {
-    all_planned_moves().named(pool).named([0])
+pub(super) fn planned_moves(pool: &str) -> Key<PlannedMove, parts!(GroupId)> {
+    all_planned_moves().named(pool).followed_by([0])
 }
 
-pub const DELETED_VOLUME_PREFIX: &str = "/";
+pub(super) const DELETED_VOLUME_PREFIX: &str = "/";
 
-pub fn deleted_volumes() -> Key<VolumeRecord> {
-    volumes().named(DELETED_VOLUME_PREFIX)
+pub(super) fn deleted_volumes() -> Key<VolumeRecord, parts!(Name)> {
+    volumes().followed_by(DELETED_VOLUME_PREFIX)
 }
 
-/// The inode that a key of the table `inodes` names.
-pub fn inode_number(key: &[u8]) -> Option<u64> {
-    let (&table, number) = key.get(size_of::<u64>()..)?.split_first()?;
-    (table == b'i').then_some(u64::from_be_bytes(number.try_into().ok()?))
+pub(super) fn deleted_volume(volume: VolumeId) -> Key<VolumeRecord> {
+    deleted_volumes().named(volume.to_string())
+}
+
+/// The volume that a key belongs to, unless it is the cluster's.
+pub(super) fn volume_of(key: &[u8]) -> Option<VolumeId> {
+    key.first_chunk().copied().map(u64::from_be_bytes).filter(|&id| id != 0).map(VolumeId)
+}
+
+/// The number that a key has after `table`, if it is in that table and has nothing more.
+fn only_number<T, P>(table: &Key<T, P>, key: &[u8]) -> Option<u64> {
+    key.strip_prefix(table.as_bytes())?.try_into().ok().map(u64::from_be_bytes)
+}
+
+/// The inode whose record has this key.
+pub fn inode_of(key: &[u8]) -> Option<InodeId> {
+    let rest = key.get(size_of::<u64>()..)?.strip_prefix(b"i")?;
+    rest.try_into().ok().map(u64::from_be_bytes).map(InodeId)
+}
+
+/// The group whose record has this key.
+pub fn group_of(key: &[u8]) -> Option<GroupId> {
+    key.get(size_of::<u64>()).filter(|&&table| table == b'G').and_then(|_| only_number(&groups(), key)).map(GroupId)
 }

@@ -5,8 +5,8 @@ use std::marker::PhantomData;
 use std::ops::Bound;
 
 use prost::Message;
-use weft_core::Failure;
 
+use super::records::Record;
 use crate::error::{Error, Result};
 
 const FORMAT: u8 = 1;
@@ -18,35 +18,50 @@ pub fn encode(message: &impl Message) -> Vec<u8> {
 }
 
 pub fn decode<T: Message + Default>(value: &[u8]) -> Result<T> {
-    let what = || format!("a stored {}", std::any::type_name::<T>().rsplit("::").next().unwrap_or_default());
     match value.split_first() {
-        Some((&FORMAT, message)) => T::decode(message).map_err(|_| Error::Damaged(what())),
+        Some((&FORMAT, message)) => T::decode(message).map_err(|_| Error::Damaged(stored::<T>())),
         Some((&found, _)) if found > FORMAT => {
-            Err(Error::NewerFormat { what: what(), found: found.into(), known: FORMAT.into() })
+            Err(Error::NewerFormat { what: stored::<T>(), found: found.into(), known: FORMAT.into() })
         }
-        _ => Err(Error::Damaged(what())),
+        _ => Err(Error::Damaged(stored::<T>())),
     }
 }
 
-/// The key of a `T`, or the prefix of many. Numbers are big-endian, so that keys sort by them.
-pub struct Key<T> {
+fn stored<T>() -> String {
+    format!("a stored {}", std::any::type_name::<T>().rsplit("::").next().unwrap_or_default())
+}
+
+pub(super) fn decode_record<T: Record>(value: &[u8]) -> Result<T> {
+    Some(decode::<T>(value)?).filter(T::is_whole).ok_or_else(|| Error::Damaged(stored::<T>()))
+}
+
+/// The key of a `T`, or the prefix of many. `Parts` lists the types that are still to come, as nested pairs.
+pub(super) struct Key<T, Parts = ()> {
     bytes: Vec<u8>,
-    value: PhantomData<fn() -> T>,
+    types: PhantomData<fn() -> (T, Parts)>,
 }
 
-impl<T> Key<T> {
+impl<T, Next: Into<u64>, Rest> Key<T, (Next, Rest)> {
+    /// Numbers are big-endian, so that keys sort by them.
+    pub fn with(self, part: Next) -> Key<T, Rest> {
+        self.followed_by(part.into().to_be_bytes())
+    }
+}
+
+impl<T, Parts> Key<T, Parts> {
     pub fn new(volume: u64, table: u8) -> Self {
-        Self { bytes: Vec::with_capacity(48), value: PhantomData }.with(volume).named([table])
+        let empty = Self { bytes: Vec::with_capacity(48), types: PhantomData };
+        empty.followed_by::<Parts>(volume.to_be_bytes()).followed_by([table])
     }
 
-    pub fn with(self, number: impl Into<u64>) -> Self {
-        self.named(number.into().to_be_bytes())
+    /// Ends the key with a name, or with the rest of a scanned row's key.
+    pub fn named(self, name: impl AsRef<[u8]>) -> Key<T> {
+        self.followed_by(name)
     }
 
-    /// A name is the last part of a key, or is ended by a byte that it cannot have.
-    pub fn named(mut self, name: impl AsRef<[u8]>) -> Self {
-        self.bytes.extend_from_slice(name.as_ref());
-        self
+    pub fn followed_by<Rest>(mut self, bytes: impl AsRef<[u8]>) -> Key<T, Rest> {
+        self.bytes.extend_from_slice(bytes.as_ref());
+        Key { bytes: self.bytes, types: PhantomData }
     }
 
     pub fn as_bytes(&self) -> &[u8] {
@@ -67,7 +82,7 @@ impl<T> Key<T> {
 }
 
 /// A result of a scan.
-pub struct Row<T> {
+pub(super) struct Row<T> {
     /// The key after the scanned prefix.
     pub rest: Vec<u8>,
     pub value: T,
@@ -99,40 +114,54 @@ pub trait Source {
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>>;
 }
 
+fn rows<T: Record>(pairs: Vec<Pair>, prefix_length: usize) -> Result<Vec<Row<T>>> {
+    let row = |(mut key, value): Pair| Ok(Row { rest: key.split_off(prefix_length), value: decode_record(&value)? });
+    pairs.into_iter().map(row).collect()
+}
+
 /// Typed reads.
-pub trait View: Source {
-    fn get<T: Message + Default>(&self, key: &Key<T>) -> Result<Option<T>> {
-        self.read(&key.bytes)?.map(|value| decode(&value)).transpose()
+pub(super) trait View: Source {
+    fn get<T: Record>(&self, key: &Key<T>) -> Result<Option<T>> {
+        self.read(&key.bytes)?.map(|value| decode_record(&value)).transpose()
     }
 
     /// A record that another one refers to.
-    fn require<T: Message + Default>(&self, key: &Key<T>) -> Result<T> {
-        let missing = || Failure::internal(format!("the metadata lacks the record {:02x?}; run weft fsck", key.bytes));
-        Ok(self.get(key)?.ok_or_else(missing)?)
+    fn require<T: Record>(&self, key: &Key<T>) -> Result<T> {
+        self.get(key)?.ok_or_else(|| Error::Corrupt(format!("{} is missing at {:02x?}", stored::<T>(), key.bytes)))
     }
 
     /// The first `limit` rows under `prefix` whose rest is at least `from`.
-    fn scan<T: Message + Default>(&self, prefix: &Key<T>, from: &[u8], limit: usize) -> Result<Vec<Row<T>>> {
-        let pairs = self.read_range(&[&prefix.bytes, from].concat(), &prefix.upper_bound(), limit)?;
-        let row = |(mut key, value): Pair| Ok(Row { rest: key.split_off(prefix.bytes.len()), value: decode(&value)? });
-        pairs.into_iter().map(row).collect()
+    fn scan<T: Record, P>(&self, prefix: &Key<T, P>, from: &[u8], limit: usize) -> Result<Vec<Row<T>>> {
+        rows(self.read_range(&[&prefix.bytes, from].concat(), &prefix.upper_bound(), limit)?, prefix.bytes.len())
     }
 
-    fn first<T: Message + Default>(&self, prefix: &Key<T>) -> Result<Option<Row<T>>> {
+    /// Like `scan`, from one number up to another. A scan that is told where to stop passes no deleted rows beyond.
+    fn scan_between<T: Record>(
+        &self,
+        prefix: &Key<T, (u64, ())>,
+        from: u64,
+        to: u64,
+        limit: usize,
+    ) -> Result<Vec<Row<T>>> {
+        let key = |number: u64| [&prefix.bytes[..], &number.to_be_bytes()].concat();
+        rows(self.read_range(&key(from), &key(to), limit)?, prefix.bytes.len())
+    }
+
+    fn first<T: Record, P>(&self, prefix: &Key<T, P>) -> Result<Option<Row<T>>> {
         Ok(self.scan(prefix, &[], 1)?.pop())
     }
 
     /// Every row under a prefix whose size is bounded.
-    fn all<T: Message + Default>(&self, prefix: &Key<T>) -> Result<Vec<Row<T>>> {
+    fn all<T: Record, P>(&self, prefix: &Key<T, P>) -> Result<Vec<Row<T>>> {
         self.scan(prefix, &[], usize::MAX)
     }
 
-    fn values<T: Message + Default>(&self, prefix: &Key<T>) -> Result<Vec<T>> {
+    fn values<T: Record, P>(&self, prefix: &Key<T, P>) -> Result<Vec<T>> {
         Ok(self.all(prefix)?.into_iter().map(|row| row.value).collect())
     }
 
     /// Visits every row under a prefix of any size, a page at a time.
-    fn each<T: Message + Default>(&self, prefix: &Key<T>, mut visit: impl FnMut(Row<T>) -> Result<()>) -> Result<()> {
+    fn each<T: Record, P>(&self, prefix: &Key<T, P>, mut visit: impl FnMut(Row<T>) -> Result<()>) -> Result<()> {
         let mut from = Vec::new();
         loop {
             let rows = self.scan(prefix, &from, PAGE_ROWS)?;
@@ -160,15 +189,21 @@ impl<'a> Txn<'a> {
         Self { base, changes: Changes::new() }
     }
 
-    pub fn put<T: Message>(&mut self, key: &Key<T>, value: &T) {
+    /// The state without these changes.
+    pub(super) fn before(&self) -> &dyn Source {
+        self.base
+    }
+
+    pub(super) fn put<T: Record>(&mut self, key: &Key<T>, value: &T) {
+        debug_assert!(value.is_whole(), "{} lacks a part", stored::<T>());
         self.changes.insert(key.bytes.clone(), Some(encode(value)));
     }
 
-    pub fn delete<T>(&mut self, key: &Key<T>) {
+    pub(super) fn delete<T>(&mut self, key: &Key<T>) {
         self.changes.insert(key.bytes.clone(), None);
     }
 
-    pub fn delete_all<T>(&mut self, prefix: &Key<T>) -> Result<()> {
+    pub(super) fn delete_all<T, P>(&mut self, prefix: &Key<T, P>) -> Result<()> {
         let pairs = self.read_range(&prefix.bytes, &prefix.upper_bound(), usize::MAX)?;
         self.changes.extend(pairs.into_iter().map(|(key, _)| (key, None)));
         Ok(())
@@ -189,27 +224,85 @@ impl Source for Txn<'_> {
     }
 
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        range_with_changes(&self.changes, start, end, limit, |limit| self.base.read_range(start, end, limit))
+        range_with_changes(&self.changes, start, end, limit, |start, limit| self.base.read_range(start, end, limit))
     }
 }
 
-/// The first `limit` pairs of a range after `changes`. `read_base` gives as many from before them as it is asked for.
+/// The first `limit` pairs of a range after `changes`. `read_base` gives those from before them, from any key on.
+///
+/// It merges a page at a time, and so looks at no change past the last pair that it returns.
 pub fn range_with_changes(
     changes: &Changes,
     start: &[u8],
     end: &[u8],
     limit: usize,
-    read_base: impl FnOnce(usize) -> Result<Vec<Pair>>,
+    mut read_base: impl FnMut(&[u8], usize) -> Result<Vec<Pair>>,
 ) -> Result<Vec<Pair>> {
-    let changes = || changes.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)));
-    if changes().next().is_none() {
-        return read_base(limit);
+    if start >= end {
+        return Ok(Vec::new());
     }
-    let deleted = changes().filter(|(_, value)| value.is_none()).count();
-    let mut pairs = BTreeMap::from_iter(read_base(limit.saturating_add(deleted))?);
-    for (key, _) in changes().filter(|(_, value)| value.is_none()) {
-        pairs.remove(key);
+    let mut changes = changes.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end))).peekable();
+    if changes.peek().is_none() {
+        return read_base(start, limit);
     }
-    pairs.extend(changes().filter_map(|(key, value)| Some((key.clone(), value.clone()?))).take(limit));
-    Ok(pairs.into_iter().take(limit).collect())
+    let (mut found, mut from, mut wanted) = (Vec::new(), start.to_vec(), limit);
+    while found.len() < limit {
+        let page = read_base(&from, wanted)?;
+        let next = page.last().filter(|_| page.len() == wanted).map(|(key, _)| [key, &[0][..]].concat());
+        let mut page = page.into_iter().peekable();
+        while found.len() < limit {
+            let bound = page.peek().map(|(key, _)| key);
+            // Past this page, the next one may have an earlier key than a change has.
+            let change = changes.next_if(|(key, _)| bound.map_or(next.is_none(), |bound| *key <= bound));
+            match change {
+                Some((key, value)) => {
+                    page.next_if(|(same, _)| same == key);
+                    found.extend(value.clone().map(|value| (key.clone(), value)));
+                }
+                None if bound.is_some() => found.extend(page.next()),
+                None => break,
+            }
+        }
+        let Some(next) = next else { break };
+        (from, wanted) = (next, wanted.saturating_mul(2));
+    }
+    Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::meta::state::tests::{Rows, seeded};
+
+    proptest! {
+        #![proptest_config(seeded(256))]
+
+        #[test]
+        fn a_scan_sees_what_it_would_see_after_the_commit(
+            base in prop::collection::btree_set(0u8..40, 0..30),
+            changes in prop::collection::btree_map(0u8..40, any::<bool>(), 0..30),
+            (start, end, limit) in (0u8..40, 0u8..41, 0usize..12),
+        ) {
+            let before = Rows(base.into_iter().map(|key| (vec![key], vec![0])).collect());
+            let changes = Changes::from_iter(changes.into_iter().map(|(key, puts)| (vec![key], puts.then(|| vec![1]))));
+            let (mut after, mut txn) = (before.clone(), Txn::new(&before));
+            after.commit(changes.clone());
+            txn.absorb(changes);
+            let scan = |source: &dyn Source| source.read_range(&[start], &[end], limit).unwrap();
+            prop_assert_eq!(scan(&txn), scan(&after));
+        }
+    }
+
+    #[test]
+    fn a_scan_does_not_pay_for_the_deletions_that_lie_past_its_rows() {
+        let base = Rows((0..=255).map(|key| (vec![key], vec![0])).collect());
+        let (deletions, mut read) = (Changes::from_iter((100..200).map(|key| (vec![key], None))), 0);
+        let found = range_with_changes(&deletions, &[0], &[255], 2, |start, limit| {
+            read += limit;
+            base.read_range(start, &[255], limit)
+        });
+        assert_eq!((found.unwrap().len(), read), (2, 2));
+    }
 }

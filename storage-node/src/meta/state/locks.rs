@@ -1,5 +1,6 @@
 //! flock(2) and fcntl(2) locks, with a queue for each file. They are in Raft, so they outlive a leader.
 
+use weft_core::ids::{InodeId, SessionId, VolumeId};
 use weft_core::limits::MAX_FILE_LOCKS;
 use weft_core::proto::lock::Mode;
 use weft_core::proto::{Empty, Lock, LockList};
@@ -60,11 +61,11 @@ fn serve_queue(locks: &mut LockList) {
 
 impl Machine<'_> {
     /// Says whether the request was queued.
-    pub(super) fn set_lock(&mut self, volume: u64, inode: u64, wanted: Lock) -> Result<bool> {
+    pub(super) fn set_lock(&mut self, volume: VolumeId, inode: InodeId, wanted: Lock) -> Result<bool> {
         if wanted.first > wanted.last || Mode::try_from(wanted.mode).is_err() {
             return Err(Failure::invalid("the lock has no mode or no range").into());
         }
-        self.change_locks(volume, inode, wanted.session, |locks| {
+        self.change_locks(volume, inode, SessionId(wanted.session), |locks| {
             let waits = wanted.ticket != 0;
 
             if !must_wait(&locks.held, if waits { &locks.waiting } else { &[] }, &wanted) {
@@ -82,28 +83,32 @@ impl Machine<'_> {
     }
 
     /// Says whether the request was still waiting.
-    pub(super) fn cancel_lock(&mut self, volume: u64, inode: u64, session: u64, ticket: u64) -> Result<bool> {
+    pub(super) fn cancel_lock(
+        &mut self,
+        volume: VolumeId,
+        inode: InodeId,
+        session: SessionId,
+        ticket: u64,
+    ) -> Result<bool> {
         self.change_locks(volume, inode, session, |locks| {
-            Ok(locks.waiting.extract_if(.., |lock| (lock.session, lock.ticket) == (session, ticket)).count() > 0)
+            Ok(locks.waiting.extract_if(.., |lock| (lock.session, lock.ticket) == (session.0, ticket)).count() > 0)
         })
     }
 
-    pub(super) fn drop_locks_of(&mut self, session: u64) -> Result<()> {
-        for file in self.txn.all(&keys::session_locks().with(session))? {
-            self.change_locks(file.number(0), file.number(1), session, |locks| {
-                locks.held.retain(|lock| lock.session != session);
-                locks.waiting.retain(|lock| lock.session != session);
-                Ok(false)
-            })?;
-        }
-        Ok(())
+    pub(super) fn drop_locks(&mut self, volume: VolumeId, inode: InodeId, session: SessionId) -> Result<()> {
+        let drop_all = |locks: &mut LockList| {
+            locks.held.retain(|lock| lock.session != session.0);
+            locks.waiting.retain(|lock| lock.session != session.0);
+            Ok(false)
+        };
+        self.change_locks(volume, inode, session, drop_all).map(drop)
     }
 
     fn change_locks(
         &mut self,
-        volume: u64,
-        inode: u64,
-        session: u64,
+        volume: VolumeId,
+        inode: InodeId,
+        session: SessionId,
         change: impl FnOnce(&mut LockList) -> Result<bool>,
     ) -> Result<bool> {
         let key = keys::locks(volume).with(inode);
@@ -117,7 +122,7 @@ impl Machine<'_> {
         }
         serve_queue(&mut locks);
         let of_session = keys::session_locks().with(session).with(volume).with(inode);
-        match locks.held.iter().chain(&locks.waiting).any(|lock| lock.session == session) {
+        match locks.held.iter().chain(&locks.waiting).any(|lock| lock.session == session.0) {
             true => self.txn.put(&of_session, &Empty {}),
             false => self.txn.delete(&of_session),
         }

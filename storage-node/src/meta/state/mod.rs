@@ -1,13 +1,25 @@
-//! The metadata state machine. `apply` is deterministic: time and placement come in the command, and the only
-//! I/O is through a [`View`].
+//! The metadata state machine: what is stored, how commands change it, and the questions that it answers.
+//!
+//! It does no I/O but through a [`Source`], and its keys are private: others ask through [`query`]. `apply` is
+//! deterministic, because time and placement come in the command. It can fail in two ways. A *refusal* is an answer,
+//! the same on every member, and changes nothing. *Corruption*, such as a missing row that another names, stops the
+//! member.
+//!
+//! Every volume waits while a command is applied, so no command's work may grow with a file or a volume. A command
+//! that ends something large only hides it, and [`Tidy`](weft_core::proto::command::Tidy) commands remove the rows.
+//!
+//! Members of two versions apply the same log during an upgrade. So what a version does never changes, down to the
+//! words of its messages, and the recorded logs in `tests` pin that.
 
 pub mod audit;
+mod backups;
+mod clearing;
 mod credentials;
 pub mod events;
 mod extents;
 mod groups;
 mod inodes;
-pub mod keys;
+mod keys;
 mod kv;
 mod locks;
 mod moves;
@@ -15,37 +27,45 @@ mod mutations;
 mod names;
 mod pools;
 pub mod query;
+mod records;
 mod recovery;
 mod relocations;
 mod repairs;
 mod servers;
 mod sessions;
+pub mod summary;
 #[cfg(test)]
 pub mod tests;
+mod version_2;
 mod volumes;
 
 use std::collections::BTreeSet;
+use std::ops::Sub;
 
 pub use groups::takes_reservations;
-pub use kv::{Changes, Pair, Source, Txn, View, decode, encode, range_with_changes};
+pub use keys::{group_of, inode_of};
+use kv::View;
+pub use kv::{Changes, Pair, Source, Txn, decode, encode, range_with_changes};
 pub use locks::conflict;
+pub use recovery::adapt_backup;
 pub use relocations::relocation;
+use weft_core::ids::{GroupId, InodeId, SessionId, VolumeId};
 use weft_core::proto::action::Quota;
+use weft_core::proto::command::tidy::Subject;
 use weft_core::proto::command::{Kind, Room};
-use weft_core::proto::{ClusterRecord, Command, DEFAULT_VOLUME, Mutation, Reply, operation};
+use weft_core::proto::{ClusterRecord, Command, DEFAULT_VOLUME, Mutation, RaftApplied, Reply, operation};
 use weft_core::{Code, Failure};
 
 use crate::error::{Error, Result};
 
 /// The newest behaviour of `apply` that this build has. The one in force is in the cluster record.
-pub const APPLY_VERSION: u32 = 2;
+pub const APPLY_VERSION: u32 = 3;
 /// What founding puts in force, whichever build applies it. The leader raises it afterwards.
 const FIRST_VERSION: u32 = 1;
 /// More than these are not applied on the async runtime.
 const FEW_OPERATIONS: usize = 32;
 
-/// Applies one command to `txn`. A refusal is a reply and changes nothing; an error means that this member's
-/// store cannot be trusted, and it must stop.
+/// Applies one command to `txn`. A refusal is a reply; an error means that this member must stop.
 pub fn apply(txn: &mut Txn, command: &Command) -> Result<Reply> {
     let kind = command.kind.as_ref().ok_or_else(unknown_command)?;
     let result = match kind {
@@ -53,6 +73,10 @@ pub fn apply(txn: &mut Txn, command: &Command) -> Result<Reply> {
         _ => Machine::run(txn, command, |machine| machine.dispatch(kind)),
     };
     into_reply(result)
+}
+
+pub fn set_applied(txn: &mut Txn, applied: &RaftApplied) {
+    txn.put(&keys::applied(), applied);
 }
 
 /// False if decoding dropped what a newer version wrote. To refuse that in `apply` would part this member's state
@@ -92,18 +116,30 @@ fn into_reply(result: Result<Reply>) -> Result<Reply> {
     }
 }
 
+/// Lowers a count that other rows justify.
+fn subtract<N: Copy + Ord + Sub<Output = N>>(count: &mut N, amount: N, what: &str) -> Result<()> {
+    invariant(amount <= *count, || format!("{what} would fall below zero"))?;
+    *count = *count - amount;
+    Ok(())
+}
+
+fn invariant(holds: bool, violation: impl FnOnce() -> String) -> Result<()> {
+    if holds { Ok(()) } else { Err(Error::Corrupt(violation())) }
+}
+
 /// The working state of one command.
 struct Machine<'a> {
     txn: Txn<'a>,
     time_ns: u64,
     room: Room,
     cluster: ClusterRecord,
-    /// Segments that lost a reference, as (volume, group, index). They die at the end of the command if none is
-    /// left, so that an extent can be cut and put back.
-    released: BTreeSet<(u64, u64, u32)>,
+    /// Segments that lost a reference. They die at the end of the command if none is left, so that an extent can be
+    /// cut and put back.
+    released: BTreeSet<(VolumeId, GroupId, u32)>,
     /// The inodes that were saved.
-    changed: BTreeSet<u64>,
+    changed: BTreeSet<InodeId>,
     copied_extents: usize,
+    measured_extents: usize,
 }
 
 impl Machine<'_> {
@@ -122,6 +158,7 @@ impl Machine<'_> {
             released: BTreeSet::new(),
             changed: BTreeSet::new(),
             copied_extents: 0,
+            measured_extents: 0,
         };
         let reply = work(&mut machine)?;
         machine.bury_released()?;
@@ -138,16 +175,24 @@ impl Machine<'_> {
             Kind::OpenSession(options) => return self.open_session(options),
             Kind::Reserve(reserve) => return self.reserve(reserve),
             Kind::BeginMove(begin) => return self.begin_move(begin),
+            Kind::BeginBackup(begin) => return Ok(self.begin_backup(begin)),
             Kind::Mutate(_) => return Err(Code::Internal.into()),
             Kind::Found(file_system) => self.found(file_system)?,
-            Kind::CloseSession(session) => self.close_session(*session)?,
+            Kind::CloseSession(session) => self.close_session(SessionId(*session))?,
             Kind::Act(action) => self.act(action)?,
             Kind::Register(register) => self.register(register)?,
             Kind::ForeignDisk(name) => self.note_foreign_disk(name)?,
             Kind::SetReachable(change) => self.set_reachable(change)?,
             Kind::SetAvailable(change) => self.set_available(change)?,
-            Kind::Seal(group) => drop(self.seal(*group)?),
-            Kind::Reap(_) => self.reap().and_then(|()| self.reap_volumes())?,
+            Kind::Seal(group) => drop(self.seal(GroupId(*group))?),
+            Kind::Reap(_) => self.reap()?,
+            Kind::Tidy(tidy) => match tidy.subject.ok_or_else(unknown_command)? {
+                Subject::File(file) => self.tidy_file(VolumeId(file.volume), InodeId(file.inode))?,
+                Subject::EndedSession(session) => self.tidy_session(SessionId(session))?,
+                Subject::DeletedVolume(volume) => self.purge_volume(VolumeId(volume))?,
+            },
+            Kind::EndBackup(position) => self.end_backup(*position)?,
+            Kind::Free(free) => self.free(free)?,
             Kind::TicketKey(key) => self.keep_ticket_key(key)?,
             Kind::CancelMove(cancel) => self.cancel_move(cancel)?,
             Kind::Swept(swept) => self.forget_sweeps(swept)?,
@@ -176,6 +221,10 @@ impl Machine<'_> {
 
     fn raise_version(&mut self, version: u32) -> Result<()> {
         check_version(version)?;
+        if self.is_before_version_3() && version >= 3 {
+            // The backups that exist were not announced.
+            self.cluster.backed_up_below = self.next_id();
+        }
         self.cluster.version = self.cluster.version.max(version);
         Ok(())
     }

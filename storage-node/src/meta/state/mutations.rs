@@ -1,5 +1,6 @@
 //! A client's operations, applied all together and exactly once.
 
+use weft_core::ids::{InodeId, SessionId};
 use weft_core::limits::MAX_PENDING_MUTATIONS;
 use weft_core::proto::command::Recalled;
 use weft_core::proto::operation::Kind;
@@ -7,15 +8,14 @@ use weft_core::proto::{Command, Inode, Lock, Mutation, PREVIOUS_INODE, Reply, Se
 use weft_core::{Code, Failure};
 
 use super::inodes::reserve_inodes;
-use super::volumes::check_quota;
 use super::{Machine, Txn, View, into_reply, keys, query};
 use crate::error::Result;
 
 /// Applies the mutation unless it has been, and answers the same either way.
 pub fn mutate_once(txn: &mut Txn, command: &Command, mutation: &Mutation) -> Result<Reply> {
-    let session_key = keys::sessions().with(mutation.session);
+    let session_key = keys::sessions().with(SessionId(mutation.session));
     let session = txn.get(&session_key)?.ok_or(Code::SessionExpired)?;
-    let reply_key = |sequence: u64| keys::replies().with(mutation.session).with(sequence);
+    let reply_key = |sequence: u64| keys::replies().with(SessionId(mutation.session)).with(sequence);
     if let Some(reply) = txn.get(&reply_key(mutation.sequence))? {
         return Ok(reply);
     }
@@ -44,13 +44,13 @@ impl Machine<'_> {
         if mutation.session < record.id {
             return Err(Failure::denied(format!("volume {} was deleted, and this one is another", record.name)).into());
         }
-        let (volume, session) = (&mut record, mutation.session);
+        let (volume, session) = (&mut record, SessionId(mutation.session));
         let (last_inode, allocated) = (volume.last_inode, volume.allocated_bytes);
         let (mut previous, mut queued) = (Inode::default(), false);
         let (committed_at, mut reserved_inode) = (self.time_ns, 0);
         for operation in &mutation.operations {
             self.time_ns = if operation.time_ns == 0 { committed_at } else { operation.time_ns.min(committed_at) };
-            let resolve = |number| if number == PREVIOUS_INODE { previous.number } else { number };
+            let resolve = |number| if number == PREVIOUS_INODE { previous.id() } else { InodeId(number) };
             previous = match operation.kind.as_ref().ok_or_else(|| Failure::invalid("unknown operation"))? {
                 Kind::Create(create) => self.create(volume, session, create)?,
                 Kind::Link(link) => self.link(volume, resolve(link.inode), link)?,
@@ -63,19 +63,22 @@ impl Machine<'_> {
                 Kind::Expect(expect) => self.expect(volume, session, expect)?,
                 Kind::Allocate(allocate) => self.allocate(volume, resolve(allocate.inode), allocate)?,
                 Kind::SetLock(set) => {
-                    let inode = query::inode(&self.txn, volume.id, resolve(set.inode))?;
-                    queued =
-                        self.set_lock(volume.id, inode.number, Lock { session, ..set.lock.unwrap_or_default() })?;
+                    let inode = query::inode(&self.txn, volume.id(), resolve(set.inode))?;
+                    queued = self.set_lock(
+                        volume.id(),
+                        inode.id(),
+                        Lock { session: session.0, ..set.lock.unwrap_or_default() },
+                    )?;
                     inode
                 }
                 Kind::CancelLock(cancel) => {
-                    queued = self.cancel_lock(volume.id, cancel.inode, session, cancel.ticket)?;
-                    query::inode(&self.txn, volume.id, cancel.inode)?
+                    queued = self.cancel_lock(volume.id(), InodeId(cancel.inode), session, cancel.ticket)?;
+                    query::inode(&self.txn, volume.id(), InodeId(cancel.inode))?
                 }
                 Kind::Hold(inode) => self.hold(volume, session, resolve(*inode))?,
                 Kind::HoldNamed(place) => {
                     let found = self.occupant(volume, place)?.ok_or(Code::NotFound)?;
-                    self.hold(volume, session, found.number)?
+                    self.hold(volume, session, found.id())?
                 }
                 Kind::Release(inode) => self.release(volume, session, resolve(*inode))?,
                 Kind::ReserveInodes(count) => {
@@ -86,19 +89,20 @@ impl Machine<'_> {
         }
         self.time_ns = committed_at;
         if volume.allocated_bytes > allocated {
-            check_quota(volume, 0)?;
+            self.check_quota(volume, 0)?;
         }
-        let may_be_cached = |inode| recalled.is_some_and(|recalled| recalled.inodes.binary_search(inode).is_err());
-        if self.changed.range(..=last_inode).any(may_be_cached) {
+        let may_be_cached =
+            |inode: &InodeId| recalled.is_some_and(|recalled| recalled.inodes.binary_search(&inode.0).is_err());
+        if self.changed.range(..=InodeId(last_inode)).any(may_be_cached) {
             return Err(Failure::unavailable("the files changed while their leases were recalled").into());
         }
-        self.txn.put(&keys::volumes().named(&volume.name), volume);
+        self.save_volume(volume);
         Ok(Reply {
             inode: Some(previous),
             queued,
             reserved_inode,
             number: self.cluster.last_id,
-            changed: self.changed.iter().copied().collect(),
+            changed: self.changed.iter().map(|inode| inode.0).collect(),
             ..Reply::default()
         })
     }

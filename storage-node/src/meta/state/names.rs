@@ -1,20 +1,28 @@
 //! Directory entries, by the rules of POSIX.
 
+use weft_core::ids::{InodeId, SessionId};
 use weft_core::limits::{MAX_PATH_BYTES, MODE_BITS, SET_GROUP_ID};
 use weft_core::proto::{
-    Create, Empty, Expect, FileKind, IfExists, Inode, Link, Number, Place, ROOT_INODE, Remove, Rename, VolumeRecord,
+    Create, Empty, Expect, FileKind, IfExists, Inode, Link, Number, Place, Remove, Rename, VolumeRecord,
 };
 use weft_core::{Code, Failure, path};
 
-use super::{Machine, View, keys, query};
+use super::{Machine, View, keys, query, subtract};
 use crate::error::Result;
+
+/// A directory is not moved to below this depth, since the check for a loop visits each ancestor.
+const MAX_MOVE_DEPTH: usize = 4096;
+
+fn too_many_links() -> Failure {
+    Failure::invalid("too many links")
+}
 
 fn given(place: &Option<Place>) -> Result<&Place> {
     Ok(place.as_ref().ok_or_else(|| Failure::invalid("the operation names no place"))?)
 }
 
 impl Machine<'_> {
-    pub(super) fn create(&mut self, volume: &mut VolumeRecord, session: u64, create: &Create) -> Result<Inode> {
+    pub(super) fn create(&mut self, volume: &mut VolumeRecord, session: SessionId, create: &Create) -> Result<Inode> {
         let kind = FileKind::try_from(create.kind).map_err(|_| Failure::invalid("unknown kind of file"))?;
         let (place, target) = (given(&create.place)?, &create.symlink_target);
         if (kind == FileKind::Symlink) == target.is_empty() || target.len() > MAX_PATH_BYTES || target.contains(&0) {
@@ -22,7 +30,7 @@ impl Machine<'_> {
                 Failure::invalid(format!("a symbolic link needs a target of 1 to {MAX_PATH_BYTES} bytes")).into()
             );
         }
-        let parent = self.directory(volume, place.parent)?;
+        let parent = self.directory(volume, InodeId(place.parent))?;
         let nameless = place.name.is_empty() && kind == FileKind::Regular;
         if !nameless && let Some(existing) = self.occupant(volume, place)? {
             match create.if_exists() {
@@ -51,19 +59,19 @@ impl Machine<'_> {
         };
         if nameless {
             self.save(volume, &mut inode);
-            return self.hold(volume, session, inode.number);
+            return self.hold(volume, session, inode.id());
         }
         self.attach(volume, place, &mut inode)?;
         Ok(inode)
     }
 
-    pub(super) fn link(&mut self, volume: &mut VolumeRecord, number: u64, link: &Link) -> Result<Inode> {
-        let (place, mut inode) = (given(&link.place)?, query::inode(&self.txn, volume.id, number)?);
+    pub(super) fn link(&mut self, volume: &mut VolumeRecord, number: InodeId, link: &Link) -> Result<Inode> {
+        let (place, mut inode) = (given(&link.place)?, query::inode(&self.txn, volume.id(), number)?);
         if inode.is_directory() {
             return Err(Code::IsDirectory.into());
         }
         match self.occupant(volume, place)? {
-            Some(existing) if existing.number == number && link.if_exists() == IfExists::Replace => return Ok(inode),
+            Some(existing) if existing.id() == number && link.if_exists() == IfExists::Replace => return Ok(inode),
             Some(existing) => self.displace(volume, place, existing, inode.kind(), link.if_exists())?,
             None => self.need_room()?,
         }
@@ -81,12 +89,14 @@ impl Machine<'_> {
         let (from, to) = (given(&rename.from)?, given(&rename.to)?);
         let mut inode = self.occupant(volume, from)?.ok_or(Code::NotFound)?;
         let existing = self.occupant(volume, to)?;
-        self.check_not_within(volume, to.parent, &inode)?;
+        if from.parent != to.parent {
+            self.check_not_within(volume, InodeId(to.parent), &inode)?;
+        }
         match existing {
             None if rename.exchange => return Err(Code::NotFound.into()),
             Some(same) if rename.exchange && same.number == inode.number => return Ok(inode),
             Some(mut other) if rename.exchange => {
-                self.check_not_within(volume, from.parent, &other)?;
+                self.check_not_within(volume, InodeId(from.parent), &other)?;
                 self.detach(volume, from, &mut inode)?;
                 self.detach(volume, to, &mut other)?;
                 self.attach(volume, from, &mut other)?;
@@ -101,7 +111,7 @@ impl Machine<'_> {
         Ok(inode)
     }
 
-    pub(super) fn expect(&self, volume: &VolumeRecord, session: u64, expect: &Expect) -> Result<Inode> {
+    pub(super) fn expect(&self, volume: &VolumeRecord, session: SessionId, expect: &Expect) -> Result<Inode> {
         let place = given(&expect.place)?;
         let found = self.occupant(volume, place)?.unwrap_or_default();
         if found.version != expect.version {
@@ -110,27 +120,30 @@ impl Machine<'_> {
             return Err(Failure::conflict(format!("{name} is {is}, not {expected}")).into());
         }
         if expect.unheld {
-            let holders = self.txn.scan(&keys::holders(volume.id).with(found.number), &[], 2)?;
-            if holders.iter().any(|holder| holder.number(0) != session) {
+            let holders = self.txn.scan(&keys::holders(volume.id()).with(found.id()), &[], 2)?;
+            if holders.iter().any(|holder| holder.number(0) != session.0) {
                 return Err(Failure::new(Code::Locked, "another client has the file open").into());
             }
         }
         Ok(found)
     }
 
-    fn check_not_within(&self, volume: &VolumeRecord, mut directory: u64, moved: &Inode) -> Result<()> {
-        while moved.is_directory() && directory != ROOT_INODE {
-            if directory == moved.number {
+    fn check_not_within(&self, volume: &VolumeRecord, mut directory: InodeId, moved: &Inode) -> Result<()> {
+        for _ in 0..self.bound(MAX_MOVE_DEPTH) {
+            if !moved.is_directory() || directory == InodeId::ROOT {
+                return Ok(());
+            }
+            if directory == moved.id() {
                 return Err(Failure::invalid("cannot move a directory into itself").into());
             }
-            directory = query::inode(&self.txn, volume.id, directory)?.parent;
+            directory = InodeId(self.txn.require(&keys::inodes(volume.id()).with(directory))?.parent);
         }
-        Ok(())
+        Err(Failure::new(Code::NameTooLong, format!("a directory cannot move to below {MAX_MOVE_DEPTH} others")).into())
     }
 
     /// A directory that can take new entries.
-    fn directory(&self, volume: &VolumeRecord, number: u64) -> Result<Inode> {
-        match self.txn.get(&keys::inodes(volume.id).with(number))? {
+    fn directory(&self, volume: &VolumeRecord, number: InodeId) -> Result<Inode> {
+        match self.txn.get(&keys::inodes(volume.id()).with(number))? {
             Some(inode) if !inode.is_directory() => Err(Code::NotDirectory.into()),
             Some(inode) if inode.links > 0 => Ok(inode),
             _ => Err(Code::NotFound.into()),
@@ -139,8 +152,8 @@ impl Machine<'_> {
 
     pub(super) fn occupant(&self, volume: &VolumeRecord, place: &Place) -> Result<Option<Inode>> {
         path::check_name(&place.name)?;
-        self.directory(volume, place.parent)?;
-        query::child(&self.txn, volume.id, place.parent, &place.name)
+        self.directory(volume, InodeId(place.parent))?;
+        query::child(&self.txn, volume.id(), InodeId(place.parent), &place.name)
     }
 
     /// Clears a place for a file of the kind `successor`.
@@ -162,39 +175,51 @@ impl Machine<'_> {
         match (inode.is_directory(), directory) {
             (true, false) => return Err(Code::IsDirectory.into()),
             (false, true) => return Err(Code::NotDirectory.into()),
-            (true, true) if self.txn.first(&keys::entries(volume.id).with(inode.number))?.is_some() => {
+            (true, true) if self.txn.first(&keys::entries(volume.id()).with(inode.id()))?.is_some() => {
                 return Err(Code::NotEmpty.into());
             }
             _ => {}
         }
         self.detach(volume, place, &mut inode)?;
-        inode.links -= u32::from(directory);
+        subtract(&mut inode.links, directory.into(), "a directory's links")?;
         self.save(volume, &mut inode);
         self.delete_if_unused(volume, &inode)?;
         Ok(inode)
     }
 
     fn attach(&mut self, volume: &VolumeRecord, place: &Place, inode: &mut Inode) -> Result<()> {
-        self.txn.put(&keys::entries(volume.id).with(place.parent).named(&place.name), &Number { value: inode.number });
-        self.txn.put(&keys::parents(volume.id).with(inode.number).with(place.parent).named(&place.name), &Empty {});
-        inode.links = inode.links.checked_add(1).ok_or_else(|| Failure::invalid("too many links"))?;
+        self.txn.put(
+            &keys::entries(volume.id()).with(InodeId(place.parent)).named(&place.name),
+            &Number { value: inode.number },
+        );
+        self.txn.put(
+            &keys::parents(volume.id()).with(inode.id()).with(InodeId(place.parent)).named(&place.name),
+            &Empty {},
+        );
+        inode.links = inode.links.checked_add(1).ok_or_else(too_many_links)?;
         if inode.is_directory() {
             inode.parent = place.parent;
         }
         self.save(volume, inode);
-        self.touch_directory(volume, place.parent, inode.is_directory().into())
+        self.touch_directory(volume, InodeId(place.parent), inode.is_directory().into())
     }
 
     fn detach(&mut self, volume: &VolumeRecord, place: &Place, inode: &mut Inode) -> Result<()> {
-        self.txn.delete(&keys::entries(volume.id).with(place.parent).named(&place.name));
-        self.txn.delete(&keys::parents(volume.id).with(inode.number).with(place.parent).named(&place.name));
-        inode.links -= 1;
-        self.touch_directory(volume, place.parent, -i32::from(inode.is_directory()))
+        self.txn.delete(&keys::entries(volume.id()).with(InodeId(place.parent)).named(&place.name));
+        self.txn.delete(&keys::parents(volume.id()).with(inode.id()).with(InodeId(place.parent)).named(&place.name));
+        subtract(&mut inode.links, 1, "an inode's links")?;
+        self.touch_directory(volume, InodeId(place.parent), -i32::from(inode.is_directory()))
     }
 
-    fn touch_directory(&mut self, volume: &VolumeRecord, number: u64, subdirectories: i32) -> Result<()> {
+    fn touch_directory(&mut self, volume: &VolumeRecord, number: InodeId, subdirectories: i32) -> Result<()> {
         let mut directory = self.directory(volume, number)?;
-        directory.links = directory.links.saturating_add_signed(subdirectories);
+        match subdirectories {
+            0.. => {
+                directory.links =
+                    directory.links.checked_add(subdirectories.unsigned_abs()).ok_or_else(too_many_links)?
+            }
+            _ => subtract(&mut directory.links, subdirectories.unsigned_abs(), "a directory's links")?,
+        }
         directory.modified = self.now();
         self.save(volume, &mut directory);
         Ok(())

@@ -1,6 +1,7 @@
 //! Pools, their scrubs, and what the planner has to say.
 
 use weft_core::Failure;
+use weft_core::ids::GroupId;
 use weft_core::proto::command::{AdvanceScrub, SetAvailable};
 use weft_core::proto::{Event, Notes, PoolConfig, PoolRecord, Scrub};
 
@@ -28,8 +29,8 @@ impl Machine<'_> {
         }
         for server in self.txn.values(&keys::servers())?.iter().filter(|server| server.pool == name) {
             // Sealing drops a group that has nothing committed.
-            for slot in self.txn.all(&keys::server_slots().with(server.id))? {
-                if self.seal(slot.value.value)?.is_some() {
+            for slot in self.txn.all(&keys::server_slots().with(server.id()))? {
+                if self.seal(GroupId(slot.value.value))?.is_some() {
                     return Err(Failure::conflict(format!("pool {name} holds data")).into());
                 }
             }

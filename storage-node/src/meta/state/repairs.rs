@@ -1,6 +1,7 @@
 //! Moving a slot to another server, and the record of shards that are known to be bad.
 
 use weft_core::Failure;
+use weft_core::ids::{GroupId, ServerId};
 use weft_core::proto::command::{BeginMove, EndMove, RecordShards};
 use weft_core::proto::{DamageRecord, DataServer, GroupRecord, Reply, SlotMove};
 
@@ -11,24 +12,26 @@ use crate::error::Result;
 impl Machine<'_> {
     /// Seals the group and opens a slot to be filled. The reply has no group if sealing left nothing of it.
     pub(super) fn begin_move(&mut self, begin: &BeginMove) -> Result<Reply> {
-        let Some(mut group) = self.seal(begin.group)? else { return Ok(Reply::default()) };
+        let Some(mut group) = self.seal(GroupId(begin.group))? else { return Ok(Reply::default()) };
         let position = begin.position as usize;
         let mut others = group.slots.iter().enumerate().filter(|(nth, _)| *nth != position);
         if position >= group.slots.len() || others.any(|(_, slot)| slot.server == begin.server) {
             return Err(Failure::conflict("the target already has a slot of this group").into());
         }
         if let Some(abandoned) = group.moving.and_then(|moving| moving.target) {
-            self.close_slot(group.id, abandoned);
+            self.close_slot(group.id(), abandoned);
         }
-        group.moving =
-            Some(SlotMove { position: begin.position, target: Some(self.open_slot(group.id, begin.server)?) });
+        group.moving = Some(SlotMove {
+            position: begin.position,
+            target: Some(self.open_slot(group.id(), ServerId(begin.server))?),
+        });
         self.save_group(&group);
         Ok(Reply { group: Some(group), ..Reply::default() })
     }
 
     /// The old slot is freed only here, after the new one is whole and synced.
     pub(super) fn end_move(&mut self, end: &EndMove) -> Result<()> {
-        let Some(mut group) = self.txn.get(&keys::groups().with(end.group))? else { return Ok(()) };
+        let Some(mut group) = self.txn.get(&keys::groups().with(GroupId(end.group)))? else { return Ok(()) };
         let Some((position, target)) = group
             .moving
             .take()
@@ -38,29 +41,29 @@ impl Machine<'_> {
             return Err(Failure::conflict("the move was abandoned").into());
         };
         if !end.commit {
-            self.close_slot(group.id, target);
+            self.close_slot(group.id(), target);
             self.save_group(&group);
             return Ok(());
         }
         let old = std::mem::replace(&mut group.slots[position as usize], target);
-        let source = self.server(old.server)?;
+        let source = self.server(old.server())?;
         // A slot is renewed on its own server only when that has removed it.
         let is_gone = old.server == target.server;
-        if !self.takes_data(target.server)? || !(end.lost.is_empty() || source.displaced || is_gone) {
+        if !self.takes_data(target.server())? || !(end.lost.is_empty() || source.displaced || is_gone) {
             return Err(Failure::conflict("the new slot is no replacement for the old one").into());
         }
         self.note_move(&mut group, position as usize, old)?;
         self.save_group(&group);
-        self.order_sweep(group.id, target);
-        for damaged in self.txn.all(&keys::damage().with(group.id))? {
+        self.order_sweep(group.id(), target);
+        for damaged in self.txn.all(&keys::damage().with(group.id()))? {
             self.mark_shard(&group, damaged.number(0) as u32, position, None)?;
         }
         if end.lost.is_empty() || is_gone {
-            self.close_slot(group.id, old);
+            self.close_slot(group.id(), old);
         } else {
             // Should the old disk ever turn up, it has the only copy of something.
-            self.txn.delete(&keys::server_slots().with(old.server).with(old.id));
-            self.txn.delete(&keys::sweeps().with(old.server).with(old.id));
+            self.txn.delete(&keys::server_slots().with(old.server()).with(old.id()));
+            self.txn.delete(&keys::sweeps().with(old.server()).with(old.id()));
             self.save_server(&DataServer { keep_disk: true, ..source });
         }
         let lost =
@@ -68,10 +71,10 @@ impl Machine<'_> {
         self.record_shards(&lost)
     }
 
-    pub(super) fn abandon_moves_from(&mut self, server: u64) -> Result<()> {
+    pub(super) fn abandon_moves_from(&mut self, server: ServerId) -> Result<()> {
         for slot in self.txn.all(&keys::server_slots().with(server))? {
-            let group = self.txn.require(&keys::groups().with(slot.value.value))?;
-            let own = group.moving.filter(|moving| group.slots[moving.position as usize].server == server);
+            let group = self.group(GroupId(slot.value.value))?;
+            let own = group.moving.filter(|moving| group.slots[moving.position as usize].server() == server);
             if let Some(target) = own.and_then(|moving| moving.target) {
                 self.end_move(&EndMove { group: group.id, slot: target.id, ..EndMove::default() })?;
             }
@@ -80,9 +83,11 @@ impl Machine<'_> {
     }
 
     pub(super) fn record_shards(&mut self, shards: &RecordShards) -> Result<()> {
-        let Some(group) = self.txn.get(&keys::groups().with(shards.group))? else { return Ok(()) };
+        let Some(group) = self.txn.get(&keys::groups().with(GroupId(shards.group)))? else { return Ok(()) };
         let Some(position) = group.slots.iter().position(|slot| slot.id == shards.slot) else { return Ok(()) };
-        let server = self.server(group.slots[position].server)?;
+        let server = self.server(group.slots[position].server())?;
+        // What only backups name is not worth a warning, or holding up a rebuild.
+        shards.beyond_repair.iter().try_for_each(|&index| self.free_if_retained(group.id(), index))?;
         let mut mark = |indexes: &[u32], verdict| {
             let marked = indexes.iter().map(|&index| self.mark_shard(&group, index, position as u32, verdict));
             marked.map(|changed| changed.map(usize::from)).sum::<Result<usize>>()
@@ -112,10 +117,10 @@ impl Machine<'_> {
         position: u32,
         beyond_repair: Option<bool>,
     ) -> Result<bool> {
-        if self.txn.get(&keys::segments(group.volume).with(group.id).with(index))?.is_none() {
+        if self.txn.get(&keys::segments(group.volume()).with(group.id()).with(index))?.is_none() {
             return Ok(false);
         }
-        let key = keys::damage().with(group.id).with(index);
+        let key = keys::damage().with(group.id()).with(index);
         let before = self.txn.get(&key)?.unwrap_or_default();
         let after = match beyond_repair {
             Some(beyond) => DamageRecord {

@@ -1,6 +1,7 @@
 //! The data servers of the cluster map, from registration to retirement.
 
 use weft_core::Failure;
+use weft_core::ids::{GroupId, ServerId};
 use weft_core::proto::action::{Kind, Replace, Retire};
 use weft_core::proto::command::{Register, SetReachable};
 use weft_core::proto::{
@@ -32,13 +33,13 @@ impl Machine<'_> {
             Kind::MoveSlots(moves) => self.plan_moves(moves)?,
             Kind::RemovePool(pool) => self.remove_pool(pool)?,
             Kind::SetNotes(notes) => self.set_notes(notes)?,
-            Kind::Activate(id) => self.activate(*id)?,
+            Kind::Activate(id) => self.activate(ServerId(*id))?,
             Kind::SetZone(change) => {
-                let server = self.server(change.server)?;
+                let server = self.server(ServerId(change.server))?;
                 self.save_server(&DataServer { zone: change.zone.clone(), ..server });
             }
             Kind::RequestReplacement(id) => {
-                let server = self.server(*id)?;
+                let server = self.server(ServerId(*id))?;
                 if server.replace_reason.is_empty() {
                     self.save_server(&DataServer { replace_reason: "its replacement was asked for".into(), ..server });
                 }
@@ -62,20 +63,20 @@ impl Machine<'_> {
         Ok(())
     }
 
-    pub(super) fn server(&self, id: u64) -> Result<DataServer> {
-        let unknown = || Failure::new(weft_core::Code::NotFound, format!("no data server has the id {id:016x}"));
+    pub(super) fn server(&self, id: ServerId) -> Result<DataServer> {
+        let unknown = || Failure::new(weft_core::Code::NotFound, format!("no data server has the id {:016x}", id.0));
         Ok(self.txn.get(&keys::servers().with(id))?.ok_or_else(unknown)?)
     }
 
     pub(super) fn save_server(&mut self, server: &DataServer) {
-        self.txn.put(&keys::servers().with(server.id), server);
+        self.txn.put(&keys::servers().with(server.id()), server);
     }
 
     /// Admits a new disk as a spare, or notes where a known one is now.
     pub(super) fn register(&mut self, register: &Register) -> Result<()> {
         let DataServer { id, name, pool, address, http_address, node, .. } =
             register.server.clone().unwrap_or_default();
-        let known = query::admissible(&self.txn, id, &name, &pool)?;
+        let known = query::admissible(&self.txn, ServerId(id), &name, &pool)?;
         let mut server =
             DataServer { id, name, pool, address, http_address, node, ..known.clone().unwrap_or_default() };
         self.displace_all(&server.name, id)?;
@@ -140,7 +141,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    fn activate(&mut self, id: u64) -> Result<()> {
+    fn activate(&mut self, id: ServerId) -> Result<()> {
         let server = self.server(id)?;
         if server.may_be_reinstated() {
             let message = format!("{} is back and its rebuild is held up, so it returns to service", server.name);
@@ -159,25 +160,25 @@ impl Machine<'_> {
     }
 
     fn replace(&mut self, replace: &Replace) -> Result<()> {
-        let mut server = self.server(replace.server)?;
+        let mut server = self.server(ServerId(replace.server))?;
         if server.role() == ServerRole::Leaving {
             return Ok(());
         }
         let message = format!("{} is given up, because {}", server.name, replace.reason);
         self.log_about(&server, warning("DeclaredLost", message));
         if replace.spare != 0 {
-            let spare = self.server(replace.spare)?;
+            let spare = self.server(ServerId(replace.spare))?;
             if spare.role() != ServerRole::Spare || spare.pool != server.pool || spare.id == server.id {
                 return Err(Failure::conflict(format!("{} is not a spare of {}", spare.name, server.pool)).into());
             }
-            self.activate(spare.id)?;
+            self.activate(spare.id())?;
             self.log_about(&server, normal("Swapped", format!("{} takes the place of {}", spare.name, server.name)));
         }
         server.set_role(ServerRole::Leaving);
         server.successor = replace.spare;
         server.leaving_since_ms = self.now_ms();
-        for slot in self.txn.all(&keys::server_slots().with(server.id))? {
-            server.leaving_bytes += self.txn.require(&keys::groups().with(slot.value.value))?.slot_bytes;
+        for slot in self.txn.all(&keys::server_slots().with(server.id()))? {
+            server.leaving_bytes += self.group(GroupId(slot.value.value))?.slot_bytes;
         }
         self.save_server(&server);
         Ok(())
@@ -185,8 +186,8 @@ impl Machine<'_> {
 
     /// The only way for a data server's disk to become disposable: it must hold nothing that the metadata names.
     fn retire(&mut self, retire: &Retire) -> Result<()> {
-        let Some(server) = self.txn.get(&keys::servers().with(retire.server))? else { return Ok(()) };
-        if server.role() != ServerRole::Leaving || self.txn.first(&keys::server_slots().with(server.id))?.is_some() {
+        let Some(server) = self.txn.get(&keys::servers().with(ServerId(retire.server)))? else { return Ok(()) };
+        if server.role() != ServerRole::Leaving || self.txn.first(&keys::server_slots().with(server.id()))?.is_some() {
             return Err(Failure::conflict(format!("{} is still in use", server.name)).into());
         }
         self.forget_server(&server)?;
@@ -199,10 +200,10 @@ impl Machine<'_> {
     }
 
     pub(super) fn forget_server(&mut self, server: &DataServer) -> Result<()> {
-        self.txn.delete(&keys::servers().with(server.id));
+        self.txn.delete(&keys::servers().with(server.id()));
         self.txn.delete(&keys::unreachable().with(server.id));
-        self.txn.put(&keys::retired().with(server.id), &RetiredRecord { keep_disk: server.keep_disk });
-        self.txn.delete_all(&keys::sweeps().with(server.id))
+        self.txn.put(&keys::retired().with(server.id()), &RetiredRecord { keep_disk: server.keep_disk });
+        self.txn.delete_all(&keys::sweeps().with(server.id()))
     }
 
     fn begin_recycle(&mut self, recycle: &Recycle) -> Result<()> {

@@ -1,11 +1,15 @@
 //! Sessions, and the inodes that they keep alive without a name.
 
+use weft_core::ids::{InodeId, SessionId, VolumeId};
 use weft_core::limits::MAX_SESSIONS;
-use weft_core::proto::{Empty, Inode, Number, Reply, SessionOptions, SessionRecord, VolumeRecord};
+use weft_core::proto::{Empty, EndedSession, Inode, Number, Reply, SessionOptions, SessionRecord, VolumeRecord};
 use weft_core::{Code, Failure};
 
-use super::{Machine, View, keys, query};
+use super::{Machine, View, keys, query, subtract};
 use crate::error::Result;
+
+/// Of an ended session's locks, and of its holds.
+const FILES_AT_ONCE: usize = 64;
 
 impl Machine<'_> {
     pub(super) fn open_session(&mut self, options: &SessionOptions) -> Result<Reply> {
@@ -15,41 +19,67 @@ impl Machine<'_> {
         let SessionOptions { caching, volume, credential } = options.clone();
         self.cluster.sessions += 1;
         self.count_session(&credential, 1)?;
-        let id = self.next_id();
+        let id = SessionId(self.next_id());
         self.txn.put(
             &keys::sessions().with(id),
             &SessionRecord { caching, volume, credential, ..SessionRecord::default() },
         );
-        Ok(Reply { number: id, ..Reply::default() })
+        Ok(Reply { number: id.0, ..Reply::default() })
     }
 
-    pub(super) fn close_session(&mut self, session: u64) -> Result<()> {
+    pub(super) fn close_session(&mut self, session: SessionId) -> Result<()> {
         let Some(record) = self.txn.get(&keys::sessions().with(session))? else { return Ok(()) };
         self.count_session(&record.credential, -1)?;
-        self.cluster.sessions -= 1;
+        subtract(&mut self.cluster.sessions, 1, "the number of sessions")?;
         self.txn.delete(&keys::sessions().with(session));
         self.txn.delete_all(&keys::replies().with(session))?;
-        self.drop_locks_of(session)?;
-        for hold in self.txn.all(&keys::session_holds().with(session))? {
-            let mut volume = query::volume_by_id(&self.txn, hold.number(0))?;
-            self.let_go(&mut volume, session, hold.number(1))?;
-            self.txn.put(&keys::volumes().named(&volume.name), &volume);
+        self.release_some(session, EndedSession::default())
+    }
+
+    pub(super) fn tidy_session(&mut self, session: SessionId) -> Result<()> {
+        self.txn.get(&keys::ended_sessions().with(session))?.map_or(Ok(()), |left| self.release_some(session, left))
+    }
+
+    fn release_some(&mut self, session: SessionId, mut left: EndedSession) -> Result<()> {
+        let limit = self.bound(FILES_AT_ONCE);
+        let locked = self.txn.scan(&keys::session_locks().with(session), &left.next_lock, limit)?;
+        for file in &locked {
+            self.drop_locks(VolumeId(file.number(0)), InodeId(file.number(1)), session)?;
+            left.next_lock = file.successor().into();
+        }
+        let held = self.txn.scan(&keys::session_holds().with(session), &left.next_hold, limit)?;
+        for files in held.chunk_by(|one, next| one.number(0) == next.number(0)) {
+            let volume = query::volume_by_id(&self.txn, VolumeId(files[0].number(0)))?;
+            // Once the purge of a volume has begun, the rest of its rows no longer agree.
+            let mut volume = volume.filter(|volume| volume.purge_from.is_empty());
+            for file in files {
+                match &mut volume {
+                    Some(volume) => self.let_go(volume, session, InodeId(file.number(1)))?,
+                    None => self.txn.delete(&keys::session_holds().with(session).named(&file.rest)),
+                }
+                left.next_hold = file.successor().into();
+            }
+            volume.iter().for_each(|volume| self.save_volume(volume));
+        }
+        match locked.len().max(held.len()) == limit {
+            true => self.txn.put(&keys::ended_sessions().with(session), &left),
+            false => self.txn.delete(&keys::ended_sessions().with(session)),
         }
         Ok(())
     }
 
-    pub(super) fn hold(&mut self, volume: &VolumeRecord, session: u64, number: u64) -> Result<Inode> {
-        let inode = query::inode(&self.txn, volume.id, number)?;
-        let key = keys::session_holds().with(session).with(volume.id).with(number);
+    pub(super) fn hold(&mut self, volume: &VolumeRecord, session: SessionId, number: InodeId) -> Result<Inode> {
+        let inode = query::inode(&self.txn, volume.id(), number)?;
+        let key = keys::session_holds().with(session).with(volume.id()).with(number);
         let count = self.txn.get(&key)?.unwrap_or_default().value;
         self.txn.put(&key, &Number { value: count + 1 });
-        self.txn.put(&keys::holders(volume.id).with(number).with(session), &Empty {});
+        self.txn.put(&keys::holders(volume.id()).with(number).with(session), &Empty {});
         Ok(inode)
     }
 
-    pub(super) fn release(&mut self, volume: &mut VolumeRecord, session: u64, number: u64) -> Result<Inode> {
-        let inode = query::inode(&self.txn, volume.id, number)?;
-        let key = keys::session_holds().with(session).with(volume.id).with(number);
+    pub(super) fn release(&mut self, volume: &mut VolumeRecord, session: SessionId, number: InodeId) -> Result<Inode> {
+        let inode = query::inode(&self.txn, volume.id(), number)?;
+        let key = keys::session_holds().with(session).with(volume.id()).with(number);
         match self.txn.get(&key)?.unwrap_or_default().value {
             0 => {}
             1 => self.let_go(volume, session, number)?,
@@ -58,10 +88,10 @@ impl Machine<'_> {
         Ok(inode)
     }
 
-    fn let_go(&mut self, volume: &mut VolumeRecord, session: u64, number: u64) -> Result<()> {
-        self.txn.delete(&keys::session_holds().with(session).with(volume.id).with(number));
-        self.txn.delete(&keys::holders(volume.id).with(number).with(session));
-        let inode = query::inode(&self.txn, volume.id, number)?;
+    fn let_go(&mut self, volume: &mut VolumeRecord, session: SessionId, number: InodeId) -> Result<()> {
+        self.txn.delete(&keys::session_holds().with(session).with(volume.id()).with(number));
+        self.txn.delete(&keys::holders(volume.id()).with(number).with(session));
+        let inode = self.txn.require(&keys::inodes(volume.id()).with(number))?;
         self.delete_if_unused(volume, &inode)
     }
 }

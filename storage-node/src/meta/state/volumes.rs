@@ -1,30 +1,42 @@
 //! Volumes: their making, their quotas and their deletion.
 
+use weft_core::ids::{InodeId, VolumeId};
 use weft_core::limits::MAX_VOLUMES;
 use weft_core::proto::action::{DeleteVolume, Quota};
-use weft_core::proto::{DEFAULT_VOLUME, FileKind, Inode, Place, ROOT_INODE, Remove, VolumeRecord};
+use weft_core::proto::{DEFAULT_VOLUME, Extent, FileKind, Inode, ROOT_INODE, SegmentRecord, VolumeRecord};
 use weft_core::{Code, Failure, path};
 
 use super::events::normal;
-use super::{Machine, View, keys, query};
+use super::kv::decode_record;
+use super::{Changes, Machine, Source, View, keys, query, subtract};
 use crate::error::Result;
 
-const ENTRIES_REAPED_AT_ONCE: usize = 128;
-
-/// Refuses to let the volume grow by `more` bytes past its quota.
-pub fn check_quota(volume: &VolumeRecord, more: u64) -> Result<()> {
-    if volume.quota_bytes > 0 && volume.allocated_bytes.saturating_add(more) > volume.quota_bytes {
-        return Err(Code::QuotaExceeded.into());
-    }
-    Ok(())
-}
+const ROWS_PURGED_AT_ONCE: usize = 256;
 
 impl Machine<'_> {
+    pub(super) fn save_volume(&mut self, volume: &VolumeRecord) {
+        self.txn.put(&keys::volumes().named(&volume.name), volume);
+    }
+
+    /// Refuses to let the volume grow by `more` bytes past its quota.
+    pub(super) fn check_quota(&self, volume: &VolumeRecord, more: u64) -> Result<()> {
+        if volume.quota_bytes == 0 || volume.allocated_bytes.saturating_add(more) <= volume.quota_bytes {
+            return Ok(());
+        }
+        // A range from before this command may hide extents that are still counted.
+        match self.txn.before().first(&keys::cleared(volume.id()))? {
+            Some(_) => {
+                Err(Failure { short_of_room: true, ..Failure::unavailable("the volume's space is being freed") }.into())
+            }
+            None => Err(Code::QuotaExceeded.into()),
+        }
+    }
+
     pub(super) fn create_volume(&mut self, wanted: &Quota) -> Result<()> {
         let Quota { volume: name, bytes: quota_bytes, pool, claim, open_root } = wanted.clone();
         path::check_volume_name(&name)?;
         if let Some(known) = self.txn.get(&keys::volumes().named(&name))? {
-            let root = query::inode(&self.txn, known.id, ROOT_INODE)?;
+            let root = self.txn.require(&keys::inodes(known.id()).with(InodeId::ROOT))?;
             let is_same =
                 (known.quota_bytes, known.claim) == (quota_bytes, claim) && (pool.is_empty() || pool == root.pool);
             let differs =
@@ -42,11 +54,11 @@ impl Machine<'_> {
         if volume.name != DEFAULT_VOLUME {
             volume.last_inode = self.cluster.last_id;
         }
-        self.txn.put(&keys::volumes().named(&volume.name), &volume);
+        self.save_volume(&volume);
         Ok(())
     }
 
-    /// Takes the volume's name and credentials away. Its files are then freed by [`Self::reap_volumes`].
+    /// Takes the volume's name and credentials away. Its files are then freed by [`Self::purge_volume`].
     pub(super) fn delete_volume(&mut self, DeleteVolume { volume: name, force }: &DeleteVolume) -> Result<()> {
         let known = self.txn.get(&keys::volumes().named(name))?.filter(|_| path::check_volume_name(name).is_ok());
         let Some(volume) = known else { return Ok(()) };
@@ -65,43 +77,49 @@ impl Machine<'_> {
         }
         self.txn.delete(&keys::volumes().named(name));
         let hidden = format!("{}{}", keys::DELETED_VOLUME_PREFIX, volume.id);
-        self.txn.put(&keys::volumes().named(&hidden), &VolumeRecord { name: hidden.clone(), ..volume });
+        self.save_volume(&VolumeRecord { name: hidden, ..volume });
         self.log(normal("VolumeDeleted", format!("volume {name} was deleted")));
         Ok(())
     }
 
-    /// Removes some of a deleted volume, as a client would, so that the tables agree at every step.
-    pub(super) fn reap_volumes(&mut self) -> Result<()> {
-        let Some(mut volume) = query::volume_to_reap(&self.txn)? else { return Ok(()) };
-        let (key, mut budget) = (keys::volumes().named(&volume.name), ENTRIES_REAPED_AT_ONCE);
-        let mut ancestors = vec![ROOT_INODE];
-        while let Some(&parent) = ancestors.last().filter(|_| budget > 0) {
-            let Some(entry) = self.txn.first(&keys::entries(volume.id).with(parent))? else {
-                ancestors.pop();
-                continue;
-            };
-            let inode = query::inode(&self.txn, volume.id, entry.value.value)?;
-            if self.txn.first(&keys::entries(volume.id).with(inode.number))?.is_some() {
-                ancestors.push(inode.number);
+    /// Removes the next rows of a deleted volume, in the order of their keys. Only its segments and its inline bytes
+    /// are counted elsewhere.
+    pub(super) fn purge_volume(&mut self, id: VolumeId) -> Result<()> {
+        let Some(volume) = self.txn.get(&keys::deleted_volume(id))? else { return Ok(()) };
+        let start = if volume.purge_from.is_empty() { &id.0.to_be_bytes()[..] } else { &volume.purge_from };
+        let rows = self.txn.read_range(start, &(id.0 + 1).to_be_bytes(), ROWS_PURGED_AT_ONCE)?;
+        match rows.get(ROWS_PURGED_AT_ONCE - 1) {
+            Some((last, _)) => {
+                self.save_volume(&VolumeRecord { purge_from: [last, &[0][..]].concat().into(), ..volume })
+            }
+            None => self.txn.delete(&keys::deleted_volume(id)),
+        }
+        let (extents, segments, mut deletions) = (keys::extents(id), keys::segments(id), Changes::new());
+        for (key, value) in rows {
+            if key.starts_with(segments.as_bytes()) {
+                // The record goes when the segment is freed, which may have to wait for backups.
+                if let SegmentRecord { segment: Some(segment), references, live_bytes, died: 0, .. } =
+                    decode_record(&value)?
+                {
+                    self.release_segment(id, segment, references, live_bytes)?;
+                }
                 continue;
             }
-            let remove = Remove { place: Some(Place::new(parent, &entry.rest)), directory: inode.is_directory() };
-            self.remove(&mut volume, &remove)?;
-            budget -= 1;
+            if key.starts_with(extents.as_bytes()) {
+                let extent: Extent = decode_record(&value)?;
+                let inline = if extent.stored().is_none() { extent.length.into() } else { 0 };
+                subtract(&mut self.cluster.inline_bytes, inline, "the inline bytes")?;
+            }
+            deletions.insert(key, None);
         }
-        if !ancestors.is_empty() || self.txn.first(&keys::trash().with(volume.id))?.is_some() {
-            self.txn.put(&key, &volume);
-            return Ok(());
-        }
-        let root = query::inode(&self.txn, volume.id, ROOT_INODE)?;
-        self.txn.delete(&key);
-        self.delete_if_unused(&mut volume, &Inode { links: 0, ..root })
+        self.txn.absorb(deletions);
+        Ok(())
     }
 
     /// A quota below what is stored stops growth, and deletes nothing.
     pub(super) fn resize_volume(&mut self, quota: &Quota) -> Result<()> {
         let volume = query::volume(&self.txn, &quota.volume)?;
-        self.txn.put(&keys::volumes().named(&quota.volume), &VolumeRecord { quota_bytes: quota.bytes, ..volume });
+        self.save_volume(&VolumeRecord { quota_bytes: quota.bytes, ..volume });
         Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! A metadata server's disk: one RocksDB with Raft's log beside the state machine. All of it blocks.
 
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -7,16 +8,19 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 use rocksdb::{ColumnFamily, DB, DBCompressionType, WriteBatch};
+use weft_core::ids::GroupId;
 use weft_core::proto::Number;
 
 use super::chain::Chain;
-use super::frozen::{Frozen, LAST_KEY};
+use super::frozen::Frozen;
 use super::journal::Journal;
-use super::state::{Changes, Source, View, decode, encode, keys};
+use super::quarantine::Quarantine;
 use super::watermark::Watermark;
 use crate::disk;
 use crate::error::{Error, Result};
 use crate::identity::{DiskIdentity, newest_format};
+use crate::meta::state::summary::{self, LAST_KEY};
+use crate::meta::state::{Changes, decode, encode, group_of};
 
 const KIND: &str = "meta";
 const STATE: &str = "default";
@@ -26,6 +30,17 @@ const LAP: &[u8] = b"j";
 const DB_DIRECTORY: &str = "db";
 /// While this file exists, it is the state, and the state's column family is to be replaced by it.
 const INSTALL_FILE: &str = "install.sst";
+/// Past this, whoever followed the groups must have stopped.
+const MAX_CHANGED_GROUPS: usize = 1 << 16;
+
+#[derive(Default)]
+struct Latest {
+    /// Applied changes that are on their way into RocksDB.
+    unwritten: Arc<Changes>,
+    /// Since the last call of `follow_groups`, and the number of that call. `None` while nobody follows them.
+    changed_groups: Option<BTreeSet<GroupId>>,
+    calls: u64,
+}
 
 pub struct Database {
     pub db: DB,
@@ -33,11 +48,11 @@ pub struct Database {
     pub id: u64,
     /// The bytes appended to the log since it was last cut.
     pub log_bytes: AtomicU64,
+    pub quarantine: Quarantine,
     watermark: Watermark,
     journal: Mutex<Journal>,
     chain: Chain,
-    /// Applied changes that are on their way into RocksDB.
-    unwritten: Mutex<Arc<Changes>>,
+    latest: Mutex<Latest>,
     directory: PathBuf,
     _claim: File,
 }
@@ -46,7 +61,10 @@ impl Database {
     pub fn open(directory: &Path) -> Result<Arc<Self>> {
         let claim = disk::claim_directory(directory)?;
         let known = DiskIdentity::load(directory, KIND)?;
+        let quarantine = Quarantine::open(directory)?;
         let mut options = disk::rocks_options(16 << 20, 32 << 20);
+        // Or scans would step over the tombstones of a large deletion until other writes had pushed them out.
+        options.add_compact_on_deletion_collector_factory(32_768, 16_384, 0.5);
         // Most keys that a change writes are new, and each is looked for first.
         options.set_memtable_prefix_bloom_ratio(0.02);
         options.set_memtable_whole_key_filtering(true);
@@ -91,7 +109,8 @@ impl Database {
             watermark,
             journal,
             chain,
-            unwritten: Mutex::default(),
+            quarantine,
+            latest: Mutex::default(),
             directory: directory.to_owned(),
             _claim: claim,
         };
@@ -102,7 +121,17 @@ impl Database {
         if directory.join(INSTALL_FILE).exists() {
             database.finish_install()?;
         }
-        Ok(Arc::new(database))
+        let database = Arc::new(database);
+        database.recount_if_needed().map(|()| database)
+    }
+
+    fn recount_if_needed(self: &Arc<Self>) -> Result<()> {
+        let view = self.freeze();
+        if summary::hash(&view)?.is_none() {
+            tracing::info!("counting the metadata, which takes a few seconds for each million files");
+            self.commit(&summary::recount(&view.uncached())?)?;
+        }
+        Ok(())
     }
 
     /// Adds entries to the log. `durable` is called once they are, which may be before they can be read.
@@ -151,8 +180,18 @@ impl Database {
     /// The state machine as it is now, for as long as the result lives. Does not block.
     pub fn freeze(self: &Arc<Self>) -> Frozen {
         // Under the lock, or RocksDB could have later changes than these.
-        let unwritten = self.unwritten.lock();
-        Frozen::new(self.clone(), unwritten.clone())
+        let latest = self.latest.lock();
+        Frozen::new(self.clone(), latest.unwritten.clone())
+    }
+
+    /// Like `freeze`, with the groups that may have changed since the call that set `last_call`. `None` if that is not
+    /// known, as when somebody else has asked meanwhile.
+    pub fn follow_groups(self: &Arc<Self>, last_call: &mut u64) -> (Frozen, Option<BTreeSet<GroupId>>) {
+        let mut latest = self.latest.lock();
+        let changed = latest.changed_groups.replace(BTreeSet::new()).filter(|_| latest.calls == *last_call);
+        latest.calls += 1;
+        *last_call = latest.calls;
+        (Frozen::new(self.clone(), latest.unwritten.clone()), changed)
     }
 
     /// Like `freeze`, with only what RocksDB has. The log may be cut no further than this.
@@ -162,10 +201,16 @@ impl Database {
 
     /// Lets readers see changes before they are written. They must be the next to be committed. Does not block.
     pub fn announce(&self, changes: Arc<Changes>) {
-        *self.unwritten.lock() = changes;
+        let mut latest = self.latest.lock();
+        if let Some(groups) = &mut latest.changed_groups {
+            groups.extend(changes.keys().filter_map(|key| group_of(key)));
+        }
+        latest.changed_groups.take_if(|groups| groups.len() > MAX_CHANGED_GROUPS);
+        latest.unwritten = changes;
     }
 
-    /// Writes changes to the state. Unsynced: Raft's log can make them again.
+    /// Writes changes to the state. Unsynced: Raft's log can make them again. Those to groups must have been
+    /// announced.
     pub fn commit(&self, changes: &Changes) -> Result<()> {
         let mut batch = WriteBatch::default();
         for (key, value) in changes {
@@ -181,9 +226,11 @@ impl Database {
     }
 
     /// Makes a table file the whole state. A crash leaves the old state or, after the next start, the new one.
-    pub fn replace_state(&self, table: &Path) -> Result<()> {
+    pub fn replace_state(self: &Arc<Self>, table: &Path) -> Result<()> {
         disk::publish(table, &self.directory.join(INSTALL_FILE))?;
-        self.finish_install()
+        self.finish_install()?;
+        self.latest.lock().changed_groups = None;
+        self.recount_if_needed()
     }
 
     fn finish_install(&self) -> Result<()> {
@@ -205,17 +252,4 @@ impl Database {
 
 fn family<'a>(db: &'a DB, name: &str) -> Result<&'a ColumnFamily> {
     db.cf_handle(name).ok_or_else(|| Error::Damaged(format!("the column family {name}")))
-}
-
-/// Adds the size that the state will have, and leaves out deletions of what is not there.
-pub fn with_new_size(base: &impl Source, changes: Changes) -> Result<Changes> {
-    let (mut total, mut kept) = (base.get(&keys::metadata_bytes())?.unwrap_or_default().value, Changes::new());
-    for (key, new) in changes {
-        let old = base.read(&key)?;
-        let size = |value: &Option<Vec<u8>>| value.as_ref().map_or(0, |value| (key.len() + value.len()) as u64);
-        total = (total + size(&new)).saturating_sub(size(&old));
-        kept.extend((new.is_some() || old.is_some()).then_some((key, new)));
-    }
-    kept.insert(keys::metadata_bytes().as_bytes().into(), Some(encode(&Number { value: total })));
-    Ok(kept)
 }

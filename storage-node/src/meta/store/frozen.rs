@@ -5,14 +5,8 @@ use std::sync::Arc;
 use rocksdb::{Direction, IteratorMode, ReadOptions, Snapshot};
 
 use super::database::Database;
-use super::state::{Changes, Pair, Source, range_with_changes};
 use crate::error::Result;
-
-/// Above every key of the state machine, whose ninth byte is a letter.
-pub const LAST_KEY: [u8; 9] = [u8::MAX; 9];
-const PAGE_BYTES: usize = 1 << 20;
-/// Few, since a value can have hundreds of kibibytes.
-const PAIRS_AT_ONCE: usize = 32;
+use crate::meta::state::{Changes, Pair, Source, range_with_changes, summary};
 
 self_cell::self_cell!(
     struct Stored {
@@ -26,11 +20,17 @@ pub struct Frozen {
     stored: Stored,
     /// The changes of the last commands, which `stored` may or may not have.
     unwritten: Arc<Changes>,
+    fills_cache: bool,
 }
 
 impl Frozen {
     pub fn new(database: Arc<Database>, unwritten: Arc<Changes>) -> Self {
-        Self { stored: Stored::new(database, |database| database.db.snapshot()), unwritten }
+        Self { stored: Stored::new(database, |database| database.db.snapshot()), unwritten, fills_cache: true }
+    }
+
+    /// For reading all of it, which must not push out of the cache what clients use.
+    pub fn uncached(self) -> Self {
+        Self { fills_cache: false, ..self }
     }
 
     pub fn database(&self) -> &Database {
@@ -49,18 +49,21 @@ impl Frozen {
         start: &[u8],
         end: &[u8],
         limit: usize,
-        mut options: ReadOptions,
+        options: impl Fn() -> ReadOptions,
     ) -> Result<Vec<Pair>> {
-        options.set_iterate_upper_bound(end);
-        range_with_changes(&self.unwritten, start, end, limit, |limit| {
+        range_with_changes(&self.unwritten, start, end, limit, |start, limit| {
+            let mut options = options();
+            options.set_iterate_upper_bound(end);
+            options.fill_cache(self.fills_cache);
             let pairs =
                 self.stored.borrow_dependent().iterator_opt(IteratorMode::From(start, Direction::Forward), options);
             pairs.take(limit).map(|pair| Ok(pair.map(|(key, value)| (key.into(), value.into()))?)).collect()
         })
     }
 
+    /// The whole state. If it turns out to be damaged, the member stops.
     pub fn pages(&self) -> impl Iterator<Item = Result<Vec<Pair>>> {
-        pages(self)
+        summary::pages(self).map(|page| self.database().quarantine.watch(page))
     }
 }
 
@@ -70,23 +73,6 @@ impl Source for Frozen {
     }
 
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        self.read_range_with(start, end, limit, ReadOptions::default())
+        self.read_range_with(start, end, limit, ReadOptions::default)
     }
-}
-
-/// The whole state, in key order, in pages of about a mebibyte.
-pub fn pages(state: &impl Source) -> impl Iterator<Item = Result<Vec<Pair>>> {
-    let mut start = Vec::new();
-    let mut next_page = move || {
-        let (mut page, mut bytes) = (Vec::new(), 0);
-        while bytes < PAGE_BYTES {
-            let pairs = state.read_range(&start, &LAST_KEY, PAIRS_AT_ONCE)?;
-            let Some((last, _)) = pairs.last() else { break };
-            start = [last, &[0][..]].concat();
-            bytes += pairs.iter().map(|(key, value)| key.len() + value.len()).sum::<usize>();
-            page.extend(pairs);
-        }
-        Ok((!page.is_empty()).then_some(page))
-    };
-    std::iter::from_fn(move || next_page().transpose())
 }

@@ -4,10 +4,11 @@ use std::cell::{Cell, RefCell};
 
 use rocksdb::{ReadOptions, ReadTier};
 use weft_core::Failure;
+use weft_core::ids::InodeId;
 
 use super::frozen::Frozen;
-use super::state::{Pair, Source, keys};
 use crate::error::{Error, Result};
+use crate::meta::state::{Pair, Source, inode_of};
 
 /// What a read may do on the async runtime, in rows. Each takes a few microseconds.
 const ROWS_IN_MEMORY: usize = 256;
@@ -17,7 +18,7 @@ pub struct Probe<'a> {
     /// `None` on a thread that may block.
     rows_left: Option<Cell<usize>>,
     gave_up: Cell<bool>,
-    inodes: RefCell<Vec<u64>>,
+    inodes: RefCell<Vec<InodeId>>,
 }
 
 impl<'a> Probe<'a> {
@@ -45,16 +46,22 @@ impl<'a> Probe<'a> {
     }
 
     /// The numbers of the inodes that were read so far, whether or not they exist.
-    pub fn inodes(&self) -> Vec<u64> {
+    pub fn inodes(&self) -> Vec<InodeId> {
         self.inodes.borrow().clone()
     }
 
-    fn within_limit<T>(&self, read: impl FnOnce(ReadOptions, usize) -> Result<(T, usize)>) -> Result<T> {
+    fn options(&self) -> ReadOptions {
         let mut options = ReadOptions::default();
-        let Some(left) = &self.rows_left else { return Ok(read(options, usize::MAX)?.0) };
-        options.set_read_tier(ReadTier::BlockCache);
-        options.set_max_skippable_internal_keys(ROWS_IN_MEMORY as u64);
-        match read(options, left.get()) {
+        if self.rows_left.is_some() {
+            options.set_read_tier(ReadTier::BlockCache);
+            options.set_max_skippable_internal_keys(ROWS_IN_MEMORY as u64);
+        }
+        options
+    }
+
+    fn within_limit<T>(&self, read: impl FnOnce(usize) -> Result<(T, usize)>) -> Result<T> {
+        let Some(left) = &self.rows_left else { return Ok(read(usize::MAX)?.0) };
+        match read(left.get()) {
             Ok((found, rows)) if rows < left.get() => {
                 left.set(left.get() - rows);
                 Ok(found)
@@ -66,14 +73,14 @@ impl<'a> Probe<'a> {
 
 impl Source for Probe<'_> {
     fn read(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.inodes.borrow_mut().extend(keys::inode_number(key));
-        self.within_limit(|options, _| Ok((self.view.read_with(key, options)?, 1)))
+        self.inodes.borrow_mut().extend(inode_of(key));
+        self.within_limit(|_| Ok((self.view.read_with(key, self.options())?, 1)))
     }
 
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        self.within_limit(|options, left| {
-            let pairs = self.view.read_range_with(start, end, limit.min(left), options)?;
-            self.inodes.borrow_mut().extend(pairs.iter().filter_map(|(key, _)| keys::inode_number(key)));
+        self.within_limit(|left| {
+            let pairs = self.view.read_range_with(start, end, limit.min(left), || self.options())?;
+            self.inodes.borrow_mut().extend(pairs.iter().filter_map(|(key, _)| inode_of(key)));
             let rows = pairs.len() + 1;
             Ok((pairs, rows))
         })
@@ -82,26 +89,24 @@ impl Source for Probe<'_> {
 
 #[cfg(test)]
 mod tests {
-    use weft_core::proto::Inode;
-
     use super::*;
-    use crate::meta::database::Database;
-    use crate::meta::state::{View, encode};
+    use crate::meta::store::Database;
 
     #[test]
     fn it_gives_up_rather_than_read_the_disk_or_cut_a_scan_short() {
         let directory = tempfile::TempDir::new().unwrap();
-        let (database, key) = (Database::open(directory.path()).unwrap(), |number: u64| keys::inodes(1).with(number));
-        (0..1000).for_each(|number| database.db.put(key(number).as_bytes(), encode(&Inode::default())).unwrap());
+        let database = Database::open(directory.path()).unwrap();
+        let key = |inode: u64| [&1u64.to_be_bytes()[..], b"i", &inode.to_be_bytes()].concat();
+        let scan = |probe: &Probe, limit| probe.read_range(&key(0), &key(1000), limit);
+        (0..1000).for_each(|inode| database.db.put(key(inode), [1]).unwrap());
         let view = database.freeze();
         let probe = Probe::in_memory(&view);
-        assert!(probe.get(&key(7)).unwrap().is_some() && probe.get(&key(1000)).unwrap().is_none());
-        assert_eq!((probe.gave_up(), probe.inodes()), (false, vec![7, 1000]));
-        assert!(probe.all(&keys::inodes(1)).is_err() && probe.gave_up());
+        assert!(probe.read(&key(7)).unwrap().is_some() && probe.read(&key(1000)).unwrap().is_none());
+        assert_eq!((probe.gave_up(), probe.inodes()), (false, vec![InodeId(7), InodeId(1000)]));
+        assert!(scan(&probe, usize::MAX).is_err() && probe.gave_up());
 
         database.db.flush().unwrap();
-        let (point, scan) = (Probe::in_memory(&view), Probe::in_memory(&view));
-        assert!(point.get(&key(700)).is_err() && scan.first(&keys::inodes(1)).is_err());
-        assert_eq!(Probe::blocking(&view).all(&keys::inodes(1)).unwrap().len(), 1000);
+        assert!(Probe::in_memory(&view).read(&key(700)).is_err() && scan(&Probe::in_memory(&view), 1).is_err());
+        assert_eq!(scan(&Probe::blocking(&view), usize::MAX).unwrap().len(), 1000);
     }
 }

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
+use weft_core::ids::{InodeId, SessionId, VolumeId};
 use weft_core::limits::LEASE_TIME;
 use weft_core::proto::SurrenderRequest;
 
@@ -27,51 +28,55 @@ struct Delegate {
 
 #[derive(Default)]
 pub(super) struct Delegations {
-    owners: HashMap<Key, u64>,
-    delegates: HashMap<u64, Delegate>,
+    owners: HashMap<Key, SessionId>,
+    delegates: HashMap<SessionId, Delegate>,
     /// Sessions that may have any delegation from the last leader, each with its volume.
-    inherited: HashMap<u64, u64>,
+    inherited: HashMap<SessionId, VolumeId>,
     /// When delegations last ended, by the table's clock and the volume's bucket.
     ended_at: HashMap<usize, u64>,
 }
 
 impl Delegations {
-    pub fn order_for(&self, session: u64) -> u64 {
+    pub fn order_for(&self, session: SessionId) -> u64 {
         self.delegates.get(&session).and_then(|delegate| delegate.order).map_or(0, |(sequence, _)| sequence)
     }
 
-    pub fn forget(&mut self, session: u64) {
+    pub fn owner(&self, key: Key) -> Option<SessionId> {
+        self.owners.get(&key).copied()
+    }
+
+    pub fn forget(&mut self, session: SessionId) {
         self.delegates.remove(&session);
     }
 }
 
 impl Table {
-    pub(super) fn inherit_delegations(&mut self, session: u64, volume: u64) {
+    pub(super) fn inherit_delegations(&mut self, session: SessionId, volume: VolumeId) {
         self.delegations.inherited.insert(session, volume);
         self.order_surrender(session);
     }
 
-    pub(super) fn drop_delegations(&mut self, session: u64) {
+    pub(super) fn drop_delegations(&mut self, session: SessionId) {
         let delegate = self.delegations.delegates.entry(session).or_default();
         let keys = std::mem::take(&mut delegate.keys);
         delegate.order = None;
         if let Some(volume) = self.delegations.inherited.remove(&session).or(keys.first().map(|(volume, _)| *volume)) {
             self.clock += 1;
-            self.delegations.ended_at.insert(bucket((volume, 0)), self.clock);
+            self.delegations.ended_at.insert(bucket((volume, InodeId(0))), self.clock);
         }
         for key in keys {
             self.delegations.owners.remove(&key);
         }
     }
 
-    pub(super) fn is_delegated_against(&self, session: u64, key: Key) -> bool {
+    pub(super) fn is_delegated_against(&self, session: SessionId, key: Key) -> bool {
         self.delegations
             .owners
             .get(&key)
             .is_some_and(|&owner| owner != session && self.delegations_hold_until(owner).is_some())
     }
 
-    fn order_surrender(&mut self, session: u64) -> &mut Delegate {
+    fn order_surrender(&mut self, session: SessionId) -> &mut Delegate {
         let delegate = self.delegations.delegates.entry(session).or_default();
         if let (None, Some(holder)) = (delegate.order, self.holders.get_mut(&session)) {
             delegate.order = Some((holder.order().sequence, Instant::now() + SURRENDER_WITHIN));
@@ -80,7 +85,7 @@ impl Table {
     }
 
     /// `None` if the session's delegations no longer stand in anybody's way.
-    fn delegations_hold_until(&self, session: u64) -> Option<Instant> {
+    fn delegations_hold_until(&self, session: SessionId) -> Option<Instant> {
         let expires = self.holders.get(&session)?.expires;
         let order = self.delegations.delegates.get(&session)?.order;
         Some(order.map_or(expires, |(_, moot_at)| expires.min(moot_at))).filter(|until| *until > Instant::now())
@@ -106,17 +111,20 @@ impl Table {
 /// The inodes that a call has looked at.
 pub struct Reach {
     /// Zero if the caller has none.
-    pub session: u64,
-    pub volume: u64,
-    pub inodes: Vec<u64>,
+    pub session: SessionId,
+    pub volume: VolumeId,
+    pub inodes: Vec<InodeId>,
     /// The call is part of a surrender, so it must not wait for the others that a new leader has ordered.
     pub deferred: bool,
 }
 
 impl Leases {
     /// Makes a lease that `session` was just granted a delegation, if no other session may have one on the inode.
-    pub fn delegate(&self, session: u64, volume: u64, inode: u64) -> bool {
+    pub fn delegate(&self, session: SessionId, volume: VolumeId, inode: InodeId) -> bool {
         let (key, table) = ((volume, inode), &mut *self.table.lock());
+        if !table.holders.contains_key(&session) {
+            return false;
+        }
         let delegate = table.delegations.delegates.entry(session).or_default();
         if delegate.order.is_some() || delegate.barred_until.is_some_and(|until| Instant::now() < until) {
             return false;
@@ -129,17 +137,13 @@ impl Leases {
             return false;
         }
         let may_have = |holder: &Holder| {
-            holder.leases.contains(&key)
-                || holder
-                    .recalled
-                    .get(&key)
-                    .iter()
-                    .chain(&holder.everything.as_ref())
-                    .any(|it| it.moot_at > Instant::now())
+            holder.leases.contains(&inode) || holder.outstanding(inode).is_some_and(|moot_at| moot_at > Instant::now())
         };
-        let is_alone = table.holders.iter().all(|(other, holder)| may_have(holder) == (*other == session));
+        let mut having = table.concerned(key).filter(|(_, holder)| may_have(holder)).map(|(other, _)| other).peekable();
+        let is_alone = having.peek().is_some() && having.all(|other| other == session);
+        drop(having);
         if is_alone && !table.changing.contains_key(&key) {
-            delegate.keys.push(key);
+            table.delegations.delegates.entry(session).or_default().keys.push(key);
             table.delegations.owners.insert(key, session);
             return true;
         }
@@ -157,7 +161,7 @@ impl Leases {
                 match table.contest(reach) {
                     Some(until) => until,
                     None => {
-                        let ended_at = table.delegations.ended_at.get(&bucket((reach.volume, 0)));
+                        let ended_at = table.delegations.ended_at.get(&bucket((reach.volume, InodeId(0))));
                         return !has_waited && ended_at.is_none_or(|at| *at <= moment.0);
                     }
                 }
@@ -167,13 +171,21 @@ impl Leases {
         }
     }
 
-    pub fn surrender(&self, request: SurrenderRequest) {
+    /// Has the session commit what it has deferred, and defer no more.
+    pub fn end_delegations(&self, session: SessionId) {
         let mut table = self.table.lock();
-        let is_answer = request.term == self.term && table.delegations.order_for(request.session) == request.sequence;
-        if table.holders.contains_key(&request.session) && (request.abandoned || (is_answer && request.sequence != 0)) {
-            table.drop_delegations(request.session);
+        if table.delegations.delegates.get(&session).is_some_and(|delegate| !delegate.keys.is_empty()) {
+            table.order_surrender(session);
+        }
+    }
+
+    pub fn surrender(&self, request: SurrenderRequest) {
+        let (session, mut table) = (SessionId(request.session), self.table.lock());
+        let is_answer = request.term == self.term && table.delegations.order_for(session) == request.sequence;
+        if table.holders.contains_key(&session) && (request.abandoned || (is_answer && request.sequence != 0)) {
+            table.drop_delegations(session);
             if request.abandoned {
-                table.delegations.delegates.entry(request.session).or_default().barred_until =
+                table.delegations.delegates.entry(session).or_default().barred_until =
                     Some(Instant::now() + BARRED_FOR);
             }
             self.acknowledged.notify_waiters();
@@ -185,11 +197,11 @@ impl Leases {
 mod tests {
     use futures::FutureExt;
 
-    use super::super::tests::{TERM, poll, with_holder};
+    use super::super::tests::{TERM, VOLUME, poll, with_holder};
     use super::*;
 
     fn reach(session: u64, inode: u64) -> Reach {
-        Reach { session, volume: 1, inodes: vec![inode], deferred: false }
+        Reach { session: SessionId(session), volume: VOLUME, inodes: vec![InodeId(inode)], deferred: false }
     }
 
     fn surrender(leases: &Leases, term: u64, sequence: u64) {
@@ -200,16 +212,16 @@ mod tests {
     async fn only_the_sole_holder_of_a_lease_gets_a_delegation_and_then_nobody_else_gets_a_lease() {
         let leases = with_holder().await;
         poll(&leases, 2, 0, 0).await;
-        let grant = |session, inode| leases.grant(session, 1, inode, leases.now());
+        let grant = |session, inode| leases.grant(SessionId(session), VOLUME, InodeId(inode), leases.now());
         assert_eq!([grant(1, 6), grant(2, 6)], [TERM; 2]);
-        assert_eq!([5, 6, 7].map(|inode| leases.delegate(1, 1, inode)), [true, false, false]);
+        assert_eq!([5, 6, 7].map(|inode| leases.delegate(SessionId(1), VOLUME, InodeId(inode))), [true, false, false]);
         assert_eq!([grant(1, 5), grant(2, 5)], [TERM, 0]);
     }
 
     #[tokio::test]
     async fn others_wait_for_the_surrender_and_then_read_again() {
         let leases = with_holder().await;
-        assert!(leases.delegate(1, 1, 5));
+        assert!(leases.delegate(SessionId(1), VOLUME, InodeId(5)));
         let (before, foreign) = (leases.now(), reach(0, 5));
         assert_eq!(leases.outlast_delegations(&reach(1, 5), before).now_or_never(), Some(true));
         assert_eq!(leases.outlast_delegations(&reach(0, 6), before).now_or_never(), Some(true));
@@ -223,15 +235,17 @@ mod tests {
         assert_eq!(read.now_or_never(), Some(false));
         assert_eq!(leases.outlast_delegations(&foreign, before).now_or_never(), Some(false));
         assert_eq!(leases.outlast_delegations(&foreign, leases.now()).now_or_never(), Some(true));
-        assert!(!leases.delegate(1, 1, 5), "it was in somebody's way a moment ago");
+        assert!(!leases.delegate(SessionId(1), VOLUME, InodeId(5)), "it was in somebody's way a moment ago");
     }
 
     #[tokio::test]
     async fn a_new_leader_holds_all_but_deferred_calls_until_old_delegations_are_surrendered() {
-        let leases = Leases::new(TERM, [(1, 1)].into_iter());
+        let leases = Leases::new(TERM, [(SessionId(1), VOLUME)].into_iter());
         let passes = |reach: Reach| leases.outlast_delegations(&reach, leases.now()).now_or_never().is_some();
         assert!(!passes(reach(2, 9)));
-        assert!(passes(Reach { deferred: true, ..reach(2, 9) }) && passes(Reach { volume: 2, ..reach(2, 9) }));
+        assert!(
+            passes(Reach { deferred: true, ..reach(2, 9) }) && passes(Reach { volume: VolumeId(2), ..reach(2, 9) })
+        );
         surrender(&leases, TERM, poll(&leases, 1, TERM - 1, 0).await.surrender);
         assert!(passes(reach(2, 9)));
     }

@@ -3,12 +3,13 @@
 
 mod delegations;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
+use weft_core::ids::{InodeId, SessionId, VolumeId};
 use weft_core::limits::LEASE_TIME;
 use weft_core::proto::{Recalls, WatchRequest};
 
@@ -18,12 +19,13 @@ pub use self::delegations::Reach;
 /// Past this, a session is told to drop everything. It is well above what a client keeps.
 const MAX_LEASES: usize = 1 << 18;
 const BUCKETS: usize = 4096;
+/// No inode has this number.
+const ANY_INODE: InodeId = InodeId(0);
 
-/// A volume and an inode.
-type Key = (u64, u64);
+type Key = (VolumeId, InodeId);
 
 fn bucket((volume, inode): Key) -> usize {
-    (volume.wrapping_mul(31).wrapping_add(inode) % BUCKETS as u64) as usize
+    (volume.0.wrapping_mul(31).wrapping_add(inode.0) % BUCKETS as u64) as usize
 }
 
 /// An order that the holder has not acknowledged.
@@ -35,8 +37,10 @@ struct Recall {
 }
 
 struct Holder {
-    leases: HashSet<Key>,
-    recalled: HashMap<Key, Recall>,
+    /// All its leases are in this one.
+    volume: VolumeId,
+    leases: HashSet<InodeId>,
+    recalled: HashMap<InodeId, Recall>,
     /// While this is set, the holder may have anything.
     everything: Option<Recall>,
     sequence: u64,
@@ -45,8 +49,9 @@ struct Holder {
 }
 
 impl Holder {
-    fn new(expires: Instant) -> Self {
+    fn new(volume: VolumeId, expires: Instant) -> Self {
         Self {
+            volume,
             leases: HashSet::new(),
             recalled: HashMap::new(),
             everything: None,
@@ -62,14 +67,17 @@ impl Holder {
         Recall { sequence: self.sequence, moot_at: self.expires }
     }
 
-    fn recall_everything(&mut self) {
-        self.leases = HashSet::new();
-        self.everything = Some(self.order());
+    /// When the last order about the inode that it has not acknowledged stops mattering.
+    fn outstanding(&self, inode: InodeId) -> Option<Instant> {
+        self.recalled.get(&inode).into_iter().chain(&self.everything).map(|recall| recall.moot_at).max()
     }
 }
 
 struct Table {
-    holders: HashMap<u64, Holder>,
+    holders: HashMap<SessionId, Holder>,
+    /// Who has a lease or a recall of each inode, so that a change visits no other session. A holder that may have
+    /// anything is listed under `ANY_INODE`.
+    by_inode: BTreeSet<(Key, SessionId)>,
     /// How many mutations are under way on each inode.
     changing: HashMap<Key, u32>,
     clock: u64,
@@ -79,10 +87,58 @@ struct Table {
 }
 
 impl Table {
-    fn remove(&mut self, session: u64) {
+    fn listed_under(&self, key: Key) -> impl Iterator<Item = SessionId> {
+        self.by_inode.range((key, SessionId(0))..=(key, SessionId(u64::MAX))).map(|(_, session)| *session)
+    }
+
+    /// The sessions that may be caching the inode. One can come twice.
+    fn concerned(&self, key: Key) -> impl Iterator<Item = (SessionId, &Holder)> {
+        let sessions = self.listed_under(key).chain(self.listed_under((key.0, ANY_INODE)));
+        sessions.filter_map(|session| Some((session, self.holders.get(&session)?)))
+    }
+
+    /// Orders every lease on the inode dropped, but that of `author`.
+    fn recall(&mut self, author: SessionId, key: Key) {
+        for session in Vec::from_iter(self.listed_under(key).filter(|session| *session != author)) {
+            if let Some(holder) = self.holders.get_mut(&session)
+                && holder.leases.remove(&key.1)
+            {
+                let recall = holder.order();
+                holder.recalled.insert(key.1, recall);
+            }
+        }
+    }
+
+    fn recall_everything(&mut self, session: SessionId) {
+        let Some(holder) = self.holders.get_mut(&session) else { return };
+        for inode in std::mem::take(&mut holder.leases) {
+            self.by_inode.remove(&((holder.volume, inode), session));
+        }
+        holder.everything = Some(holder.order());
+        self.by_inode.insert(((holder.volume, ANY_INODE), session));
+    }
+
+    /// The holder has obeyed the orders up to this one.
+    fn acknowledge(&mut self, session: SessionId, sequence: u64) {
+        let Some(holder) = self.holders.get_mut(&session) else { return };
+        let everything = holder.everything.take_if(|recall| recall.sequence <= sequence).map(|_| ANY_INODE);
+        for inode in holder
+            .recalled
+            .extract_if(|_, recall| recall.sequence <= sequence)
+            .map(|(inode, _)| inode)
+            .chain(everything)
+        {
+            self.by_inode.remove(&((holder.volume, inode), session));
+        }
+    }
+
+    fn remove(&mut self, session: SessionId) {
         self.drop_delegations(session);
         self.delegations.forget(session);
-        self.holders.remove(&session);
+        let Some(holder) = self.holders.remove(&session) else { return };
+        for inode in holder.leases.into_iter().chain(holder.recalled.into_keys()).chain([ANY_INODE]) {
+            self.by_inode.remove(&((holder.volume, inode), session));
+        }
     }
 }
 
@@ -104,16 +160,18 @@ pub struct Change<'a> {
 
 impl Leases {
     /// The caching sessions that exist already, each with its volume, may hold anything from the last leader.
-    pub fn new(term: u64, inherited: impl Iterator<Item = (u64, u64)>) -> Self {
+    pub fn new(term: u64, inherited: impl Iterator<Item = (SessionId, VolumeId)>) -> Self {
         let mut table = Table {
             holders: HashMap::new(),
+            by_inode: BTreeSet::new(),
             changing: HashMap::new(),
             clock: 0,
             changed_at: vec![0; BUCKETS],
             delegations: Delegations::default(),
         };
         for (session, volume) in inherited {
-            table.holders.entry(session).or_insert(Holder::new(Instant::now() + LEASE_TIME)).recall_everything();
+            table.holders.insert(session, Holder::new(volume, Instant::now() + LEASE_TIME));
+            table.recall_everything(session);
             table.inherit_delegations(session, volume);
         }
         Self { term, table: Mutex::new(table), acknowledged: Notify::new() }
@@ -124,35 +182,32 @@ impl Leases {
     }
 
     /// The term if `session` may cache what was read after `moment`, and zero if it may be out of date already.
-    pub fn grant(&self, session: u64, volume: u64, inode: u64, moment: Moment) -> u64 {
-        let (key, mut table) = ((volume, inode), self.table.lock());
+    pub fn grant(&self, session: SessionId, volume: VolumeId, inode: InodeId, moment: Moment) -> u64 {
+        let (key, table) = ((volume, inode), &mut *self.table.lock());
         let is_steady = !table.changing.contains_key(&key)
             && table.changed_at[bucket(key)] <= moment.0
             && !table.is_delegated_against(session, key);
-        let Some(holder) = table.holders.get_mut(&session) else { return 0 };
+        let Some(holder) = table.holders.get_mut(&session).filter(|holder| holder.volume == volume) else { return 0 };
         if holder.everything.is_none() && holder.leases.len() >= MAX_LEASES {
-            holder.recall_everything();
-        }
-        if !is_steady || holder.everything.is_some() || holder.recalled.contains_key(&key) {
+            table.recall_everything(session);
             return 0;
         }
-        holder.leases.insert(key);
+        if !is_steady || holder.everything.is_some() || holder.recalled.contains_key(&inode) {
+            return 0;
+        }
+        holder.leases.insert(inode);
+        table.by_inode.insert((key, session));
         self.term
     }
 
     /// Returns once no session but `author` can be using a cached copy of these inodes.
-    pub async fn recall(&self, author: u64, volume: u64, inodes: &[u64]) -> Change<'_> {
+    pub async fn recall(&self, author: SessionId, volume: VolumeId, inodes: &[InodeId]) -> Change<'_> {
         let change = Change { leases: self, keys: inodes.iter().map(|&inode| (volume, inode)).collect() };
         {
             let mut table = self.table.lock();
             for &key in &change.keys {
                 *table.changing.entry(key).or_default() += 1;
-                for (_, holder) in table.holders.iter_mut().filter(|(session, _)| **session != author) {
-                    if holder.leases.remove(&key) {
-                        let recall = holder.order();
-                        holder.recalled.insert(key, recall);
-                    }
-                }
+                table.recall(author, key);
             }
         }
         loop {
@@ -164,30 +219,35 @@ impl Leases {
         }
     }
 
-    fn last_outstanding(&self, author: u64, keys: &[Key]) -> Option<Instant> {
+    /// Has an inode read again soon, after a change that nobody need wait for. A delegate is left alone.
+    pub fn invalidate(&self, volume: VolumeId, inode: InodeId) {
+        let mut table = self.table.lock();
+        let delegate = table.delegations.owner((volume, inode)).unwrap_or_default();
+        table.recall(delegate, (volume, inode));
+    }
+
+    fn last_outstanding(&self, author: SessionId, keys: &[Key]) -> Option<Instant> {
         let table = self.table.lock();
-        let others = table.holders.iter().filter(|(session, _)| **session != author);
-        let recalls = others.flat_map(|(_, holder)| {
-            keys.iter().flat_map(|key| holder.recalled.get(key).into_iter().chain(&holder.everything))
-        });
-        recalls.map(|recall| recall.moot_at).max()
+        let outstanding = |key: &Key| {
+            let others = table.concerned(*key).filter(|(session, _)| *session != author);
+            others.filter_map(|(_, holder)| holder.outstanding(key.1)).max()
+        };
+        keys.iter().filter_map(outstanding).max()
     }
 
     /// Renews the session's leases, and waits until there is something to recall or `until` has come.
-    pub async fn watch(&self, request: WatchRequest, until: Instant) -> Recalls {
-        let same_term = request.term == self.term;
+    pub async fn watch(&self, request: WatchRequest, volume: VolumeId, until: Instant) -> Recalls {
+        let (session, same_term) = (SessionId(request.session), request.term == self.term);
         let news = {
             let (mut table, expires) = (self.table.lock(), Instant::now() + LEASE_TIME);
-            let holder = table.holders.entry(request.session).or_insert_with(|| Holder::new(expires));
+            table.acknowledge(session, if same_term { request.acknowledged } else { 0 });
+            let holder = table.holders.entry(session).or_insert_with(|| Holder::new(volume, expires));
             holder.expires = expires;
-            let is_done = |recall: &Recall| same_term && recall.sequence <= request.acknowledged;
-            holder.recalled.retain(|_, recall| !is_done(recall));
-            holder.everything.take_if(|recall| is_done(recall));
             holder.news.clone()
         };
         self.acknowledged.notify_waiters();
         loop {
-            let recalls = self.recalls(request.session, same_term);
+            let recalls = self.recalls(session, same_term);
             let has_news = recalls.everything || !recalls.inodes.is_empty() || recalls.surrender > request.acknowledged;
             if has_news || Instant::now() >= until {
                 return recalls;
@@ -196,7 +256,7 @@ impl Leases {
         }
     }
 
-    fn recalls(&self, session: u64, same_term: bool) -> Recalls {
+    fn recalls(&self, session: SessionId, same_term: bool) -> Recalls {
         let table = self.table.lock();
         let Some(holder) = table.holders.get(&session) else {
             return Recalls { everything: true, ..Recalls::default() };
@@ -204,19 +264,19 @@ impl Leases {
         Recalls {
             term: self.term,
             sequence: holder.sequence,
-            inodes: holder.recalled.keys().map(|(_, inode)| *inode).collect(),
+            inodes: holder.recalled.keys().map(|inode| inode.0).collect(),
             everything: !same_term || holder.everything.is_some(),
             surrender: table.delegations.order_for(session),
         }
     }
 
     /// For a session that has stopped using its cache.
-    pub fn forget(&self, session: u64) {
+    pub fn forget(&self, session: SessionId) {
         self.table.lock().remove(session);
         self.acknowledged.notify_waiters();
     }
 
-    pub fn forget_expired(&self, is_open: impl Fn(u64) -> bool) {
+    pub fn forget_expired(&self, is_open: impl Fn(SessionId) -> bool) {
         let mut table = self.table.lock();
         let expired = table.holders.iter().filter(|(id, holder)| !is_open(**id) && holder.expires <= Instant::now());
         for session in Vec::from_iter(expired.map(|(id, _)| *id)) {
@@ -246,24 +306,28 @@ mod tests {
     use super::*;
 
     pub const TERM: u64 = 7;
+    pub const VOLUME: VolumeId = VolumeId(1);
 
     pub async fn poll(leases: &Leases, session: u64, term: u64, acknowledged: u64) -> Recalls {
-        leases.watch(WatchRequest { session, term, acknowledged }, Instant::now()).await
+        leases.watch(WatchRequest { session, term, acknowledged }, VOLUME, Instant::now()).await
     }
 
     pub async fn with_holder() -> Leases {
         let leases = Leases::new(TERM, [].into_iter());
         poll(&leases, 1, 0, 0).await;
-        assert_eq!(leases.grant(1, 1, 5, leases.now()), TERM);
+        assert_eq!(leases.grant(SessionId(1), VOLUME, InodeId(5), leases.now()), TERM);
         leases
     }
 
     #[tokio::test]
     async fn every_change_waits_for_the_holder_to_acknowledge_but_its_own_does_not() {
         let leases = with_holder().await;
-        assert!(leases.recall(1, 1, &[5]).now_or_never().is_some());
-        assert!(leases.recall(2, 1, &[6]).now_or_never().is_some());
-        let mut changes = [Box::pin(leases.recall(2, 1, &[5])), Box::pin(leases.recall(3, 1, &[5]))];
+        assert!(leases.recall(SessionId(1), VOLUME, &[InodeId(5)]).now_or_never().is_some());
+        assert!(leases.recall(SessionId(2), VOLUME, &[InodeId(6)]).now_or_never().is_some());
+        let mut changes = [
+            Box::pin(leases.recall(SessionId(2), VOLUME, &[InodeId(5)])),
+            Box::pin(leases.recall(SessionId(3), VOLUME, &[InodeId(5)])),
+        ];
         assert!(changes.iter_mut().all(|change| change.now_or_never().is_none()));
         let recalls = poll(&leases, 1, TERM, 0).await;
         assert_eq!(recalls.inodes, [5]);
@@ -276,20 +340,44 @@ mod tests {
     async fn a_read_that_overlaps_a_change_gets_no_lease() {
         let leases = with_holder().await;
         let before = leases.now();
-        let change = leases.recall(2, 1, &[6]).await;
-        assert_eq!(leases.grant(1, 1, 6, leases.now()), 0);
+        let change = leases.recall(SessionId(2), VOLUME, &[InodeId(6)]).await;
+        assert_eq!(leases.grant(SessionId(1), VOLUME, InodeId(6), leases.now()), 0);
         drop(change);
-        assert_eq!((leases.grant(1, 1, 6, before), leases.grant(1, 1, 6, leases.now())), (0, TERM));
+        assert_eq!(
+            (
+                leases.grant(SessionId(1), VOLUME, InodeId(6), before),
+                leases.grant(SessionId(1), VOLUME, InodeId(6), leases.now())
+            ),
+            (0, TERM)
+        );
     }
 
     #[tokio::test]
     async fn a_new_leader_holds_changes_until_old_caches_are_dropped() {
-        let leases = Leases::new(TERM, [(1, 1)].into_iter());
-        let mut change = Box::pin(leases.recall(2, 1, &[9]));
+        let leases = Leases::new(TERM, [(SessionId(1), VOLUME)].into_iter());
+        let mut change = Box::pin(leases.recall(SessionId(2), VOLUME, &[InodeId(9)]));
         // An acknowledgement meant for the last leader counts for nothing.
         let recalls = poll(&leases, 1, TERM - 1, 100).await;
         assert!(recalls.everything && (&mut change).now_or_never().is_none());
         poll(&leases, 1, TERM, recalls.sequence).await;
         assert!(change.now_or_never().is_some());
+    }
+
+    #[tokio::test]
+    async fn a_change_concerns_only_the_holders_of_its_inodes_and_the_index_forgets_what_they_drop() {
+        let leases = Leases::new(TERM, (2..1000).map(|session| (SessionId(session), VolumeId(2))));
+        poll(&leases, 1, 0, 0).await;
+        for inode in [5, 6] {
+            assert_eq!(leases.grant(SessionId(1), VOLUME, InodeId(inode), leases.now()), TERM);
+        }
+        let concerned = |inode| leases.table.lock().concerned((VOLUME, InodeId(inode))).count();
+        assert_eq!([concerned(5), concerned(7)], [1, 0]);
+        assert!(leases.recall(SessionId(0), VOLUME, &[InodeId(7)]).now_or_never().is_some(), "another volume's mounts");
+
+        leases.invalidate(VOLUME, InodeId(5));
+        poll(&leases, 1, TERM, poll(&leases, 1, TERM, 0).await.sequence).await;
+        assert_eq!([concerned(5), concerned(6)], [0, 1]);
+        (1..1000).for_each(|session| leases.forget(SessionId(session)));
+        assert!(leases.table.lock().by_inode.is_empty());
     }
 }

@@ -1,4 +1,4 @@
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 
 use proptest::prelude::*;
 use weft_core::bitmap;
@@ -7,7 +7,6 @@ use weft_core::proto::extent::Source::Inline;
 use weft_core::proto::{Allocate, Concatenate, ReadMapRequest, SetAttributes};
 
 use super::*;
-use crate::meta::state::query;
 use crate::meta::state::relocation;
 
 /// Two files beside a model of them, and the bytes that data servers would hold.
@@ -42,20 +41,21 @@ impl Files {
         }
     }
 
-    fn read(&self, file: usize, offset: usize) -> Vec<u8> {
-        let request = ReadMapRequest {
-            volume: DEFAULT_VOLUME.into(),
-            inode: self.inodes[file],
-            offset: offset as u64,
-            length: u64::MAX,
-            session: 0,
-        };
-        let map = query::read_map(&self.bench, &request, |_| true).unwrap();
-        let mut bytes = vec![0; map.end as usize - offset];
-        for extent in &map.extents {
-            bytes[extent.offset as usize - offset..][..extent.length as usize].copy_from_slice(&self.bytes_of(extent));
+    fn read(&self, file: usize, start: usize) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        loop {
+            let (inode, offset) = (self.inodes[file], (start + bytes.len()) as u64);
+            let request = ReadMapRequest { volume: DEFAULT_VOLUME.into(), inode, offset, length: u64::MAX, session: 0 };
+            let map = query::read_map(&self.bench, &request, |_| true).unwrap();
+            if map.end == offset {
+                return bytes;
+            }
+            bytes.resize(map.end as usize - start, 0);
+            for extent in &map.extents {
+                bytes[extent.offset as usize - start..][..extent.length as usize]
+                    .copy_from_slice(&self.bytes_of(extent));
+            }
         }
-        bytes
     }
 
     fn step(&mut self, verb: u8, file: usize, offset: usize, bytes: Vec<u8>) {
@@ -85,6 +85,30 @@ impl Files {
                 self.model[file] = [&self.model[file][..], &self.model[1 - file]].concat();
                 operation::Kind::Concatenate(Concatenate { inode, source: self.inodes[1 - file], ..Default::default() })
             }
+            // So many pieces that the next change over them leaves cleared ranges.
+            11 | 12 => {
+                let model = &mut self.model[file];
+                model.resize(model.len().max(offset + 200), 0);
+                let places = (offset..offset + 200).step_by(usize::from(verb) - 10).zip(bytes.into_iter().cycle());
+                let writes = places.map(|(offset, byte)| {
+                    model[offset] = byte;
+                    write(inode, Extent::inline(offset as u64, vec![byte].into()))
+                });
+                let size = operation::Kind::Allocate(Allocate {
+                    inode,
+                    offset: offset as u64,
+                    length: 200,
+                    ..Default::default()
+                });
+                let operations = Vec::from_iter(writes.chain([size]));
+                return drop(self.bench.mutate(operations).unwrap());
+            }
+            13 => {
+                self.bench.tidy();
+                return;
+            }
+            14 => return self.bench.back_up(),
+            15 => return self.bench.free_retained(VOLUME),
             _ => return self.compact(inode),
         };
         self.bench.mutate([operation]).unwrap();
@@ -96,23 +120,23 @@ impl Files {
             return;
         }
         let (mut bytes, mut relocations) = (Vec::new(), Vec::new());
-        for extent in self.bench.values(&keys::extents(VOLUME).with(inode)).unwrap() {
+        // Those in cleared ranges too, which must not come back.
+        for extent in self.bench.values(&keys::extents(VOLUME).with(InodeId(inode))).unwrap() {
             let segment_offset = bytes.len() as u32;
             bytes.extend(self.bytes_of(&extent));
-            // Either form, since a log can have both.
-            relocations.push(relocation(1 + segment_offset % 2, inode, extent, segment_offset));
+            relocations.push(relocation(InodeId(inode), extent, segment_offset));
         }
         self.copied =
-            (!bytes.is_empty()).then(|| Relocate { volume: VOLUME, segment: Some(self.store(bytes)), relocations });
+            (!bytes.is_empty()).then(|| Relocate { volume: VOLUME.0, segment: Some(self.store(bytes)), relocations });
     }
 }
 
 proptest! {
-    #![proptest_config(seeded(40))]
+    #![proptest_config(seeded(48))]
 
     #[test]
     fn writes_truncation_and_racing_compaction_agree_with_a_model(
-        steps in prop::collection::vec((0u8..11, 0usize..2, 0usize..300, prop::collection::vec(1u8.., 1..80)), 1..60),
+        steps in prop::collection::vec((0u8..16, 0usize..2, 0usize..300, prop::collection::vec(1u8.., 1..160)), 1..40),
     ) {
         let mut bench = Bench::new();
         let (group, inodes) = (bench.open_group().id, [bench.file("a"), bench.file("b")]);
@@ -125,13 +149,17 @@ proptest! {
         prop_assert_eq!([files.read(0, 0), files.read(1, 0)], files.model);
         let mut bench = files.bench;
         bench.assert_consistent();
+        let mut tidied = bench.clone();
+        while tidied.tidy() {}
+        tidied.assert_consistent();
+        prop_assert!(!tidied.tables(VOLUME).contains('c'));
 
         bench.mutate([unlink("a"), unlink("b")]).unwrap();
-        bench.apply(Kind::Reap(Empty {})).unwrap();
+        while bench.tidy() {}
+        bench.free_retained(VOLUME);
         bench.apply(Kind::Seal(group)).unwrap();
         prop_assert_eq!(bench.group(group), None);
-        let tables: BTreeSet<_> = bench.pairs.keys().filter(|key| key[7] == VOLUME as u8).map(|key| key[8]).collect();
-        prop_assert_eq!(tables, BTreeSet::from([b'i']), "only the root directory is left");
+        prop_assert_eq!(bench.tables(VOLUME), "i", "only the root directory is left");
     }
 }
 
@@ -171,11 +199,11 @@ fn a_large_file_is_freed_in_steps() {
     let file = bench.file("f");
     bench.mutate(vec![append(file, b"x"); 1200]).unwrap();
     bench.mutate([unlink("f")]).unwrap();
-    for left in [1136, 112, 0] {
+    for left in [1136, 624, 112, 0] {
         assert_eq!(bench.require(&keys::cluster()).unwrap().inline_bytes, left);
-        assert_eq!(bench.first(&keys::trash()).unwrap().is_some(), left > 0);
+        assert_eq!(bench.first(&keys::untidy_files()).unwrap().is_some(), left > 0);
         bench.assert_consistent();
-        bench.apply(Kind::Reap(Empty {})).unwrap();
+        bench.tidy();
     }
 }
 
@@ -184,11 +212,12 @@ fn the_audit_notices_the_loss_of_any_record_of_a_file() {
     let mut bench = Bench::new();
     let (file, group) = (bench.file("f"), bench.open_group().id);
     bench.mutate([write(file, whole(0, segment(group, 0, 10))), append(file, b"tail")]).unwrap();
-    let vital: Vec<_> = bench.pairs.keys().filter(|key| key[7] == VOLUME as u8 || b"GL".contains(&key[8])).collect();
+    let vital: Vec<_> =
+        bench.rows.0.keys().filter(|key| keys::volume_of(key) == Some(VOLUME) || b"GL".contains(&key[8])).collect();
     assert_eq!(vital.len(), 13);
     for key in vital {
         let mut damaged = bench.clone();
-        damaged.pairs.remove(key);
+        damaged.rows.0.remove(key);
         assert!(!damaged.complaints().is_empty(), "{key:?}");
     }
 }

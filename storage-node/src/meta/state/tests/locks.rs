@@ -28,7 +28,7 @@ impl Bench {
     }
 
     fn held(&self) -> Vec<Lock> {
-        let held = self.get(&keys::locks(VOLUME).with(FILE)).unwrap().unwrap_or_default().held;
+        let held = self.get(&keys::locks(VOLUME).with(InodeId(FILE))).unwrap().unwrap_or_default().held;
         let mut held: Vec<_> = held.into_iter().map(|lock| Lock { session: 0, ..lock }).collect();
         held.sort_by_key(|lock| (lock.owner, lock.first));
         held
@@ -94,7 +94,7 @@ fn unlocking_cannot_split_a_lock_into_more_pieces_than_the_limit() {
     let count = weft_core::limits::MAX_FILE_LOCKS as u64;
     let piece = |nth| Lock { session: bench.session, ..range(1, Shared, 10 * nth, 10 * nth + 5) };
     let locks = weft_core::proto::LockList { held: (0..count).map(piece).collect(), waiting: Vec::new() };
-    bench.pairs.insert(keys::locks(VOLUME).with(FILE).as_bytes().into(), crate::meta::state::encode(&locks));
+    bench.rows.0.insert(keys::locks(VOLUME).with(InodeId(FILE)).as_bytes().into(), crate::meta::state::encode(&locks));
     assert_eq!(bench.lock(range(1, Unlocked, 2, 2)), Err(Code::NoSpace));
     assert_eq!(bench.lock(range(1, Unlocked, 0, 5)), Ok(false));
 }

@@ -1,62 +1,118 @@
 //! The state machine over a map in memory.
 
+mod backups;
+mod bounds;
 mod contents;
+mod corruption;
 mod locks;
 mod names;
+pub mod recorded;
 mod servers;
 mod sessions;
+mod workload;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use proptest::test_runner::{Config, RngSeed};
 use weft_core::Code;
-use weft_core::proto::command::{Kind, Recalled, Register, Reserve, Room};
+use weft_core::ids::{GroupId, InodeId, ServerId, VolumeId};
+use weft_core::proto::command::tidy::{self, Subject};
+use weft_core::proto::command::{Free, Kind, Recalled, Register, Reserve, Room, Tidy};
 use weft_core::proto::{
     Command, Create, DEFAULT_VOLUME, DataServer, Empty, Extent, FileKind, Geometry, GroupRecord, IfExists, Inode,
-    Mutation, Place, PoolConfig, ROOT_INODE, Reply, Segment, Write, action, operation,
+    Mutation, Place, PoolConfig, ROOT_INODE, Reply, RetiredRecord, Segment, Write, action, operation,
 };
 use weft_core::stripe::Stripe;
 
-use super::{Pair, Source, Txn, View, audit, keys};
+use super::{APPLY_VERSION, Changes, Pair, Source, Txn, View, audit, keys, query, summary};
 use crate::error::Result;
 
-const VOLUME: u64 = 1;
+const VOLUME: VolumeId = VolumeId(1);
 const GEOMETRY: Option<Geometry> = Some(Geometry { data: 2, parity: 1 });
 
-fn seeded(cases: u32) -> Config {
+pub fn seeded(cases: u32) -> Config {
     Config { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::with_cases(cases) }
+}
+
+#[derive(Clone, Default)]
+pub struct Rows(pub BTreeMap<Vec<u8>, Vec<u8>>);
+
+impl Source for Rows {
+    fn read(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(self.0.get(key).cloned())
+    }
+
+    fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
+        let pairs = self.0.range(start.to_vec()..).take_while(|(key, _)| key.as_slice() < end).take(limit);
+        Ok(pairs.map(|(key, value)| (key.clone(), value.clone())).collect())
+    }
+}
+
+impl Rows {
+    pub fn commit(&mut self, changes: Changes) {
+        for (key, value) in changes {
+            match value {
+                Some(value) => self.0.insert(key, value),
+                None => self.0.remove(&key),
+            };
+        }
+    }
+
+    pub fn try_apply(&mut self, command: &Command) -> Result<(Reply, Changes)> {
+        let mut txn = Txn::new(self);
+        let reply = super::apply(&mut txn, command)?;
+        let changes = summary::summed(self, txn.into_changes())?;
+        self.commit(changes.clone());
+        Ok((reply, changes))
+    }
+
+    pub fn apply(&mut self, command: &Command) -> (Reply, Changes) {
+        self.try_apply(command).unwrap()
+    }
 }
 
 /// A file system with one session, and a pool of the servers 1 to 4.
 #[derive(Clone)]
 pub struct Bench {
-    pairs: BTreeMap<Vec<u8>, Vec<u8>>,
+    rows: Rows,
     room: Room,
     recalled: Option<Recalled>,
     session: u64,
     sequence: u64,
+    /// The most rows that one command has changed.
+    most_changes: usize,
+    /// Every command, if that is wanted.
+    log: Option<Vec<Command>>,
 }
 
 impl Source for Bench {
     fn read(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        Ok(self.pairs.get(key).cloned())
+        self.rows.read(key)
     }
 
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        Ok(self
-            .pairs
-            .range(start.to_vec()..end.to_vec())
-            .take(limit)
-            .map(|(key, value)| (key.clone(), value.clone()))
-            .collect())
+        self.rows.read_range(start, end, limit)
     }
 }
 
 impl Bench {
     pub fn new() -> Self {
-        let mut bench = Self { pairs: BTreeMap::new(), room: Room::Plenty, recalled: None, session: 0, sequence: 0 };
+        Self::at_version(APPLY_VERSION, None)
+    }
+
+    fn at_version(version: u32, log: Option<Vec<Command>>) -> Self {
+        let mut bench = Self {
+            rows: Rows::default(),
+            room: Room::Plenty,
+            recalled: None,
+            session: 0,
+            sequence: 0,
+            most_changes: 0,
+            log,
+        };
         bench.apply(Kind::Found("ab".into())).unwrap();
+        bench.apply(Kind::RaiseVersion(version)).unwrap();
         bench.session = bench.apply(Kind::OpenSession(Default::default())).unwrap().number;
         let pool = PoolConfig { name: "main".into(), geometry: GEOMETRY, ..PoolConfig::default() };
         bench.act(action::Kind::ConfigurePool(pool)).unwrap();
@@ -64,22 +120,53 @@ impl Bench {
         bench
     }
 
+    /// With a retired server whose disk must be kept.
+    pub fn with_kept_disk(&self, server: ServerId) -> Txn<'_> {
+        let mut view = Txn::new(self);
+        view.put(&keys::retired().with(server), &RetiredRecord { keep_disk: true });
+        view
+    }
+
+    fn command(&self, kind: Kind) -> Command {
+        let time_ns = 1_500_000_000_123 + self.log.as_ref().map_or(0, |log| log.len() as u64 * 1_000_000);
+        Command { time_ns, room: self.room.into(), recalled: self.recalled.clone(), kind: Some(kind) }
+    }
+
     fn apply(&mut self, kind: Kind) -> Result<Reply, Code> {
-        let mut txn = Txn::new(self);
-        let command = Command {
-            time_ns: 1_500_000_000_123,
-            room: self.room.into(),
-            recalled: self.recalled.clone(),
-            kind: Some(kind),
-        };
-        let reply = super::apply(&mut txn, &command).unwrap();
-        for (key, value) in txn.into_changes() {
-            match value {
-                Some(value) => self.pairs.insert(key, value),
-                None => self.pairs.remove(&key),
-            };
-        }
+        let command = self.command(kind);
+        let (reply, changes) = self.rows.apply(&command);
+        self.most_changes = self.most_changes.max(changes.len());
+        self.log.iter_mut().for_each(|log| log.push(command.clone()));
         reply.failure.as_ref().map(|failure| failure.code()).map_or(Ok(reply), Err)
+    }
+
+    /// One step of what the leader does in the background. Says whether there was anything to do.
+    fn tidy(&mut self) -> bool {
+        let file = query::untidy_file(self, Default::default()).unwrap();
+        let subject = (file.map(|(volume, inode)| Subject::File(tidy::File { volume: volume.0, inode: inode.0 })))
+            .or(query::ended_sessions(self, 1).unwrap().pop().map(|session| Subject::EndedSession(session.0)))
+            .or(query::deleted_volumes(self, 1).unwrap().pop().map(|volume| Subject::DeletedVolume(volume.0)));
+        subject.is_some() && self.apply(Kind::Tidy(Tidy { subject })).is_ok()
+    }
+
+    fn back_up(&mut self) {
+        let position = self.apply(Kind::BeginBackup(Default::default())).unwrap().number;
+        self.apply(Kind::EndBackup(position)).unwrap();
+    }
+
+    fn free_retained(&mut self, volume: VolumeId) {
+        let segments = query::retained(self, volume, 0, 256).unwrap().into_iter().map(|(_, segment)| segment).collect();
+        self.apply(Kind::Free(Free { segments })).unwrap();
+    }
+
+    fn inode(&self, number: u64) -> Result<Inode> {
+        query::inode(self, VOLUME, InodeId(number))
+    }
+
+    /// The tables in which the volume has rows.
+    fn tables(&self, volume: VolumeId) -> String {
+        let own = self.rows.0.keys().filter(|key| keys::volume_of(key) == Some(volume));
+        BTreeSet::from_iter(own.map(|key| char::from(key[8]))).into_iter().collect()
     }
 
     fn act(&mut self, action: action::Kind) -> Result<(), Code> {
@@ -116,12 +203,12 @@ impl Bench {
     fn open_group(&mut self) -> GroupRecord {
         let servers = vec![1, 2, 3];
         let reserve =
-            Reserve { volume: VOLUME, pool: "main".into(), count: 1000, group: 0, geometry: GEOMETRY, servers };
+            Reserve { volume: VOLUME.0, pool: "main".into(), count: 1000, group: 0, geometry: GEOMETRY, servers };
         self.apply(Kind::Reserve(reserve)).unwrap().group.unwrap()
     }
 
     fn group(&self, id: u64) -> Option<GroupRecord> {
-        self.get(&keys::groups().with(id)).unwrap()
+        self.get(&keys::groups().with(GroupId(id))).unwrap()
     }
 
     fn complaints(&self) -> Vec<String> {
@@ -137,6 +224,9 @@ impl Bench {
     #[track_caller]
     fn assert_consistent(&self) {
         assert_eq!(self.complaints(), [""; 0]);
+        let mut recounted = self.rows.clone();
+        recounted.commit(summary::recount(self).unwrap());
+        assert!(recounted.0 == self.rows.0, "the running sums are not those of the rows");
     }
 }
 

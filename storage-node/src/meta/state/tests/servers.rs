@@ -91,10 +91,10 @@ fn an_incomplete_rebuild_commits_only_once_the_old_disk_is_gone_and_never_erases
     assert_eq!(bench.commit_move(group.id, slot, &[0]), Err(Code::Conflict));
     bench.register(5, "data-1").unwrap();
     bench.commit_move(group.id, slot, &[0]).unwrap();
-    assert!(bench.first(&keys::sweeps().with(1u64)).unwrap().is_none());
-    assert!(bench.require(&keys::damage().with(group.id).with(0u32)).unwrap().beyond_repair);
+    assert!(bench.first(&keys::sweeps().with(ServerId(1))).unwrap().is_none());
+    assert!(bench.require(&keys::damage().with(group.id()).with(0u32)).unwrap().beyond_repair);
     bench.retire_first().unwrap();
-    assert!(bench.require(&keys::retired().with(1u64)).unwrap().keep_disk);
+    assert!(bench.require(&keys::retired().with(ServerId(1))).unwrap().keep_disk);
 }
 
 #[test]

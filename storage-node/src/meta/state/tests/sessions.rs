@@ -1,7 +1,7 @@
 use weft_core::proto::operation::Kind::{Hold, HoldNamed, Release};
 
 use super::*;
-use crate::meta::state::{decode, query};
+use crate::meta::state::decode;
 
 #[test]
 fn a_repeated_mutation_applies_once_and_answers_the_same_even_when_room_has_run_out() {
@@ -16,7 +16,7 @@ fn a_repeated_mutation_applies_once_and_answers_the_same_even_when_room_has_run_
     bench.room = Room::Plenty;
     bench.mutate([append(file, b"!")]).unwrap();
     assert_eq!(bench.apply(Kind::Mutate(mutation)), Err(Code::Conflict));
-    assert_eq!(query::inode(&bench, VOLUME, file).unwrap().size, 5);
+    assert_eq!(bench.inode(file).unwrap().size, 5);
     assert_eq!(bench.all(&keys::replies()).unwrap().len(), 1);
 }
 
@@ -35,7 +35,7 @@ fn a_mutation_that_fails_halfway_leaves_nothing() {
     let mut bench = Bench::new();
     let operations = [create(in_root("new"), FileKind::Regular, IfExists::Fail), append(0, b"bytes"), unlink("absent")];
     assert_eq!(bench.mutate(operations), Err(Code::NotFound));
-    assert_eq!(query::child(&bench, VOLUME, ROOT_INODE, b"new").unwrap(), None);
+    assert_eq!(query::child(&bench, VOLUME, InodeId::ROOT, b"new").unwrap(), None);
     bench.assert_consistent();
 }
 
@@ -46,8 +46,7 @@ fn a_held_file_outlives_its_name_until_the_last_release_or_the_end_of_the_sessio
     let nameless =
         bench.mutate([create(in_root(""), FileKind::Regular, IfExists::Fail), append(0, b"staged")]).unwrap();
     bench.mutate([Hold(first), Hold(first), Hold(second), unlink("first"), unlink("second"), Release(first)]).unwrap();
-    let exists =
-        |bench: &Bench| [first, second, nameless.number].map(|inode| query::inode(bench, VOLUME, inode).is_ok());
+    let exists = |bench: &Bench| [first, second, nameless.number].map(|inode| bench.inode(inode).is_ok());
     assert_eq!(exists(&bench), [true; 3]);
     bench.mutate([Release(first)]).unwrap();
     assert_eq!(exists(&bench), [false, true, true]);
@@ -78,14 +77,13 @@ fn newer_records_and_commands_stop_the_member_rather_than_being_skipped() {
 
 #[test]
 fn every_build_founds_version_1_and_a_version_only_rises() {
-    let mut bench = Bench::new();
+    let mut bench = Bench::at_version(0, None);
     assert_eq!(bench.require(&keys::cluster()).unwrap().version, 1);
     for version in [2, 1] {
         bench.apply(Kind::RaiseVersion(version)).unwrap();
         assert_eq!(bench.require(&keys::cluster()).unwrap().version, 2);
     }
-    let unknown =
-        Command { kind: Some(Kind::RaiseVersion(crate::meta::state::APPLY_VERSION + 1)), ..Command::default() };
+    let unknown = Command { kind: Some(Kind::RaiseVersion(APPLY_VERSION + 1)), ..Command::default() };
     assert!(crate::meta::state::apply(&mut Txn::new(&bench), &unknown).is_err());
 }
 
@@ -135,8 +133,8 @@ fn a_hold_by_name_keeps_the_file_that_has_the_name() {
     assert_eq!(bench.mutate([named()]).unwrap().number, file);
     bench.mutate([unlink("file")]).unwrap();
     assert_eq!(bench.mutate([named()]), Err(Code::NotFound));
-    assert_eq!(query::inode(&bench, VOLUME, file).unwrap().number, file);
+    assert_eq!(bench.inode(file).unwrap().number, file);
     bench.mutate([Release(file)]).unwrap();
-    assert!(query::inode(&bench, VOLUME, file).is_err());
+    assert!(bench.inode(file).is_err());
     bench.assert_consistent();
 }

@@ -1,0 +1,67 @@
+//! Moves inline data out of the metadata, into stripes.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use weft_core::Result;
+use weft_core::ids::{InodeId, VolumeId};
+
+use super::repack::Destination;
+use super::{Context, Duty, Next};
+use crate::meta::state::query::{self, Owned};
+
+const FROM_BYTES: u64 = 1 << 20;
+const EXTENTS_AT_ONCE: usize = 1024;
+
+#[derive(Default)]
+pub struct Packer {
+    /// Where the search goes on in the volumes that had more than one round takes.
+    cursors: HashMap<VolumeId, InodeId>,
+}
+
+impl Duty for Packer {
+    const NAME: &str = "pack";
+    const PERIOD: Duration = Duration::from_secs(1);
+    const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let cluster = context.node.probe(|view| query::cluster(view)).await?;
+        if cluster.inline_bytes < FROM_BYTES || cluster.default_pool.is_empty() {
+            return Ok(Next::Later);
+        }
+        let (mut result, mut has_packed) = (Ok(()), false);
+        let cursors = std::mem::take(&mut self.cursors);
+        for volume in context.node.read_local(query::volumes).await? {
+            // A volume whose pool takes nothing must not hold back the rest.
+            match self.pack(context, volume.id(), cursors.get(&volume.id()).copied().unwrap_or_default()).await {
+                Ok(packed) => has_packed |= packed,
+                Err(failure) => result = Err(failure),
+            }
+        }
+        if has_packed { Ok(Next::Now) } else { result.map(|()| Next::Later) }
+    }
+}
+
+impl Packer {
+    /// Says whether it packed anything.
+    async fn pack(&mut self, context: &Context, volume: VolumeId, from: InodeId) -> Result<bool> {
+        let work = context.node.probe(move |view| {
+            let extents = query::inline_extents(view, volume, from, EXTENTS_AT_ONCE)?;
+            let next = extents.get(EXTENTS_AT_ONCE - 1).map(|(inode, _)| *inode);
+            let mut by_pool = BTreeMap::<String, Vec<Owned>>::new();
+            for (inode, extent) in extents {
+                let pool = query::find_inode(view, volume, inode)?.unwrap_or_default().pool;
+                by_pool.entry(pool).or_default().push((inode, extent));
+            }
+            let work = by_pool.into_iter().map(|(pool, extents)| Ok((query::pool_of_file(view, &pool)?, extents)));
+            Ok((work.collect::<crate::error::Result<Vec<_>>>()?, next))
+        });
+        let ((work, next), mut has_packed) = (work.await?, false);
+        self.cursors.extend(next.map(|next| (volume, next)));
+        for (pool, extents) in work {
+            has_packed |= context.repack(&Destination::in_full(volume, &pool), extents).await?;
+        }
+        Ok(has_packed)
+    }
+}

@@ -1,0 +1,63 @@
+//! Removes the rows that truncations, deletions and the ends of sessions have left, a small command at a time.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use weft_core::Result;
+use weft_core::ids::{InodeId, VolumeId};
+use weft_core::proto::command::tidy::{File, Subject};
+use weft_core::proto::command::{Kind, Tidy};
+
+use super::{Context, Duty, Next};
+use crate::meta::state::query;
+
+/// Of the ended sessions, and of the deleted volumes, so that a large one does not hold up a small one.
+const AT_ONCE: usize = 8;
+
+pub struct Tidier<F> {
+    /// Files take turns, for the same reason.
+    next_file: (VolumeId, InodeId),
+    tidied: F,
+}
+
+impl<F> Tidier<F> {
+    pub fn new(tidied: F) -> Self {
+        Self { next_file: Default::default(), tidied }
+    }
+}
+
+impl<F: Fn(VolumeId, InodeId)> Duty for Tidier<F> {
+    const NAME: &str = "tidy";
+    const PERIOD: Duration = Duration::from_millis(250);
+
+    async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
+        let from = self.next_file;
+        let work = context.node.probe(move |view| {
+            // Until then, a member may not know the command.
+            if query::cluster(view)?.version < 3 {
+                return Ok(Default::default());
+            }
+            let file = match query::untidy_file(view, from)? {
+                None if from != Default::default() => query::untidy_file(view, Default::default())?,
+                file => file,
+            };
+            Ok((file, query::ended_sessions(view, AT_ONCE)?, query::deleted_volumes(view, AT_ONCE)?))
+        });
+        let (file, sessions, volumes) = work.await?;
+        let subjects = (file.iter().map(|(volume, inode)| Subject::File(File { volume: volume.0, inode: inode.0 })))
+            .chain(sessions.iter().map(|session| Subject::EndedSession(session.0)))
+            .chain(volumes.iter().map(|volume| Subject::DeletedVolume(volume.0)));
+        let mut next = Next::Later;
+        for subject in subjects {
+            context.node.propose(Kind::Tidy(Tidy { subject: Some(subject) })).await?;
+            next = Next::Now;
+        }
+        if let Some(file) = file
+            && context.node.probe(move |view| query::untidy_file(view, file)).await? != Some(file)
+        {
+            (self.tidied)(file.0, file.1);
+        }
+        self.next_file = file.map(|(volume, inode)| (volume, InodeId(inode.0 + 1))).unwrap_or_default();
+        Ok(next)
+    }
+}
