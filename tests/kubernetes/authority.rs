@@ -176,6 +176,23 @@ fn a_copy_of_the_namespace_stays_out_though_it_has_the_same_authority() {
     eventually(SOON, "the claim's Secret leads to the copy", || {
         require(try_read(target, &secret, CONFIG_KEY)?.contains(target.0), "it does not")
     });
+
+    // A PersistentVolume that names the copy, and still the original's Secret, is reported on its claim.
+    let mut volume = restored(target.get(&format!("pv/{}", application.volume())));
+    let (namespace, spec) = (application.namespace, &mut volume["spec"]);
+    spec["claimRef"] = json!({"namespace": namespace.0, "name": "restored"});
+    spec["csi"]["nodePublishSecretRef"]["namespace"] = source.0.into();
+    spec["persistentVolumeReclaimPolicy"] = "Retain".into();
+    volume["metadata"]["name"] = "restored".into();
+    let mut claim = restored(namespace.get("pvc/files"));
+    (claim["metadata"], claim["spec"]["volumeName"]) = (json!({"name": "restored"}), "restored".into());
+    namespace.apply_all(&[volume, claim]).unwrap();
+    eventually(SOON, "the claim has a warning", || {
+        let events = namespace.events();
+        let warns = |line: &str| line.starts_with("SecretElsewhere") && line.contains(source.0);
+        require(events.iter().any(|(_, line)| warns(line)), format!("{events:#?}"))
+    });
+    namespace.kubectl(&["delete", "pvc/restored", "pv/restored", "--timeout=2m"]);
     drop(application);
     original.verify(SERVERS[0], &sample);
     original.destroy();

@@ -26,7 +26,7 @@ use super::{
     reconcile::Target,
     recycle::only,
     unless_raced,
-    volumes::{self, PROVISIONED_BY, handle, secret_name},
+    volumes::{self, PROVISIONED_BY, secret_name, weft_volume},
 };
 use crate::api::FileSystem;
 
@@ -57,8 +57,8 @@ pub struct Claims<'a> {
 /// What one pass over the claims leaves to the next.
 #[derive(Default)]
 pub struct Progress {
-    /// The last failure for each claim, by its uid, so that each is one Event.
-    complaints: HashMap<String, String>,
+    /// The last pass's failures for each claim, by its uid, so that each is one Event.
+    complaints: HashMap<String, Vec<String>>,
     checked_secrets: usize,
 }
 
@@ -76,6 +76,7 @@ impl Claims<'_> {
         let mut bound = Vec::from_iter(own.filter_map(|volume| Some((claim_of(self.storage, &volume)?, volume))));
         for (claim, volume) in &bound {
             outcomes.push(("VolumeResizeFailed", self.expand(claim, volume).await, claim.clone()));
+            outcomes.push(("SecretElsewhere", self.check_secret_namespace(volume), claim.clone()));
         }
         bound.retain(|(_, volume)| self.has_own_secret(volume));
         bound.sort_by_key(|(_, volume)| volume.name_any());
@@ -89,11 +90,11 @@ impl Claims<'_> {
         }
         for (reason, outcome, claim) in outcomes {
             let (Err(error), Some(uid)) = (outcome, claim.uid()) else { continue };
-            if earlier.get(&uid) != Some(&error.to_string()) {
+            if !earlier.get(&uid).is_some_and(|told| told.contains(&error.to_string())) {
                 let notice = Notice::warning(reason, error.to_string());
                 events::publish(self.context, &claim.object_ref(&()), notice).await;
             }
-            complaints.insert(uid, error.to_string());
+            complaints.entry(uid).or_default().push(error.to_string());
         }
     }
 
@@ -161,20 +162,33 @@ impl Claims<'_> {
         unless_raced(self.volumes().create(&PostParams::default(), &serde_json::from_value(volume)?).await).map(drop)
     }
 
+    /// A restored PersistentVolume may name the copy's namespace in its attributes, and still the original's Secret.
+    fn check_secret_namespace(&self, volume: &PersistentVolume) -> Result<(), Error> {
+        let (own, secret) = (&self.target.namespace, volumes::secret_of(volume));
+        match secret.and_then(|it| it.namespace.as_ref()).filter(|it| *it != own && volumes::is_provisioned(volume)) {
+            None => Ok(()),
+            Some(other) => Err(Error::Unusable(format!(
+                "PersistentVolume {} is of the file system in namespace {own}, but its Secret is in namespace {other}, \
+                 so its pods may get the files of another. Set its reclaim policy to Retain, and make it again with \
+                 namespace {own} in nodePublishSecretRef",
+                volume.name_any()
+            ))),
+        }
+    }
+
     /// Whether its Secret is one that Weft made.
     fn has_own_secret(&self, volume: &PersistentVolume) -> bool {
-        let secret = volumes::source(volume)
-            .and_then(|source| source.node_publish_secret_ref.as_ref().or(source.node_stage_secret_ref.as_ref()));
         volumes::is_provisioned(volume)
-            && secret.is_some_and(|it| {
-                it.namespace.as_ref() == Some(&self.target.namespace) && it.name == Some(secret_name(&handle(volume)))
+            && volumes::secret_of(volume).is_some_and(|it| {
+                it.namespace.as_ref() == Some(&self.target.namespace)
+                    && it.name == Some(secret_name(weft_volume(volume)))
             })
     }
 
     /// Nobody else had the key, so the new Secret has a new credential. The old one stays valid for running mounts.
     async fn restore_secret(&self, claim: &PersistentVolumeClaim, volume: &PersistentVolume) -> Result<(), Error> {
-        if self.ensure_secret(&handle(volume)).await? {
-            let message = format!("Restored Secret {}/{}", self.target.namespace, secret_name(&handle(volume)));
+        if self.ensure_secret(weft_volume(volume)).await? {
+            let message = format!("Restored Secret {}/{}", self.target.namespace, secret_name(weft_volume(volume)));
             events::publish(self.context, &claim.object_ref(&()), Notice::normal("Restored", message)).await;
         }
         Ok(())
@@ -212,7 +226,7 @@ impl Claims<'_> {
             return Ok(());
         }
         let request = csi::ExpandRequest {
-            id: handle(volume),
+            id: weft_volume(volume).into(),
             capacity: Some(csi::Capacity { least: size.bytes().max(present.bytes()) as i64, most: 0 }),
         };
         self.controller.controller_expand_volume(Request::new(request)).await?;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::{CSIPersistentVolumeSource, PersistentVolume, Secret};
+use k8s_openapi::api::core::v1::{CSIPersistentVolumeSource, PersistentVolume, Secret, SecretReference};
 use kube::{
     Api, Resource, ResourceExt,
     api::{ApiResource, DeleteParams, DynamicObject, Patch, PatchParams},
@@ -48,12 +48,13 @@ pub fn target_of(volume: &PersistentVolume) -> Option<Target> {
     })
 }
 
-pub fn handle(volume: &PersistentVolume) -> String {
-    source(volume).map(|source| source.volume_handle.clone()).unwrap_or_default()
+/// The name of its volume in the file system. Several handles can stand for one.
+pub fn weft_volume(volume: &PersistentVolume) -> &str {
+    source(volume).map_or("", |source| csi::volume_of(&source.volume_handle))
 }
 
-pub fn secret_name(handle: &str) -> String {
-    format!("weft-{handle}")
+pub fn secret_name(weft_volume: &str) -> String {
+    format!("weft-{weft_volume}")
 }
 
 pub fn phase(volume: &PersistentVolume) -> &str {
@@ -165,18 +166,49 @@ async fn reclaim(context: &Context, target: &Target, cached: &PersistentVolume) 
             return patch(context, &volume, change).await.map(|_| false);
         }
     }
-    let id = handle(&volume);
-    let is_twin = |other: &PersistentVolume| {
-        other.uid() != volume.uid()
-            && handle(other) == id
-            && target_of(other).is_none_or(|it| it == *target)
-            && !(phase(other) == "Released" && goes_with_its_claim(other))
-    };
-    // A restored copy or a static volume may name the same files, and still wants them.
-    if !context.cache.storage.iter().flat_map(|storage| storage.volumes.state()).any(|other| is_twin(&other)) {
-        Controller(admin).delete_volume(Request::new(csi::DeleteRequest { id: id.clone() })).await?;
+    let name = weft_volume(&volume);
+    if !context
+        .cache
+        .storage
+        .iter()
+        .flat_map(|storage| storage.volumes.state())
+        .any(|other| keeps_files_of(&other, &volume))
+    {
+        Controller(admin).delete_volume(Request::new(csi::DeleteRequest { id: name.into() })).await?;
         let secrets = Api::<Secret>::namespaced(context.client.clone(), &target.namespace);
-        unless_raced(secrets.delete(&secret_name(&id), &DeleteParams::default()).await)?;
+        unless_raced(secrets.delete(&secret_name(name), &DeleteParams::default()).await)?;
     }
     unless_raced(volumes.delete(&volume.name_any(), &only(&volume)).await).map(|_| true)
+}
+
+/// A restored copy or a static volume may name the same files, and still want them.
+fn keeps_files_of(other: &PersistentVolume, volume: &PersistentVolume) -> bool {
+    other.uid() != volume.uid()
+        && weft_volume(other) == weft_volume(volume)
+        && target_of(other).is_none_or(|it| Some(it) == target_of(volume))
+        && !(phase(other) == "Released" && goes_with_its_claim(other))
+}
+
+/// The Secret that its pods mount with. Version 0.1.0 named it for staging.
+pub fn secret_of(volume: &PersistentVolume) -> Option<&SecretReference> {
+    source(volume).and_then(|source| source.node_publish_secret_ref.as_ref().or(source.node_stage_secret_ref.as_ref()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn with_handle(uid: &str, handle: &str, namespace: Option<&str>) -> PersistentVolume {
+        let attributes = namespace.map(|it| json!({NAMESPACE_KEY: it, FILE_SYSTEM_KEY: "shared"}));
+        let source = json!({"driver": csi::DRIVER, "volumeHandle": handle, "volumeAttributes": attributes});
+        serde_json::from_value(json!({"metadata": {"uid": uid}, "spec": {"csi": source}})).unwrap()
+    }
+
+    #[test]
+    fn any_handle_of_a_volume_keeps_its_files() {
+        let volume = with_handle("own", "pvc-1", Some("storage"));
+        let keeps = |handle, namespace| keeps_files_of(&with_handle("other", handle, namespace), &volume);
+        assert!(keeps("pvc-1", None) && keeps("pvc-1#reader", None) && keeps("pvc-1#reader", Some("storage")));
+        assert!(!keeps("pvc-12", None) && !keeps("pvc-1#reader", Some("copy")) && !keeps_files_of(&volume, &volume));
+    }
 }
