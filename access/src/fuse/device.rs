@@ -14,7 +14,7 @@ use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
 use memmap2::MmapMut;
 use rustix::fs::OFlags;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::watch;
+use tokio::sync::{RwLock, watch};
 use weft_core::metrics::MOUNT_REQUEST_DURATION;
 
 use super::admission::Admission;
@@ -45,6 +45,8 @@ pub struct Device {
     interrupts: Interrupts,
     /// Requests are left for a successor.
     retiring: AtomicBool,
+    /// Whether pages may still be invalidated. Each invalidation holds it for reading until the kernel is done.
+    may_invalidate: Arc<RwLock<bool>>,
     /// The kernel has not sent again the requests that an earlier process left unanswered.
     lacks_resend: AtomicBool,
     threads: AtomicUsize,
@@ -64,6 +66,7 @@ impl Device {
             filesystem,
             interrupts: Interrupts::default(),
             retiring: AtomicBool::new(false),
+            may_invalidate: Arc::new(RwLock::new(true)),
             lacks_resend: AtomicBool::new(false),
             threads: AtomicUsize::new(0),
             idle: AtomicUsize::new(0),
@@ -100,6 +103,9 @@ impl Device {
     /// Reads no more requests, and lets those under way end. The kernel keeps the rest for a successor.
     /// False if some have not ended in time.
     pub async fn retire(&self) -> bool {
+        // An invalidation waits in the kernel for reads and writes of its pages. If nobody took those, this process
+        // could never end. The successor drops the pages of every open file.
+        *self.may_invalidate.write().await = false;
         self.retiring.store(true, Ordering::SeqCst);
         if let Err(error) = wake_readers(&self.file).await {
             tracing::warn!(%error, "cannot stop reading requests");
@@ -118,10 +124,13 @@ impl Device {
     }
 
     /// Has the kernel drop the pages of these inodes. It may wait for requests that are under way.
+    /// Does nothing once the device retires.
     pub async fn invalidate(self: &Arc<Self>, inodes: Vec<u64>) {
         for inode in inodes {
+            let allowed = self.may_invalidate.clone().read_owned().await;
             let (device, whole_file) = (self.clone(), [inode, 0, 0].map(u64::to_ne_bytes));
-            let notify = move || device.send(NotifyOpcode::InvalInode as i32, 0, whole_file.as_flattened());
+            let notify =
+                move || allowed.then(|| device.send(NotifyOpcode::InvalInode as i32, 0, whole_file.as_flattened()));
             // The kernel may have forgotten the inode, which is as good.
             let _ = tokio::task::spawn_blocking(notify).await;
         }

@@ -119,10 +119,10 @@ impl Mount {
         let Self { volume, device, session } = self;
         let upkeep = async {
             loop {
-                tokio::time::sleep(UPKEEP_EVERY).await;
                 device.filesystem().contests.expire();
                 device.filesystem().update_journal();
                 device.invalidate(device.filesystem().changed_mappings().await).await;
+                tokio::time::sleep(UPKEEP_EVERY).await;
             }
         };
         let ended = tokio::select! {

@@ -184,3 +184,35 @@ fn locks_and_their_waiters_outlive_a_requested_stop_and_then_end_as_ever() {
         cluster.assert_clean();
     });
 }
+
+#[test]
+fn a_recall_of_a_mapped_file_does_not_keep_a_stopping_process_alive() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, rival) = (Node::with_pod(cluster), Mounted::new(cluster, &["--volume", VOLUME]));
+        fs::write(rival.path("mapped"), "1").unwrap();
+        let (mapped, changer) = (open(path("pod/mapped")), open(rival.path("mapped")));
+        let (holder, waiter) = (open(rival.path("locked")), open(path("pod/locked")));
+        holder.lock().unwrap();
+        let (mounter, process) = (node.pid("mounter"), node.fuse_processes()[0]);
+        let readers = || {
+            let threads = fs::read_dir(format!("/proc/{process}/task")).into_iter().flatten().flatten();
+            threads.filter(|it| fs::read_to_string(it.path().join("comm")).is_ok_and(|name| name == "fuse\n")).count()
+        };
+        sys::with_mapping(&mapped, |first_byte| {
+            assert_eq!(first_byte(), b'1');
+            std::thread::scope(|scope| {
+                // This request keeps the process for a while after its other threads have stopped reading.
+                scope.spawn(|| waiter.lock().unwrap());
+                wait_for_queue_in(cluster, VOLUME, "/locked", 1);
+                signal(mounter, Signal::TERM);
+                wait_until("the readers to stop", || readers() <= 1);
+                // The kernel locks the page for a read that only the successor will take.
+                rustix::fs::fadvise(&mapped, 0, None, rustix::fs::Advice::WillNeed).unwrap();
+                changer.write_all_at(b"2", 0).and_then(|()| changer.sync_all()).unwrap();
+                wait_until("the next mounter", || node.pid("mounter") != mounter);
+                holder.unlock().unwrap();
+            });
+            wait_until("the new byte", || first_byte() == b'2');
+        });
+    });
+}
