@@ -10,13 +10,14 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use tokio::task::spawn_blocking;
+use weft_access::csi::readiness;
 use weft_access::fuse::{Mount, Ownership, Takeover};
 use weft_client::{Client, ClientConfig};
 use weft_core::net::http;
 use weft_operator::api::Quantity;
 
 use crate::exit::Status;
-use crate::output::local_name;
+use crate::output::{self, local_name};
 use crate::signals::stop_requested;
 
 /// The major and minor number of `/dev/fuse`.
@@ -64,10 +65,15 @@ pub async fn run(arguments: Arguments, mut config: ClientConfig) -> Result<()> {
 
     let mut stop = Box::pin(stop_requested()?);
     // A wrong volume or an outage is reported here, rather than by a mount on which every call fails.
-    tokio::select! {
-        root = client.stat(b"/") => root.with_context(|| format!("cannot open the volume {}", config.volume))?,
+    let root = tokio::select! {
+        root = client.stat(b"/") => root,
         status = &mut stop => return Err(status.error("interrupted")),
     };
+    if journal.is_some() {
+        // Whoever started this process need not listen.
+        let _ = output::print(format!("{}\n", readiness::report(&root))).await;
+    }
+    root.with_context(|| format!("cannot open the volume {}", config.volume))?;
     let takeover = match journal {
         Some(journal) => tokio::select! {
             takeover = Takeover::wait_for(journal) => takeover.with_context(|| name.clone())?,

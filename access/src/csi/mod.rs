@@ -14,6 +14,7 @@ mod mounts;
 mod node;
 pub mod plugin;
 mod pod_volume;
+pub mod readiness;
 mod socket;
 mod staging;
 

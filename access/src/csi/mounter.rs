@@ -4,21 +4,23 @@
 use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::Child;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use weft_core::metrics::MOUNT_RESTARTS;
-use weft_core::net::http;
+use weft_core::net::http::{self, Observable};
 
 use super::Error;
 use super::connections::{Connection, path_of};
 use super::hand_over::{HandOver, Role};
+use super::readiness::Readiness;
 
 /// A process that cannot start is tried again this often.
 const SHORTEST_LIFE: Duration = Duration::from_secs(1);
@@ -33,16 +35,22 @@ pub async fn run(
     let ((arrived, mut arrivals), stopping) = (mpsc::unbounded_channel(), CancellationToken::new());
     let hand_over = HandOver::new(socket.to_owned(), move |connection| drop(arrived.send(connection)));
     MOUNT_RESTARTS.add([], 0);
+    let readiness = Arc::new(Readiness::default());
+    let is_ready = {
+        let (hand_over, readiness, started) = (hand_over.clone(), readiness.clone(), Instant::now());
+        let ids = |hand_over: &HandOver| Vec::from_iter(hand_over.connections.mounted().iter().map(|it| it.label.id));
+        move || hand_over.is_ready() && readiness.is_ready(&ids(&hand_over), started.elapsed())
+    };
     let serve = async {
         let mut workers = JoinSet::new();
         let start_workers = async {
             while let Some(connection) = arrivals.recv().await {
-                workers.spawn(keep_serving(connection, program, stopping.clone()));
+                workers.spawn(keep_serving(connection, program, readiness.clone(), stopping.clone()));
                 while workers.try_join_next().is_some() {}
             }
         };
         let result = tokio::select! {
-            error = http::serve(http_listen, hand_over.clone()) => Err(error.into()),
+            error = http::serve(http_listen, Arc::new(is_ready)) => Err(error.into()),
             () = start_workers => Ok(()),
             _ = stopping.run_until_cancelled(shutdown) => Ok(()),
         };
@@ -55,14 +63,27 @@ pub async fn run(
     served.and(handed_over)
 }
 
-async fn keep_serving(connection: Arc<Connection>, program: fn() -> Command, stopping: CancellationToken) {
+async fn keep_serving(
+    connection: Arc<Connection>,
+    program: fn() -> Command,
+    readiness: Arc<Readiness>,
+    stopping: CancellationToken,
+) {
     let volume = &connection.label.volume;
     loop {
         let started = Instant::now();
         let ended = async {
             let mut child = start(&connection, program)?;
             tracing::info!(volume, pid = child.id(), "started a FUSE process");
-            if let Some(ended) = stopping.run_until_cancelled(child.wait()).await {
+            let run = async {
+                if let Some(output) = child.stdout.take()
+                    && let Ok(Some(report)) = BufReader::new(output).lines().next_line().await
+                {
+                    readiness.note(connection.label.id, &report);
+                }
+                child.wait().await
+            };
+            if let Some(ended) = stopping.run_until_cancelled(run).await {
                 return ended;
             }
             if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id as i32)) {
@@ -92,5 +113,5 @@ fn start(connection: &Connection, program: fn() -> Command) -> io::Result<Child>
     command.args(["--journal", &path_of(&connection.journal), "--config", &path_of(&connection.config)]);
     command.args(connection.label.group.map(|group| format!("--group={group}")));
     command.arg(format!("--volume={}", connection.label.volume)).stdin(connection.device.try_clone()?);
-    tokio::process::Command::from(command).spawn()
+    tokio::process::Command::from(command).stdout(Stdio::piped()).spawn()
 }

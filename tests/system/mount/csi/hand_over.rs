@@ -1,7 +1,8 @@
 //! Rolling updates, and the plugin and the mounter going at once.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::node::*;
@@ -48,6 +49,38 @@ fn successors_start_beside_the_old_processes_and_no_call_fails() {
         node.publish(publishing("late")).unwrap();
         assert!(fs::read(path("late/log")).unwrap() == b"record".repeat(records.into_inner()));
         assert!(successors.iter().all(|it| has_mounts(it.id())));
+    });
+}
+
+/// `None` if nothing answers.
+fn is_ready(port: u16) -> Option<bool> {
+    let (mut probe, mut answer) = (TcpStream::connect(("127.0.0.1", port)).ok()?, String::new());
+    probe.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").and_then(|()| probe.read_to_string(&mut answer)).ok()?;
+    Some(answer.split(' ').nth(1)? == "200")
+}
+
+#[test]
+fn a_new_mounter_is_ready_only_once_a_fuse_process_has_opened_its_volume() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, image) = (Node::with_pod(cluster), path("image"));
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        fs::write(&image, "").unwrap();
+        rustix::mount::mount_bind(cluster.path("weft"), &image).unwrap();
+
+        // It gets no mount until the program that it would start is one that fails.
+        let old = PROGRAMS.map(|program| node.pid(program));
+        old.into_iter().for_each(freeze);
+        let mut successor = node.surge_from(&image, "mounter", port);
+        rustix::mount::mount_bind("/bin/false", &image).unwrap();
+        old.into_iter().for_each(|pid| signal(pid, Signal::CONT));
+        wait_until("three failures", || node.log("mounter").matches("will start again").count() >= 3);
+        assert_eq!(is_ready(port), Some(false));
+        fs::write(path("pod/file"), "the old mounter serves").unwrap();
+
+        rustix::mount::unmount(&image, rustix::mount::UnmountFlags::DETACH).unwrap();
+        wait_until("the new mounter to be ready", || is_ready(port) == Some(true));
+        signal(successor.id(), Signal::TERM);
+        assert_eq!(exit_code(&mut successor), Some(0));
     });
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 use tonic::transport::{Channel, Endpoint};
@@ -53,8 +53,8 @@ pub fn channel_to(cluster: &Cluster, socket: &str) -> Channel {
 }
 
 /// Has `command` run one of `PROGRAMS`.
-fn launch(cluster: &Cluster, command: &mut Command, program: &str) -> Child {
-    command.args([program, "--mounter-socket", &text("mounter.sock")]).env("TMPDIR", scratch());
+fn launch(cluster: &Cluster, command: &mut Command, program: &str, more: &[&str]) -> Child {
+    command.args([program, "--mounter-socket", &text("mounter.sock")]).args(more).env("TMPDIR", scratch());
     if program == "csi-node" {
         command.args(["--node=here", "--socket", &text("csi.sock")]);
     }
@@ -71,7 +71,7 @@ impl<'a> Node<'a> {
         for program in PROGRAMS {
             let mut command = Command::new("sh");
             command.args(["-c", RESTART_FOREVER, &text(program)]).arg(cluster.path("weft"));
-            let mut supervisor = launch(cluster, &mut command, program);
+            let mut supervisor = launch(cluster, &mut command, program, &[]);
             std::thread::spawn(move || supervisor.wait());
         }
         let node = Self { cluster, channel: channel_to(cluster, "csi.sock") };
@@ -88,7 +88,12 @@ impl<'a> Node<'a> {
 
     /// Starts a second process beside the first, as a rolling update does.
     pub fn surge(&self, program: &str) -> Child {
-        launch(self.cluster, &mut Command::new(self.cluster.path("weft")), program)
+        launch(self.cluster, &mut Command::new(self.cluster.path("weft")), program, &[])
+    }
+
+    /// As `surge`, from another binary, and with its probes on a port of loopback.
+    pub fn surge_from(&self, binary: &Path, program: &str, port: u16) -> Child {
+        launch(self.cluster, &mut Command::new(binary), program, &[&format!("--http-listen=127.0.0.1:{port}")])
     }
 
     /// While it is held, a program that ends is not started again.
