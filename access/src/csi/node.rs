@@ -22,7 +22,9 @@ const REACH_SECONDS: u64 = 5;
 const FIRST_ANSWER_PATIENCE: Duration = Duration::from_secs(30);
 const NO_SECRET: &str = "the kubelet has passed no Secret for this PersistentVolume. It passes that of \
     nodeStageSecretRef only for the first PersistentVolume with this volumeHandle on a node. Name the Secret in \
-    nodePublishSecretRef instead. If no other PersistentVolume with this handle is in use, delete the pod";
+    nodePublishSecretRef instead. If no other PersistentVolume has this handle, scale its workloads to zero and back: \
+    the kubelet passes the Secret again once no pod on this node has the volume, running or waiting";
+const NO_ANSWER: &str = "the new mount does not answer; the log of the node's mounter says why";
 
 pub struct Node {
     name: String,
@@ -101,14 +103,9 @@ impl Node {
     }
 
     /// A container runtime can map a mount's ids only after the FUSE process has answered.
-    async fn wait_for_answer(&self, volume: String, target: String) -> Result<(), Status> {
-        let turn = self.turn(&format!("first answer of {target}"))?;
+    async fn answers(&self, turn: Arc<Turn>, volume: String, target: String) -> bool {
         let answer = self.blocking(turn, move |mounts, _| mounts.statistics(&volume, &target));
-        match tokio::time::timeout(FIRST_ANSWER_PATIENCE, answer).await {
-            Ok(Ok(Some(_))) => Ok(()),
-            // After this code the kubelet knows that it may have to unpublish.
-            _ => Err(Status::unavailable("the new mount does not answer; the log of the node's mounter says why")),
-        }
+        matches!(tokio::time::timeout(FIRST_ANSWER_PATIENCE, answer).await, Ok(Ok(Some(_))))
     }
 }
 
@@ -164,8 +161,15 @@ impl node_server::Node for Node {
             let group = use_as.group()?;
             check_reachable(&volume, &config).await?;
             let (access, target) = (Access { volume: volume.clone(), config, group }, target_path.clone());
+            // An earlier try's question stays in the kernel until it is answered.
+            let asking = self.turn(&format!("first answer of {target}")).map_err(|_| Status::unavailable(NO_ANSWER))?;
+            let target_turn = turns[1].clone();
             self.blocking(turns, move |mounts, _| mounts.publish(&access, target.as_ref(), wanted)).await?;
-            self.wait_for_answer(volume, target_path).await?;
+            if !self.answers(asking, volume.clone(), target_path.clone()).await {
+                // Or the next try would find it published, and the pod would start on a mount that hangs.
+                self.blocking(target_turn, move |mounts, _| mounts.unpublish(&volume, &target_path)).await?;
+                return Err(Status::unavailable(NO_ANSWER));
+            }
         }
         Ok(done(()))
     }

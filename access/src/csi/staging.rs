@@ -104,6 +104,8 @@ fn convert_staged_mount(mounts: &Mounts, path: &str) -> Result<(), Status> {
     detach(&point)?;
     match (&owners[..], config) {
         ([owner], Some(config)) => store(path, owner, &config),
+        // Between two pods. A claim's own PersistentVolume has the name of its volume. A static one's may be any other's.
+        ([], Some(config)) if staged.source.starts_with("pvc-") => store(path, &staged.source, &config),
         _ => Ok(()),
     }
 }

@@ -79,3 +79,20 @@ fn what_cannot_be_mounted_is_refused_and_never_falls_back_to_the_local_disk() {
         assert!(!is_mounted(&path("staging")) && !path("pod").exists());
     });
 }
+
+#[test]
+fn a_mount_that_does_not_answer_is_not_published_by_trying_again() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let node = Node::with_pod(cluster);
+        let process = node.fuse_processes()[0];
+        freeze(process);
+        for _ in 0..2 {
+            assert_eq!(node.publish(publishing("next")), Err(Code::Unavailable));
+            assert!(!path("next").exists());
+        }
+        signal(process, Signal::CONT);
+        wait_until("a try that succeeds", || node.publish(publishing("next")).is_ok());
+        fs::write(path("next/file"), "").unwrap();
+        assert_eq!(tree::names(&path("pod")), ["file"]);
+    });
+}

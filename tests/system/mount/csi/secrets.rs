@@ -80,3 +80,22 @@ fn a_volume_that_is_mounted_at_its_staging_path_serves_new_pods() {
         assert_eq!((tree::names(&path(&old)), node.fuse_processes().len()), (vec!["file".into()], 1));
     });
 }
+
+#[test]
+fn a_claims_volume_that_is_mounted_only_at_its_staging_path_serves_its_next_pod() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, name) = (Node::start(cluster), "pvc-1");
+        cluster.ok(&["volume", "create", name]);
+        cluster.credential("own", &[name]);
+        let request = |target: &str| PublishRequest { id: name.into(), ..publishing(target) };
+        node.publish(PublishRequest { secrets: node.secret("own"), ..request("gone") }).unwrap();
+        fs::write(path("gone/file"), "").unwrap();
+        rustix::mount::mount_bind(path("gone"), path("staging")).unwrap();
+        rustix::mount::unmount(path("gone"), rustix::mount::UnmountFlags::empty()).unwrap();
+
+        assert_eq!(node.publish(request(&kubelet_target("other", "static"))), Err(Code::FailedPrecondition));
+        let next = kubelet_target("next", name);
+        node.publish(request(&next)).unwrap();
+        assert_eq!(tree::names(&path(&next)), ["file"]);
+    });
+}
