@@ -23,7 +23,7 @@ PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build build-tests run test chaos sabotage test-fsx test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-balance bench-planner release dist rocksdb mount-test-tools
+.PHONY: build build-tests run test chaos sabotage test-fsx test-csi-sanity test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-balance bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -54,6 +54,10 @@ sabotage: rocksdb
 # 100,000 operations of fsx, once undisturbed and once while servers are killed.
 test-fsx: rocksdb mount-test-tools
 	$(CARGO) test --locked --workspace --test system -- --ignored --show-output full_fsx
+
+# Needs the csi-sanity program, named by WEFT_CSI_SANITY.
+test-csi-sanity: rocksdb
+	$(CARGO) test --locked --workspace --test system -- --ignored --show-output csi_sanity
 
 # These use the cluster of KUBECONFIG. All tests start at once, and wait for their turns among themselves.
 ON_CLUSTER = $(CARGO) test --locked --workspace --test kubernetes -- --ignored --test-threads=100 --show-output \

@@ -58,7 +58,8 @@ csi:
   podAnnotations: {}
   podSecurityContext: {}
   securityContext: {}
-  # Of the mounter, which runs one process for each volume on its node. Each may use its cache size and 256Mi more.
+  # Of the mounter, which runs one process for each volume, Secret and fsGroup on its node.
+  # Each may use its cache size and 256Mi more.
   resources:
     requests:
       cpu: 20m
