@@ -28,6 +28,9 @@ use super::{
 const FINALIZER: &str = "weftfs.io/keeps-the-disk-if-the-namespace-is-deleted";
 /// On a volume that was kept, beside the name of its file system.
 const NAMESPACE_LABEL: &str = "weftfs.io/namespace";
+/// On a volume that was kept: a manifest of the claim that takes it up again. A StatefulSet's own claims name no volume,
+/// and the scheduler may give them empty ones before Kubernetes has matched them with those that wait for them.
+const CLAIM_ANNOTATION: &str = "weftfs.io/claim";
 
 pub async fn reconcile(context: Arc<Context>, claim: Arc<PersistentVolumeClaim>) -> Result<Action, Error> {
     if !is_claim_of_a_server(&claim) {
@@ -54,8 +57,17 @@ async fn keep_if_swept_away(context: &Context, claim: &PersistentVolumeClaim) ->
     {
         return Ok(true);
     }
+    let successor = json!({
+        "apiVersion": "v1",
+        "kind": "PersistentVolumeClaim",
+        "metadata": {"name": claim.name_any(), "labels": claim.labels()},
+        "spec": claim.spec,
+    });
     let kept = json!({
-        "metadata": {"labels": {FILE_SYSTEM_LABEL: target.name, NAMESPACE_LABEL: target.namespace}},
+        "metadata": {
+            "labels": {FILE_SYSTEM_LABEL: target.name, NAMESPACE_LABEL: target.namespace},
+            "annotations": {CLAIM_ANNOTATION: successor.to_string()},
+        },
         "spec": {"persistentVolumeReclaimPolicy": "Retain"},
     });
     match Api::<PersistentVolume>::all(context.client.clone())
