@@ -51,7 +51,7 @@ fn a_claim_is_shared_expanded_retained_and_deleted() {
 
 #[test]
 #[ignore = "needs a cluster: make test-kubernetes"]
-fn a_mount_outlives_every_pod_of_weft() {
+fn slow_a_mount_outlives_every_pod_of_weft() {
     let (_turn, file_system) = quickstart_alone();
     let application = Application::new(&file_system);
     application.start_writer();

@@ -20,7 +20,7 @@ fn manifests(members: u32, pools: &[(&'static str, u32)]) -> Vec<Value> {
 
 #[test]
 #[ignore = "needs a cluster: make test-kubernetes"]
-fn a_file_system_grows_and_its_data_outlives_its_objects() {
+fn slow_a_file_system_grows_and_its_data_outlives_its_objects() {
     let _turn = chart();
     let file_system = FileSystem::start(NAMESPACE, &manifests(1, &[("main", 2)]));
     file_system.await_settled(SOON);

@@ -15,7 +15,7 @@ fn the_manual_stores_a_tree_and_hands_out_a_credential() {
     assert!(file_system.shell("main-data-0", "weft cat /docs/cli.md") == page);
 
     file_system.shell("main-data-0", "weft volume create team; weft mkdir --volume team /inside");
-    reader.follow("operations", "create secret").unwrap();
+    reader.follow("claims", "create secret generic team").unwrap();
     let encoded = text(&namespace.get("secret/team")["data"]["client.yaml"]);
     let list = format!("echo {encoded} | base64 -d >/tmp/team.yaml; weft --config /tmp/team.yaml ls /");
     assert!(file_system.shell("main-data-0", &list).contains("inside"));

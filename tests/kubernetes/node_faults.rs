@@ -113,7 +113,12 @@ fn a_deleted_node_is_rebuilt_at_once_and_the_next_drain_waits_for_that() {
         namespace.attempt(&["create", "--raw", &path, "-f", "-"], eviction.to_string().as_bytes())
     };
 
-    let bring_back = Undo(|| drop(control("start", &node)));
+    // A kubelet that finds no Node exits after half a minute, which it may need to clear up after its old pods.
+    let metadata = json!({"name": node, "labels": namespace.get(&format!("node/{node}"))["metadata"]["labels"]});
+    let bring_back = Undo(|| {
+        drop(namespace.apply(&json!({"apiVersion": "v1", "kind": "Node", "metadata": metadata})));
+        drop(control("start", &node));
+    });
     control("stop", &node).unwrap();
     namespace.kubectl(&["delete", "node", &node]);
     file_system.await_condition(pool, "Progressing", &format!("Rebuilding {data_server}"));

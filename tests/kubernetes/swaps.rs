@@ -26,7 +26,7 @@ fn an_annotation_replaces_the_first_metadata_server() {
 
 #[test]
 #[ignore = "needs a cluster: make test-kubernetes"]
-fn an_annotated_data_server_is_swapped_although_the_operator_dies() {
+fn slow_an_annotated_data_server_is_swapped_although_the_operator_dies() {
     let (_turn, file_system) = quickstart_alone();
     let namespace = file_system.namespace;
     let sample = file_system.store(CLIENT, "/before-the-swap", 96);
