@@ -1,7 +1,7 @@
 //! Each role and each volume credential reaches what is its own, and no more.
 
 use serde_json::Value;
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
+use tonic::transport::Channel;
 use weft_client::{Client, ClientConfig, Code, Failure};
 use weft_core::access::{Fingerprint, Peer, RULES};
 use weft_core::net::Exchange;
@@ -10,14 +10,12 @@ use weft_core::proto::data_client::DataClient;
 use weft_core::proto::meta_client::MetaClient;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::*;
+use weft_core::protocol;
 
 use crate::support::*;
 
 fn channel(cluster: &Cluster, material: &TlsMaterial, address: &str, server: Role) -> Channel {
-    let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&material.ca)).domain_name(server.tls_name());
-    let tls = tls.identity(Identity::from_pem(&material.cert, &material.key));
-    let endpoint = Channel::from_shared(format!("https://{address}")).unwrap().tls_config(tls).unwrap();
-    cluster.block_on(endpoint.timeout(PATIENCE).connect()).unwrap()
+    cluster.channel(material, address, server, Some(protocol::VERSION)).unwrap()
 }
 
 #[track_caller]
@@ -88,13 +86,7 @@ fn first_cell(slot: &SlotAddress, segment: Segment) -> ReadShardRequest {
 fn every_call_checks_its_caller_and_survives_an_empty_request() {
     let cluster = Cluster::start(Spec::mirror());
     let (ledger, status) = (Ledger::store(&cluster, "/file", 1, MIB), cluster.status());
-    let text = |name: String| String::from_utf8(cluster.read(&format!(".weft/state/tls/{name}"))).unwrap();
-    let ca = cluster.config().tls.read().unwrap().ca;
-    let own = |role: Role| TlsMaterial {
-        ca: ca.clone(),
-        cert: text(format!("{}.crt", role.word())),
-        key: text(format!("{}.key", role.word())),
-    };
+    let (ca, own) = (cluster.config().tls.read().unwrap().ca, |role| cluster.material(role));
     let holder = (Peer::Holder(Fingerprint([0; 32])), pki::new_holder(&ca).unwrap().0);
     for (peer, material) in Role::ALL.map(|role| (Peer::Role(role), own(role))).into_iter().chain([holder]) {
         let [meta, data] = [("shared-meta-0", Role::Meta), ("main-data-0", Role::Data)]

@@ -7,6 +7,7 @@ use weft_core::pki::{Authority, Role, TlsMaterial};
 use weft_core::proto::admin_client::AdminClient;
 use weft_core::proto::data_client::DataClient;
 use weft_core::proto::{Empty, PingRequest};
+use weft_core::protocol;
 
 use crate::support::*;
 
@@ -27,7 +28,8 @@ pub async fn answers(address: &str, id: u64, role: Role, tls: Option<ClientTlsCo
         }
         None => Channel::from_shared(format!("http://{address}")).unwrap(),
     };
-    let channel = endpoint.timeout(PATIENCE).connect_lazy();
+    let channel =
+        endpoint.user_agent(protocol::user_agent(protocol::VERSION)).unwrap().timeout(PATIENCE).connect_lazy();
     match role {
         Role::Meta => AdminClient::new(channel).identify(Empty {}).await.is_ok(),
         _ => DataClient::new(channel).ping(PingRequest { server: id, ..PingRequest::default() }).await.is_ok(),

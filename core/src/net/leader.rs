@@ -200,7 +200,7 @@ impl MetaLink {
                     }
                     problems.push(format!("{name} is up"));
                 }
-                // Only a leader says this.
+                // Only a leader says this of a credential. Any member says it of a protocol version.
                 Err(failure) if failure.code() == crate::Code::Denied => return Err(failure),
                 Err(failure) => problems.push(format!("{name}: {failure}")),
             }

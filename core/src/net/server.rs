@@ -1,4 +1,4 @@
-//! Serves gRPC. Every call passes the rules of access, and is counted.
+//! Serves gRPC. Every call passes the rules of access and the check of its protocol version, and is counted.
 
 use std::convert::Infallible;
 use std::time::Instant;
@@ -12,7 +12,7 @@ use tower::ServiceExt;
 
 use super::{Audience, Keyring, Listener, payload, transport};
 use crate::access::{Peer, Rule};
-use crate::{Failure, metrics};
+use crate::{Failure, metrics, protocol};
 
 pub async fn serve(routes: Routes, listener: Listener, keyring: Keyring) -> Result<(), tonic::transport::Error> {
     let routes = routes.prepare();
@@ -26,12 +26,16 @@ async fn guard(routes: Routes, mut request: http::Request<Body>) -> Result<http:
         return Ok(Status::unimplemented("this version of Weft has no such call").into_http());
     };
     let (peer, started) = (request.extensions().get::<Option<Peer>>().copied().flatten(), Instant::now());
-    let response = match peer.filter(|peer| rule.admits(*peer)) {
-        Some(peer) => {
+    let admitted = match peer.filter(|peer| rule.admits(*peer)) {
+        Some(peer) => protocol::admit(request.headers(), peer, rule).map(|()| peer),
+        None => Err(Failure::denied(format!("these credentials may not call {}", rule.method))),
+    };
+    let response = match admitted {
+        Ok(peer) => {
             request.extensions_mut().insert(peer);
             payload::complete_reply(routes.oneshot(request).await?)
         }
-        None => Status::from(Failure::denied(format!("these credentials may not call {}", rule.method))).into_http(),
+        Err(refusal) => Status::from(refusal).into_http(),
     };
     // A call that succeeds has its status in the trailers.
     let code = response.headers().get("grpc-status").map_or(Code::Ok, |code| Code::from_bytes(code.as_bytes()));

@@ -18,7 +18,7 @@ use super::buffers::Buffers;
 use super::{Keyring, TlsError};
 use crate::pki::{Facts, Role, TlsMaterial};
 use crate::scope::Membership;
-use crate::{Failure, Result};
+use crate::{Failure, Result, protocol};
 
 // HTTP/2's default windows and frames cost a third more CPU on large shards.
 const STREAM_WINDOW: u32 = 8 << 20;
@@ -90,6 +90,7 @@ where
 {
     // The connector adds TLS.
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
+        .and_then(|endpoint| endpoint.user_agent(protocol::user_agent(protocol::VERSION)))
         .map_err(|error| Failure::invalid(format!("'{address}' is not a host and port: {error}")))?;
     let address = address.to_owned();
     let connector = tower::service_fn(move |_| connect(address.clone()).map_ok(TokioIo::new));

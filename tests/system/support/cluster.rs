@@ -4,11 +4,14 @@ use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use tokio::runtime::{Builder, Runtime};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Identity};
 use weft_client::{Client, ClientConfig};
 use weft_core::limits::MAX_GROUP_SEGMENTS;
 use weft_core::net::{Dialer, MetaLink};
+use weft_core::pki::{Role, TlsMaterial};
 use weft_core::proto::ReserveRequest;
 use weft_core::proto::meta_client::MetaClient;
+use weft_core::protocol;
 
 use super::status::{Event, Server, Status};
 use super::{PATIENCE, Sandbox, Spec, wait_for};
@@ -116,6 +119,29 @@ impl Cluster {
     pub fn credential(&self, file: &str, arguments: &[&str]) -> ClientConfig {
         self.write(file, self.ok(&[&["volume", "credentials"], arguments].concat()));
         ClientConfig::load(&self.path(file)).unwrap()
+    }
+
+    /// The certificate and key of one of the file system's own roles.
+    pub fn material(&self, role: Role) -> TlsMaterial {
+        let text = |suffix| String::from_utf8(self.read(&format!(".weft/state/tls/{}.{suffix}", role.word()))).unwrap();
+        TlsMaterial { ca: self.config().tls.read().unwrap().ca, cert: text("crt"), key: text("key") }
+    }
+
+    /// A connection of its own, whose calls state this version of the protocol.
+    pub fn channel(
+        &self,
+        material: &TlsMaterial,
+        address: &str,
+        server: Role,
+        version: Option<u32>,
+    ) -> Result<Channel, tonic::transport::Error> {
+        let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(&material.ca));
+        let tls = tls.domain_name(server.tls_name()).identity(Identity::from_pem(&material.cert, &material.key));
+        let mut endpoint = Channel::from_shared(format!("https://{address}")).unwrap().tls_config(tls)?;
+        if let Some(version) = version {
+            endpoint = endpoint.user_agent(protocol::user_agent(version))?;
+        }
+        self.block_on(endpoint.timeout(PATIENCE).connect())
     }
 
     pub fn block_on<T>(&self, future: impl Future<Output = T>) -> T {
