@@ -50,6 +50,12 @@ fn run(cli: Cli) -> Result<()> {
         dev::become_daemon().context("cannot run as a daemon")?;
     }
     logging::init(cli.command.is_service());
+    // Other commands pass their limit on to the user's programs, some of which cannot use high descriptors.
+    if cli.command.is_service()
+        && let Err(error) = weft_core::open_files::raise_limit()
+    {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
     let runtime = if is_server { runtime::for_server() } else { runtime::for_command() };
     let runtime = runtime.context("cannot start the runtime")?;
     let exit = runtime.block_on(dispatch(cli));

@@ -45,7 +45,7 @@ pub const MAX_SESSIONS_PER_CREDENTIAL: u32 = 2048;
 pub const MAX_CREDENTIALS: usize = 16_384;
 pub const MAX_VOLUMES: usize = 4096;
 pub const MAX_VOLUME_NAME_BYTES: usize = 128;
-/// For each listening socket. Further ones are closed at once.
+/// For each listening socket, if the limit on open files allows it. Further ones are closed at once.
 pub const MAX_CONNECTIONS: usize = 8192;
 /// The moves for balance that a pool may have waiting.
 pub const MAX_PLANNED_MOVES: usize = 256;

@@ -41,10 +41,16 @@ catalog! {
             "What the server stores.";
         DISK_CAPACITY: Gauge "weft_disk_capacity_bytes" []
             "What the server may store.";
+        CACHE_USED: Gauge "weft_cache_used_bytes" [cache]
+            "The memory in one of RocksDB's caches: blocks or write_buffers.";
+        CACHE_CAPACITY: Gauge "weft_cache_capacity_bytes" [cache]
+            "The size to which that cache may grow.";
     }
     "Servers, gateway" {
         CERTIFICATE_EXPIRY: Gauge "weft_certificate_expiry_timestamp_seconds" []
             "When the certificate in use expires.";
+        REFUSED_CONNECTIONS: Counter "weft_refused_connections_total" []
+            "Connections that were closed at once, because too many were open.";
     }
     "Data server" {
         BACKUP_AGE: Gauge "weft_metadata_backup_age_seconds" []

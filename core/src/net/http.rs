@@ -8,7 +8,7 @@ use axum::http::{StatusCode, header};
 use axum::routing::get;
 
 use super::{ListenError, Listener};
-use crate::metrics;
+use crate::{metrics, open_files};
 
 /// What a process says of itself.
 pub trait Observable: Send + Sync + 'static {
@@ -30,7 +30,7 @@ impl<F: Fn() -> bool + Send + Sync + 'static> Observable for F {
 pub async fn serve(address: Option<SocketAddr>, process: Arc<impl Observable>) -> ListenError {
     let Some(address) = address else { return std::future::pending().await };
     let listener = match Listener::bind(address).await {
-        Ok(listener) => listener.socket,
+        Ok(listener) => listener.bounded(open_files::for_http()),
         Err(error) => return error,
     };
     let (probed, one_scrape) = (process.clone(), Arc::new(tokio::sync::Mutex::new(())));

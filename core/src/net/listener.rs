@@ -1,4 +1,4 @@
-//! Accepts TLS connections, a bounded number of them.
+//! Accepts connections, as many as the limit on open files leaves room for.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -20,7 +20,8 @@ use super::Keyring;
 use super::buffers::Buffers;
 use super::keyring::peer_of;
 use crate::access::Peer;
-use crate::limits::MAX_CONNECTIONS;
+use crate::pki::Role;
+use crate::{metrics, open_files};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Accepting fails while the process is out of descriptors.
@@ -42,7 +43,7 @@ pub enum Audience {
 }
 
 pub struct Listener {
-    pub(super) socket: TcpListener,
+    socket: TcpListener,
     buffers: Buffers,
 }
 
@@ -65,6 +66,50 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
+/// A listening socket with a bounded number of places for its connections.
+pub(super) struct Bounded {
+    socket: TcpListener,
+    places: Arc<Semaphore>,
+}
+
+impl Bounded {
+    async fn next(&self) -> (Accepted<TcpStream>, SocketAddr) {
+        loop {
+            let Ok((stream, address)) = self.socket.accept().await else {
+                tokio::time::sleep(AFTER_FAILURE).await;
+                continue;
+            };
+            match self.places.clone().try_acquire_owned() {
+                Ok(place) => return (Accepted { stream, place }, address),
+                Err(_) => metrics::REFUSED_CONNECTIONS.add([], 1),
+            }
+        }
+    }
+}
+
+impl axum::serve::Listener for Bounded {
+    type Io = Accepted<TcpStream>;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Self::Io, SocketAddr) {
+        self.next().await
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        self.socket.local_addr()
+    }
+}
+
+/// How many of `places` a peer must leave free. So tenants cannot shut out the administrator, and no client can shut
+/// out Raft, heartbeats or repairs.
+fn kept_from(peer: Option<Peer>, places: usize) -> usize {
+    match peer {
+        Some(Peer::Holder(_)) => places / 4,
+        Some(Peer::Role(Role::Admin | Role::Gateway)) => places / 8,
+        Some(Peer::Role(Role::Meta | Role::Data)) | None => 0,
+    }
+}
+
 impl Listener {
     pub async fn bind(address: SocketAddr) -> Result<Self, ListenError> {
         let socket = listen(address).map_err(|cause| ListenError { address, cause })?;
@@ -76,30 +121,37 @@ impl Listener {
         Self { buffers: Buffers::FOR_SHARDS, ..self }
     }
 
+    pub(super) fn bounded(self, places: usize) -> Bounded {
+        Bounded { socket: self.socket, places: Arc::new(Semaphore::new(places)) }
+    }
+
     /// The connections that have finished their handshake. It listens until the stream is dropped.
     pub fn accept(self, keyring: Keyring, audience: Audience) -> ReceiverStream<Accepted> {
         let (accepted, stream) = mpsc::channel(16);
-        let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+        let (buffers, places) = (self.buffers, open_files::for_connections());
+        let listener = self.bounded(places);
+        // A rate needs a sample from before the first refusal.
+        metrics::REFUSED_CONNECTIONS.add([], 0);
         tokio::spawn(async move {
             loop {
-                let socket = tokio::select! {
-                    socket = self.socket.accept() => socket,
+                let (Accepted { stream: socket, place }, _) = tokio::select! {
+                    next = listener.next() => next,
                     () = accepted.closed() => return,
                 };
-                let Ok((socket, _)) = socket else {
-                    tokio::time::sleep(AFTER_FAILURE).await;
-                    continue;
-                };
-                let Ok(place) = places.clone().try_acquire_owned() else { continue };
                 let (settings, accepted) = (keyring.current(), accepted.clone());
                 let config = if audience == Audience::Peers { &settings.mutual } else { &settings.public };
-                let (acceptor, buffers) = (TlsAcceptor::from(config.clone()), self.buffers);
+                let acceptor = TlsAcceptor::from(config.clone());
                 tokio::spawn(async move {
                     socket.set_nodelay(true).ok()?;
                     let handshake = acceptor
                         .accept_with(buffers.reading(socket), |tls| tls.set_buffer_limit(Some(buffers.write_bytes)));
                     let stream = tokio::time::timeout(HANDSHAKE_TIMEOUT, handshake).await.ok()?.ok()?;
-                    accepted.send(Accepted { stream, _place: place }).await.ok()
+                    let connection = Accepted { stream, place };
+                    if connection.place.semaphore().available_permits() < kept_from(connection.connect_info(), places) {
+                        metrics::REFUSED_CONNECTIONS.add([], 1);
+                        return None;
+                    }
+                    accepted.send(connection).await.ok()
                 });
             }
         });
@@ -107,9 +159,9 @@ impl Listener {
     }
 }
 
-pub struct Accepted {
-    stream: TlsStream<BufReader<TcpStream>>,
-    _place: OwnedSemaphorePermit,
+pub struct Accepted<S = TlsStream<BufReader<TcpStream>>> {
+    stream: S,
+    place: OwnedSemaphorePermit,
 }
 
 impl Connected for Accepted {
@@ -120,13 +172,13 @@ impl Connected for Accepted {
     }
 }
 
-impl AsyncRead for Accepted {
+impl<S: AsyncRead + Unpin> AsyncRead for Accepted<S> {
     fn poll_read(mut self: Pin<&mut Self>, task: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(task, buffer)
     }
 }
 
-impl AsyncWrite for Accepted {
+impl<S: AsyncWrite + Unpin> AsyncWrite for Accepted<S> {
     fn poll_write(mut self: Pin<&mut Self>, task: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
         Pin::new(&mut self.stream).poll_write(task, bytes)
     }
