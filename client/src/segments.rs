@@ -61,6 +61,7 @@ impl Client {
             let segment = self.store(pool, &bytes, deadline).await?;
             match commit(Extent::in_segment(0, segment.length, segment, 0)).await {
                 Err(failure) if failure.code() == Code::Sealed => {
+                    tracing::debug!(%failure, group = segment.group, bytes = bytes.len(), "a segment was not committed");
                     self.shared.reservations.drop_group(segment.group).await;
                 }
                 result => return result,
@@ -69,7 +70,7 @@ impl Client {
     }
 
     async fn store(&self, pool: &str, bytes: &Bytes, deadline: Instant) -> Result<Segment> {
-        let mut full = Vec::new();
+        let (mut full, mut refusing) = (Vec::new(), Vec::new());
         let mut last = Failure::unavailable("no answer");
         for attempt in 0.. {
             match timeout_at(deadline, self.try_store(pool, bytes, &full)).await {
@@ -79,9 +80,12 @@ impl Client {
                     last = failure;
                 }
                 Ok(Err(WriteFailure { server, failure })) if server.is_some() || failure.is_transient() => {
-                    if server.is_none() {
+                    match server {
+                        // The first refusal may be of an old reservation. The second is of a new one.
+                        Some(server) if refusing.contains(&server) => self.shared.servers.note_refusal(server),
+                        Some(server) => refusing.push(server),
                         // The pool may have refused only because of the servers that this client avoids.
-                        self.shared.servers.forgive();
+                        None => self.shared.servers.forgive(),
                     }
                     if server.is_none() || attempt > 2 {
                         sleep(RETRY_PAUSE).await;
@@ -101,7 +105,8 @@ impl Client {
     async fn try_store(&self, pool: &str, bytes: &Bytes, full: &[u64]) -> Result<Segment, WriteFailure> {
         let (group, index) = self.next_index(pool, full).await?;
         let written = write_stripe(&self.shared.servers, &group, index, bytes, false).await;
-        if written.is_err() {
+        if let Err(WriteFailure { failure, .. }) = &written {
+            tracing::debug!(%failure, group = group.id, bytes = bytes.len(), "a segment was not stored");
             self.shared.reservations.drop_group(group.id).await;
         }
         written

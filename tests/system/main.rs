@@ -21,6 +21,7 @@ mod nodes;
 mod planner;
 mod rebuilds;
 mod recovery;
+mod refusals;
 mod restraint;
 mod s3;
 mod scaling;

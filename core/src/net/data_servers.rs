@@ -68,7 +68,7 @@ impl Connection {
             let open = |sent| async { DataClient::new(self.bulk.clone()).read_shard_each(sent).await };
             match self.reads.ask(request.clone(), open).await {
                 Ok(cells) => return Ok(cells),
-                // The connection broke since the stream was last used, or the server is too old for streams.
+                // The connection broke since the stream was last used.
                 Err(status) if status.details().is_empty() => self.reads.close_idle(),
                 Err(status) => return Err(status.into()),
             }
@@ -159,6 +159,13 @@ impl DataServers {
     pub fn failed(&self) -> Vec<u64> {
         let connections = self.connections.lock();
         connections.values().filter(|known| is_recent(&known.failed)).map(|known| known.server).collect()
+    }
+
+    /// Counts a server as failed although it answers.
+    pub fn note_refusal(&self, server: u64) {
+        if let Some(connection) = self.connections.lock().get(&server) {
+            *connection.failed.lock() = Some(Instant::now());
+        }
     }
 
     /// Gives every server another chance.

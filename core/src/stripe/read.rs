@@ -56,7 +56,7 @@ impl<'a> StripeReader<'a> {
     }
 
     /// The verified bytes of an extent, in pieces, and the damaged shards that the read met.
-    /// Fails with `DataLost` only if every server gave a final answer.
+    /// Fails with `DataLost` only if no server was silent or refused.
     pub async fn read_extent(
         servers: &'a DataServers,
         groups: &'a [GroupLayout],
@@ -120,7 +120,7 @@ impl<'a> StripeReader<'a> {
                     state.pending -= 1;
                     let intact = match reply {
                         Ok(reply) => gather.add(shard, &cells, reply),
-                        Err(failure) => state.failure.insert(failure).is_transient(),
+                        Err(failure) => !is_damage(state.failure.insert(failure)),
                     };
                     let slot = self.slot(shard);
                     if !intact && !slot.address.is_empty() && !self.damaged.contains(&slot.slot) {
@@ -180,7 +180,7 @@ impl<'a> StripeReader<'a> {
 
     fn explain(&self, progress: &[Progress]) -> Failure {
         let failures = progress.iter().filter_map(|state| state.failure.as_ref());
-        let silent: Vec<_> = failures.filter(|failure| failure.is_transient()).map(ToString::to_string).collect();
+        let silent: Vec<_> = failures.filter(|failure| !is_damage(failure)).map(ToString::to_string).collect();
         let (segment, geometry) = (self.stripe.segment(), self.stripe.geometry());
         let name = format!("segment {}/{} ({geometry})", segment.group, segment.index);
         if silent.is_empty() {
@@ -189,6 +189,11 @@ impl<'a> StripeReader<'a> {
             Failure::unavailable(format!("too few shards of {name} can be read ({})", silent.join("; ")))
         }
     }
+}
+
+/// Any other refusal says nothing of the shard.
+fn is_damage(failure: &Failure) -> bool {
+    matches!(failure.code(), Code::NotFound | Code::DataLost)
 }
 
 fn hull(first: Range<u32>, second: Range<u32>) -> Range<u32> {
