@@ -5,8 +5,10 @@ use std::io::{ErrorKind, Write};
 use std::path::Path;
 
 use rocksdb::{
-    BlockBasedIndexType, BlockBasedOptions, Cache, DBCompressionType, LogLevel, LruCacheOptions, Options, WriteOptions,
+    BlockBasedIndexType, BlockBasedOptions, Cache, DB, DBCompressionType, LogLevel, LruCacheOptions, Options,
+    WriteOptions,
 };
+use weft_core::{metrics, open_files};
 
 use crate::error::{Error, Result};
 
@@ -66,6 +68,19 @@ pub fn available_bytes(path: &Path) -> Result<u64> {
     Ok(statistics.f_bavail.saturating_mul(statistics.f_frsize))
 }
 
+/// Whether the volume takes this many bytes now. Only writing tells, since `statvfs` knows nothing of most quotas.
+pub fn takes(directory: &Path, bytes: usize) -> bool {
+    let path = directory.join("trial");
+    // Random, or a file system that compresses would take them for nothing.
+    let mut block = vec![0; 64 << 10];
+    rand::fill(&mut block[..]);
+    let write = |mut file: File| {
+        (0..bytes.div_ceil(block.len())).try_for_each(|_| file.write_all(&block)).and_then(|()| file.sync_data())
+    };
+    let written = File::create(&path).and_then(write);
+    std::fs::remove_file(&path).and(written).is_ok()
+}
+
 /// Options under which RocksDB's memory and its own files stay within stated bounds.
 pub fn rocks_options(write_buffer_bytes: usize, cache_bytes: usize) -> Options {
     let mut table = BlockBasedOptions::default();
@@ -89,7 +104,7 @@ pub fn rocks_options(write_buffer_bytes: usize, cache_bytes: usize) -> Options {
     options.set_max_bytes_for_level_base(4 * write_buffer_bytes as u64);
     options.set_manifest_preallocation_size(64 << 10);
     options.set_max_manifest_file_size(4 << 20);
-    options.set_max_open_files(512);
+    options.set_max_open_files(open_files::for_tables() as i32);
     options.set_log_level(LogLevel::Warn);
     options.set_keep_log_file_num(2);
     options.set_max_log_file_size(1 << 20);
@@ -98,10 +113,27 @@ pub fn rocks_options(write_buffer_bytes: usize, cache_bytes: usize) -> Options {
     options
 }
 
+/// Exports the sizes of the caches of column families that each have options of their own from [`rocks_options`].
+pub fn export_cache_sizes(db: &DB, families: &[&str], write_buffer_bytes: usize) {
+    let sum = |property: &str| -> u64 {
+        let read = |name: &&str| db.property_int_value_cf(db.cf_handle(name)?, property).ok()?;
+        families.iter().filter_map(read).sum()
+    };
+    metrics::CACHE_USED.set(["blocks"], sum("rocksdb.block-cache-usage"));
+    metrics::CACHE_CAPACITY.set(["blocks"], sum("rocksdb.block-cache-capacity"));
+    metrics::CACHE_USED.set(["write_buffers"], sum("rocksdb.size-all-mem-tables"));
+    // One buffer fills while another is flushed.
+    metrics::CACHE_CAPACITY.set(["write_buffers"], (2 * families.len() * write_buffer_bytes) as u64);
+}
+
 pub fn write_options(sync: bool) -> WriteOptions {
     let mut options = WriteOptions::default();
     options.set_sync(sync);
     options
+}
+
+pub fn is_full(error: &std::io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }
 
 /// Running out of descriptors or memory says nothing against the disk.

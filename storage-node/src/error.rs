@@ -2,14 +2,23 @@
 
 use std::path::{Path, PathBuf};
 
-use weft_core::Failure;
 use weft_core::config::ConfigError;
 use weft_core::net::{ListenError, TlsError};
+use weft_core::{Code, Failure};
+
+use crate::disk;
+
+const SHORTAGES: [(&str, Code); 4] = [
+    ("no space left on device", Code::NoSpace),
+    ("quota exceeded", Code::NoSpace),
+    ("too many open files", Code::Unavailable),
+    ("cannot allocate memory", Code::Unavailable),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Stopped,
-    /// The process must start again: the server was replaced, and erases its disk as it starts.
+    /// The process must start again: to erase the disk of a server that was replaced, or to reopen a stopped index.
     Restart,
 }
 
@@ -21,6 +30,8 @@ pub enum Error {
     Store(#[from] rocksdb::Error),
     #[error("{what} has format {found}, and this version of Weft reads formats up to {known}: upgrade Weft")]
     NewerFormat { what: String, found: u32, known: u32 },
+    #[error("{what} has format {found}, and this version of Weft reads formats from {oldest} on: {remedy}")]
+    OlderFormat { what: String, found: u32, oldest: u32, remedy: &'static str },
     #[error("{0} is damaged")]
     Damaged(String),
     #[error("the metadata is corrupt: {0}")]
@@ -53,6 +64,21 @@ impl Error {
     pub(crate) fn at(path: &Path) -> impl FnOnce(std::io::Error) -> Self {
         move |cause| Self::Io { path: path.to_owned(), cause }
     }
+
+    /// The refusal to give if the cause is a lack of space, descriptors or memory, which says nothing against the disk.
+    pub(crate) fn as_shortage(&self) -> Option<Failure> {
+        let code = match self {
+            Self::Io { cause, .. } if disk::is_full(cause) => Code::NoSpace,
+            Self::Io { cause, .. } if disk::is_exhaustion(cause) => Code::Unavailable,
+            // RocksDB's C interface gives only a text, which has the C library's words for the error in it.
+            Self::Store(error) if error.kind() == rocksdb::ErrorKind::IOError => {
+                let text = error.as_ref().to_lowercase();
+                SHORTAGES.into_iter().find(|(words, _)| text.contains(words))?.1
+            }
+            _ => return None,
+        };
+        Some(Failure::new(code, self.to_string()))
+    }
 }
 
 /// An error of this server's own is no reason for the caller to give up on the others.
@@ -72,8 +98,8 @@ impl From<Error> for tonic::Status {
     }
 }
 
-impl From<weft_core::Code> for Error {
-    fn from(code: weft_core::Code) -> Self {
+impl From<Code> for Error {
+    fn from(code: Code) -> Self {
         Self::Failure(code.into())
     }
 }

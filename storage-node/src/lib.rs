@@ -1,5 +1,6 @@
 //! Weft's two servers: the metadata server and the data server.
 
+mod chain;
 pub mod data;
 mod disk;
 mod error;

@@ -1,15 +1,30 @@
 //! Where each shard is, in RocksDB. An entry is written only after its record is synced, and need not be synced
 //! itself: whatever the index lacks is found again in the slot files.
+//!
+//! That holds for a lost end of RocksDB's log. A lost middle would hide shards behind a later `indexed_end`, and a sweep
+//! would then free them, so a [`Chain`] looks for that at each start.
+//!
+//! RocksDB takes no more writes after one has failed for lack of space. The index then *stops*: it serves reads and
+//! refuses changes, until the server starts again. On a full disk it opens in that state.
 
 use std::path::Path;
+use std::sync::OnceLock;
 
 use bytes::{Buf, BufMut};
-use rocksdb::{DB, Direction, ErrorKind, IteratorMode, ReadOptions, WriteBatch};
+use parking_lot::Mutex;
+use rocksdb::{ColumnFamily, DB, Direction, ErrorKind, IteratorMode, ReadOptions, WriteBatch};
+use weft_core::Failure;
 
 use super::record::Location;
+use crate::chain::Chain;
 use crate::disk;
 use crate::error::{Error, Result};
 
+const FAMILY: &str = "default";
+const WRITE_BUFFER_BYTES: usize = 4 << 20;
+const CACHE_BYTES: usize = 8 << 20;
+/// Opening writes what the log holds to a table file.
+pub const BYTES_TO_OPEN: usize = 2 * WRITE_BUFFER_BYTES;
 const FORMAT: u8 = 1;
 const SLOT: u8 = b's';
 const SHARD: u8 = b'r';
@@ -24,6 +39,20 @@ pub struct SlotState {
 
 pub struct Index {
     db: DB,
+    /// Held across each write, so that the links are written in their order.
+    chain: Mutex<Chain>,
+    stopped: OnceLock<Failure>,
+}
+
+fn family(db: &DB) -> Result<&ColumnFamily> {
+    db.cf_handle(FAMILY).ok_or_else(|| Error::Damaged("the shard index".into()))
+}
+
+fn is_damage(error: &Error) -> bool {
+    match error {
+        Error::Store(error) => error.kind() == ErrorKind::Corruption,
+        other => matches!(other, Error::Damaged(_)),
+    }
 }
 
 fn key(table: u8, slot: u64) -> Vec<u8> {
@@ -57,17 +86,44 @@ fn suffix<const N: usize>(key: &[u8]) -> Result<[u8; N]> {
 
 impl Index {
     pub fn open(path: &Path) -> Result<Self> {
-        let mut options = disk::rocks_options(4 << 20, 8 << 20);
-        options.create_if_missing(true);
-        let db = match DB::open(&options, path) {
-            Err(error) if error.kind() == ErrorKind::Corruption => {
+        match Self::open_as_found(path) {
+            Err(error) if is_damage(&error) => {
                 tracing::warn!(%error, "the shard index is damaged, and is built again from the slot files");
                 disk::remove_tree(path)?;
-                DB::open(&options, path)?
+                Self::open_as_found(path)
             }
-            db => db?,
+            index => index,
+        }
+    }
+
+    fn open_as_found(path: &Path) -> Result<Self> {
+        let mut options = disk::rocks_options(WRITE_BUFFER_BYTES, CACHE_BYTES);
+        options.create_if_missing(true);
+        let families = [(FAMILY, options.clone())];
+        let new = |db, chain| Self { db, chain: Mutex::new(chain), stopped: OnceLock::new() };
+        let for_writing = || -> Result<Self> {
+            let db = DB::open_cf_with_opts(&options, path, families.clone())?;
+            let chain = Chain::check(&db, family(&db)?)?;
+            db.flush_wal(true)?;
+            Ok(new(db, chain))
         };
-        Ok(Self { db })
+        for_writing().or_else(|error| {
+            let shortage = error.as_shortage().ok_or(error)?;
+            let db = DB::open_cf_with_opts_for_read_only(&options, path, families.clone(), false)?;
+            let chain = Chain::find(&db, family(&db)?)?.unwrap_or_default();
+            let index = new(db, chain);
+            index.stop(shortage);
+            Ok(index)
+        })
+    }
+
+    /// Why it takes no changes, if so. Does not block.
+    pub fn stopped(&self) -> Option<&Failure> {
+        self.stopped.get()
+    }
+
+    pub fn export_cache_sizes(&self) {
+        disk::export_cache_sizes(&self.db, &[FAMILY], WRITE_BUFFER_BYTES);
     }
 
     pub fn find(&self, slot: u64, segment: u32) -> Result<Option<Location>> {
@@ -99,14 +155,14 @@ impl Index {
             value.put_u32(location.shard_length);
             batch.put(shard_key(slot, *segment), value);
         }
-        Ok(self.db.write(batch)?)
+        self.write(batch, false)
     }
 
     /// Synced, because the leader is told that it is done.
     pub fn forget(&self, slot: u64, state: SlotState, segments: impl Iterator<Item = u32>) -> Result<()> {
         let mut batch = Self::batch_with(slot, state);
         segments.for_each(|segment| batch.delete(shard_key(slot, segment)));
-        Ok(self.db.write_opt(batch, &disk::write_options(true))?)
+        self.write(batch, true)
     }
 
     /// Leaves a mark, so that a late write cannot bring the slot back.
@@ -115,7 +171,24 @@ impl Index {
         self.shards(slot)?.into_iter().for_each(|(segment, _)| batch.delete(shard_key(slot, segment)));
         batch.delete(key(SLOT, slot));
         batch.put(key(REMOVED, slot), [FORMAT]);
-        Ok(self.db.write_opt(batch, &disk::write_options(true))?)
+        self.write(batch, true)
+    }
+
+    fn write(&self, mut batch: WriteBatch, sync: bool) -> Result<()> {
+        let chain = self.chain.lock();
+        if let Some(shortage) = self.stopped() {
+            return Err(shortage.clone().into());
+        }
+        chain.extend(&mut batch, family(&self.db)?);
+        self.db.write_opt(batch, &disk::write_options(sync)).map_err(|error| {
+            let error = Error::from(error);
+            error.as_shortage().map_or(error, |shortage| self.stop(shortage).into())
+        })
+    }
+
+    fn stop(&self, shortage: Failure) -> Failure {
+        tracing::warn!(%shortage, "the shard index takes no changes until there is room");
+        self.stopped.get_or_init(|| shortage).clone()
     }
 
     fn batch_with(slot: u64, state: SlotState) -> WriteBatch {

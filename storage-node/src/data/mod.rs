@@ -16,6 +16,7 @@ mod tests;
 mod upkeep;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use fault::corrupt;
 use tonic::service::Routes;
@@ -26,6 +27,8 @@ use weft_core::proto::data_server::DataServer;
 use weft_core::{Failure, sized};
 
 use crate::error::{Error, Exit, blocking};
+
+const TRY_FOR_ROOM_EVERY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -66,6 +69,17 @@ pub async fn run(config: ServerConfig, options: Options, shutdown: impl Future<O
         served = serving => Ok(served.map(|()| Exit::Stopped)?),
         error = http::serve(config.http_listen, service.clone()) => Err(error.into()),
         replaced = heartbeat::run(&link, &service, report) => replaced.map(|()| Exit::Restart),
+        () = until_worth_reopening(&service) => Ok(Exit::Restart),
         () = shutdown => Ok(Exit::Stopped),
+    }
+}
+
+/// Only a new start makes a stopped index take changes again, since it must also find the records that it missed.
+async fn until_worth_reopening(service: &service::Service) {
+    loop {
+        tokio::time::sleep(TRY_FOR_ROOM_EVERY).await;
+        if service.on_disk(|store| Ok(store.is_worth_reopening())).await.unwrap_or(false) {
+            return tracing::info!("the disk has room again, so the server restarts to reopen its index");
+        }
     }
 }

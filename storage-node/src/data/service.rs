@@ -49,6 +49,12 @@ impl Observable for Service {
         if let Ok(Some(age)) = self.on_disk(|store| Ok(store.backups.age_seconds())).await {
             metrics::BACKUP_AGE.set([], age);
         }
+        let _ = self
+            .on_disk(|store| {
+                store.shelf.index.export_cache_sizes();
+                Ok(())
+            })
+            .await;
         // A rate needs a sample from before the first failure.
         metrics::CHECKSUM_FAILURES.add([], 0);
         metrics::MENDED_SHARDS.add([], 0);

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::fs::{Advice, FallocateFlags};
 use weft_core::proto::Cells;
@@ -32,11 +33,14 @@ pub struct Shelf {
     pub directory: PathBuf,
     pub index: Index,
     pub used_bytes: AtomicU64,
+    /// What the next sync of a slot fails with. No file system that a test can make runs out of space at that point.
+    #[cfg(test)]
+    pub sync_error: Mutex<Option<rustix::io::Errno>>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
-    /// A new segment: refused by a sealed slot, and never in place of another record.
+    /// A new segment: refused by a sealed slot, and never in place of another record, not even a freed one.
     Writer,
     /// A rebuilt shard, which supersedes any record of the same segment.
     Repair,
@@ -49,6 +53,10 @@ struct Tail {
     charged: u64,
     /// Written, and not yet indexed.
     pending: Vec<(u32, Location)>,
+    /// How often the pending records were given up.
+    discards: u64,
+    /// The segments that were freed while the slot is open. Nobody accounts for their space any more.
+    dead: Bytes,
     name_unsynced: bool,
     sealed: bool,
     removed: bool,
@@ -57,6 +65,8 @@ struct Tail {
 #[derive(Default)]
 struct Synced {
     end: u64,
+    /// As in `Tail`, whose lock is held across a write.
+    discards: u64,
     /// After a failed sync the kernel may drop the pages and report success next time.
     failed: bool,
 }
@@ -72,8 +82,26 @@ pub struct Slot {
 }
 
 impl Shelf {
+    pub fn new(directory: PathBuf, index: Index) -> Self {
+        Self {
+            directory,
+            index,
+            used_bytes: AtomicU64::new(0),
+            #[cfg(test)]
+            sync_error: Mutex::default(),
+        }
+    }
+
     pub fn path(&self, slot: u64) -> PathBuf {
         self.directory.join(slot.to_string())
+    }
+
+    fn sync_data(&self, file: &File) -> std::io::Result<()> {
+        #[cfg(test)]
+        if let Some(errno) = self.sync_error.lock().take() {
+            return Err(errno.into());
+        }
+        file.sync_data()
     }
 }
 
@@ -91,6 +119,7 @@ impl Slot {
         let slot = Self::new(id, shelf);
         let (path, index) = (slot.shelf.path(id), &slot.shelf.index);
         let mut tail = slot.tail.lock();
+        (tail.end, tail.sealed) = (state.indexed_end, state.sealed);
         if let Some(file) = slot.open()? {
             let size = file.metadata().map_err(Error::at(&path))?.len();
             if size > state.indexed_end {
@@ -106,12 +135,16 @@ impl Slot {
                         shards.insert(segment, location);
                     }
                 }
-                state.indexed_end = end;
-                index.add(id, state, &Vec::from_iter(shards))?;
+                (tail.end, tail.pending) = (end, Vec::from_iter(shards));
+                match index.add(id, SlotState { indexed_end: end, ..state }, &tail.pending) {
+                    Ok(()) => (state.indexed_end, tail.pending) = (end, Vec::new()),
+                    // The next start finds them again.
+                    Err(_) if index.stopped().is_some() => {}
+                    Err(error) => return Err(error),
+                }
             }
             slot.measure(&mut tail, &file)?;
         }
-        (tail.end, tail.sealed) = (state.indexed_end, state.sealed);
         drop(tail);
         slot.synced.lock().end = state.indexed_end;
         Ok(slot)
@@ -123,7 +156,7 @@ impl Slot {
         let segment = header.stripe.segment().index;
         *self.appended.lock() = Some(Instant::now());
         let mut tail = self.tail.lock();
-        if tail.removed || (tail.sealed && origin == Origin::Writer) {
+        if tail.removed || (origin == Origin::Writer && (tail.sealed || bitmap::contains(&tail.dead, segment))) {
             return Err(Code::Sealed.into());
         }
         let pending = tail.pending.iter().rfind(|(pending, _)| *pending == segment).map(|(_, location)| *location);
@@ -136,21 +169,25 @@ impl Slot {
             Some(file) => file,
             None => {
                 tail.name_unsynced = true;
-                File::create_new(&path).map_err(|error| self.write_error(error))?
+                File::create_new(&path).map_err(Error::at(&path))?
             }
         };
         header.offset = tail.end;
         let location = header.location();
         file.write_all_at(&[&header.encode()[..], &cells.checksums].concat(), location.offset)
             .and_then(|()| file.write_all_at(&cells.data, location.data_offset()))
-            .map_err(|error| self.write_error(error))?;
+            .map_err(Error::at(&path))?;
         tail.end = location.end();
         tail.charged += location.end() - location.offset;
         self.shelf.used_bytes.fetch_add(location.end() - location.offset, Ordering::Relaxed);
         tail.pending.push((segment, location));
+        let discards = tail.discards;
         drop(tail);
 
         let mut synced = self.synced.lock();
+        if synced.discards != discards {
+            return Err(Code::NoSpace.into());
+        }
         if synced.end < location.end() {
             self.sync(&mut synced, &file)?;
         }
@@ -177,25 +214,47 @@ impl Slot {
         let name_unsynced = std::mem::take(&mut tail.name_unsynced);
         drop(tail);
 
-        if std::mem::replace(&mut synced.failed, true) {
+        if synced.failed {
             return Err(Error::at(&path)(std::io::Error::other("an earlier sync failed")));
         }
-        file.sync_data().map_err(Error::at(&path))?;
+        let mut flushed = self.shelf.sync_data(file).map_err(Error::at(&path));
         if name_unsynced {
-            disk::sync_directory(&self.shelf.directory)?;
+            flushed = flushed.and_then(|()| disk::sync_directory(&self.shelf.directory));
+        }
+        if let Err(error) = flushed {
+            self.tail.lock().name_unsynced |= name_unsynced;
+            match error.as_shortage() {
+                Some(_) => self.discard_pending(synced, file),
+                None => synced.failed = true,
+            }
+            return Err(error);
         }
         self.shelf.index.add(self.id, state, &shards)?;
-        *synced = Synced { end: state.indexed_end, failed: false };
+        synced.end = state.indexed_end;
         self.tail.lock().pending.drain(..shards.len());
         Ok(())
+    }
+
+    /// Gives up the records that a sync found no room for, and fails their writers. Their offsets are not used again.
+    fn discard_pending(&self, synced: &mut Synced, file: &File) {
+        let mut tail = self.tail.lock();
+        tail.pending.clear();
+        tail.discards += 1;
+        synced.discards = tail.discards;
+        // If this fails too, they only take space.
+        let _ = self.punch(file, synced.end, tail.end).and_then(|()| self.measure(&mut tail, file));
     }
 
     /// Frees the records of dead segments.
     pub fn sweep(&self, dead: &[u8], sealed: bool) -> Result<()> {
         let mut synced = self.synced.lock();
-        self.tail.lock().sealed |= sealed;
+        let mut tail = self.tail.lock();
+        tail.sealed |= sealed;
+        tail.dead = if tail.sealed { Bytes::new() } else { Bytes::copy_from_slice(dead) };
+        drop(tail);
         let file = self.open()?;
-        if let Some(file) = &file {
+        // Space must come back while the index has stopped, or it would never have room again.
+        if let Some(file) = file.as_ref().filter(|_| self.shelf.index.stopped().is_none()) {
             self.sync(&mut synced, file)?;
         }
         let mut shards = self.shelf.index.shards(self.id)?;
@@ -218,8 +277,8 @@ impl Slot {
             if gap_has_dead {
                 self.punch(file, gap_start, synced.end)?;
             }
-            self.sync(&mut synced, file)?;
             self.measure(&mut self.tail.lock(), file)?;
+            self.sync(&mut synced, file)?;
         }
         let state = SlotState { indexed_end: synced.end, sealed: self.tail.lock().sealed };
         self.shelf.index.forget(self.id, state, shards.into_iter().map(|(segment, _)| segment).filter(is_dead))
@@ -229,10 +288,10 @@ impl Slot {
         let _synced = self.synced.lock();
         let mut tail = self.tail.lock();
         tail.removed = true;
-        self.shelf.index.remove(self.id)?;
+        // The file goes first, since the index may need its space. The leader repeats the order until both are done.
         disk::remove_file(&self.shelf.path(self.id))?;
         self.shelf.used_bytes.fetch_sub(std::mem::take(&mut tail.charged), Ordering::Relaxed);
-        Ok(())
+        self.shelf.index.remove(self.id)
     }
 
     /// Frees the whole blocks of a range. Blocks that are shared with a live record are not touched.
@@ -244,7 +303,7 @@ impl Slot {
         match rustix::fs::fallocate(file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, start, end - start) {
             // Without holes, the space comes back when the whole slot is removed.
             Ok(()) | Err(rustix::io::Errno::OPNOTSUPP) => Ok(()),
-            Err(errno) => Err(self.write_error(errno.into())),
+            Err(errno) => Err(Error::at(&self.shelf.path(self.id))(errno.into())),
         }
     }
 
@@ -257,17 +316,10 @@ impl Slot {
     }
 
     fn open(&self) -> Result<Option<File>> {
-        match OpenOptions::new().read(true).write(true).open(self.shelf.path(self.id)) {
+        let path = self.shelf.path(self.id);
+        match OpenOptions::new().read(true).write(true).open(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-            opened => opened.map(Some).map_err(|error| self.write_error(error)),
-        }
-    }
-
-    fn write_error(&self, error: std::io::Error) -> Error {
-        match error.kind() {
-            ErrorKind::StorageFull | ErrorKind::QuotaExceeded => Code::NoSpace.into(),
-            _ if disk::is_exhaustion(&error) => Failure::unavailable(error.to_string()).into(),
-            _ => Error::at(&self.shelf.path(self.id))(error),
+            opened => opened.map(Some).map_err(Error::at(&path)),
         }
     }
 }

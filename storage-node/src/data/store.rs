@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
@@ -15,7 +15,7 @@ use weft_core::stripe::Stripe;
 use weft_core::{Code, Failure, bitmap};
 
 use super::backups::{self, Backups};
-use super::index::Index;
+use super::index::{self, Index};
 use super::reading::{Reader, read_from_disk};
 use super::record::{HEADER_BYTES, Header};
 use super::recovery::{self, read_at_most};
@@ -37,7 +37,7 @@ pub struct Store {
     capacity_bytes: u64,
     file_system: OnceLock<String>,
     failure: OnceLock<String>,
-    shelf: Arc<Shelf>,
+    pub(super) shelf: Arc<Shelf>,
     reader: Reader,
     slots: Mutex<HashMap<u64, Arc<Slot>>>,
     _claim: File,
@@ -68,8 +68,7 @@ impl Store {
         let claim = disk::claim_directory(directory)?;
         let identity = establish_identity(directory)?;
         let index = Index::open(&directory.join(INDEX_DIRECTORY))?;
-        let shelf =
-            Arc::new(Shelf { directory: directory.join(SLOTS_DIRECTORY), index, used_bytes: AtomicU64::new(0) });
+        let shelf = Arc::new(Shelf::new(directory.join(SLOTS_DIRECTORY), index));
         disk::create_directory(&shelf.directory)?;
         disk::sync_directory(&shelf.directory)?;
 
@@ -131,12 +130,19 @@ impl Store {
     /// Checks that the disk is still the one that was opened.
     pub fn examine(&self) -> Result<Usage> {
         let identity = match self.identity() {
-            Err(Error::Io { cause, .. }) if disk::is_exhaustion(&cause) => Ok(()),
+            Err(error) if error.as_shortage().is_some() => Ok(()),
             identity => identity.map(drop),
         };
         let usage = self.guarded(identity.and_then(|()| self.usage()))?;
         let [latest_backup, previous_backup] = self.backups.positions();
         Ok(Usage { backup_age_seconds: self.backups.age_seconds(), latest_backup, previous_backup, ..usage })
+    }
+
+    /// Whether the index has stopped for lack of room, and a new start would find enough.
+    pub fn is_worth_reopening(&self) -> bool {
+        self.shelf.index.stopped().is_some()
+            && self.failure().is_none()
+            && disk::takes(&self.directory, index::BYTES_TO_OPEN)
     }
 
     /// Does not block.
@@ -148,7 +154,8 @@ impl Store {
         let used_bytes = self.used_bytes();
         let free = disk::available_bytes(&self.directory)?.saturating_sub(INDEX_MARGIN_BYTES);
         let capacity_bytes = self.capacity_bytes.min(used_bytes.saturating_add(free));
-        let repair_bytes = capacity_bytes.saturating_sub(used_bytes);
+        let is_stopped = self.shelf.index.stopped().is_some();
+        let repair_bytes = if is_stopped { 0 } else { capacity_bytes.saturating_sub(used_bytes) };
         let writable_bytes = repair_bytes.saturating_sub(capacity_bytes / 10);
         Ok(Usage { used_bytes, capacity_bytes, writable_bytes, repair_bytes, ..Usage::default() })
     }
@@ -251,8 +258,9 @@ impl Store {
         Ok(number.ok_or_else(|| Failure::unavailable("the server has not joined a file system"))?)
     }
 
-    /// Takes the server out of service on any error that is not a plain refusal.
+    /// Takes the server out of service on any error that is neither a plain refusal nor a shortage.
     fn guarded<T>(&self, result: Result<T>) -> Result<T> {
+        let result = result.map_err(|error| error.as_shortage().map_or(error, Error::Failure));
         if let Err(error) = &result
             && !matches!(error, Error::Failure(_))
             && self.failure.set(error.to_string()).is_ok()

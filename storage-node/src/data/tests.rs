@@ -3,6 +3,7 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use bytes::Bytes;
+use rustix::io::Errno;
 use tempfile::TempDir;
 use weft_core::proto::{Cells, Geometry, SweepRequest};
 use weft_core::stripe::Stripe;
@@ -195,6 +196,60 @@ fn a_disk_that_is_full_for_clients_has_room_for_repair() {
     store.write(SLOT, stripe(89), 0, &cells(89), Origin::Repair, true).unwrap();
     sweep(&store, &[0, 1, 2], false);
     assert_eq!(write(&store, 90), Ok(()));
+}
+
+#[test]
+fn a_sync_without_room_refuses_its_writers_and_is_no_disk_error() {
+    for errno in [Errno::NOSPC, Errno::DQUOT] {
+        let (disk, store) = Disk::with_shards(1);
+        *store.shelf.sync_error.lock() = Some(errno);
+        // Some of these wait for the sync that fails, and the kernel would report the next one as a success.
+        let outcomes = std::thread::scope(|scope| {
+            let store = &store;
+            let writers = Vec::from_iter((1..9).map(|index| scope.spawn(move || (index, write(store, index)))));
+            Vec::from_iter(writers.into_iter().map(|writer| writer.join().unwrap()))
+        });
+        let (stored, refused): (Vec<_>, Vec<_>) = outcomes.into_iter().partition(|(_, outcome)| outcome.is_ok());
+        assert!(!refused.is_empty() && refused.iter().all(|(_, outcome)| *outcome == Err(Code::NoSpace)));
+        write(&store, 9).unwrap();
+        let expected = Vec::from_iter([0].into_iter().chain(stored.iter().map(|(index, _)| *index)).chain([9]));
+        assert_eq!((good(&store, 10), store.failure()), (expected.clone(), None));
+        drop(store);
+        assert_eq!(good(&disk.open(), 10), expected);
+    }
+    let (_disk, store) = Disk::with_shards(1);
+    *store.shelf.sync_error.lock() = Some(Errno::IO);
+    assert!(write(&store, 1).is_err() && store.failure().is_some());
+}
+
+#[test]
+fn a_hole_in_what_the_index_recovered_hides_no_shard() {
+    let (disk, store) = Disk::with_shards(3);
+    drop(store);
+    // What RocksDB has after a replay without the second write: not its shard, and still the link of the first.
+    let (path, damaged) = (disk.0.path().join("index"), disk.0.path().join("damaged"));
+    let (source, target) = (rocksdb::DB::open_default(&path).unwrap(), rocksdb::DB::open_default(&damaged).unwrap());
+    let is_second_shard = |key: &[u8]| key.starts_with(b"r") && key.ends_with(&1u32.to_be_bytes());
+    for (key, value) in source.iterator(rocksdb::IteratorMode::Start).map(Result::unwrap) {
+        if !is_second_shard(&key) {
+            target.put(key, value).unwrap();
+        }
+    }
+    target.put([&b"w"[..], &1u64.to_be_bytes()].concat(), []).unwrap();
+    drop((source, target));
+    std::fs::remove_dir_all(&path).unwrap();
+    std::fs::rename(damaged, path).unwrap();
+
+    let store = disk.open();
+    sweep(&store, &[0], false);
+    assert_eq!(good(&store, 3), [1, 2]);
+}
+
+#[test]
+fn a_freed_index_is_not_written_again() {
+    let (_disk, store) = Disk::with_shards(2);
+    sweep(&store, &[0], false);
+    assert_eq!((write(&store, 0), write(&store, 1), write(&store, 2)), (Err(Code::Sealed), Err(Code::Exists), Ok(())));
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod conformance;
 mod csi;
 mod deferral;
 mod failed_writes;
+mod full_disk;
 pub mod harness;
 mod hosts;
 mod ipv6;
