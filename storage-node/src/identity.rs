@@ -9,7 +9,7 @@ use weft_core::stripe::checksum::crc32c;
 use crate::disk;
 use crate::error::{Error, Result};
 
-/// The newest format of a kind of disk. From 2 on, a metadata server's log is not whole without its journal.
+/// The format of a kind of disk. From 2 on, a metadata server's log is not whole without its journal.
 pub fn newest_format(kind: &str) -> u32 {
     if kind == "meta" { 2 } else { 1 }
 }
@@ -62,6 +62,10 @@ impl DiskIdentity {
         if identity.to_text() != text {
             return Err(damaged());
         }
+        if format < known {
+            let remedy = "start the previous release on it once, which converts it, or give the server an empty disk";
+            return Err(Error::OlderFormat { what: path.display().to_string(), found: format, oldest: known, remedy });
+        }
         Ok(Some(identity))
     }
 
@@ -73,5 +77,18 @@ impl DiskIdentity {
         let Self { format, kind, id, file_system, erase } = self;
         let fields = format!("format {format}\nkind {kind}\nid {id:016x}\nfile-system {file_system}\nerase {erase}\n");
         format!("{fields}crc32c {:08x}\n", crc32c(fields.as_bytes()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_metadata_disk_of_format_1_is_refused_by_name() {
+        let directory = tempfile::TempDir::new().unwrap();
+        DiskIdentity { format: 1, ..DiskIdentity::new("meta") }.save(directory.path()).unwrap();
+        let message = DiskIdentity::load(directory.path(), "meta").unwrap_err().to_string();
+        assert!(message.contains("has format 1") && message.contains("previous release"), "{message}");
     }
 }

@@ -1,4 +1,4 @@
-//! Disks that each format version wrote, in `formats/`. Every later version must open them whole.
+//! Disks of each format version that is still read, in `formats/`. They must open whole.
 
 use std::process::Command;
 
@@ -47,21 +47,12 @@ fn assert_opens_whole(version: u32) {
         cluster.assert_clean();
     };
     check();
-    assert!(cluster.read(".weft/shared-meta-0/identity").starts_with(b"format 2\n"), "an older Weft would open it");
-    if version < 2 {
-        wait_until("the state machine's version to be raised", || cluster.log("shared-meta-0").contains("in force"));
-    }
     Ledger::store(&cluster, "/new", 2, MIB).verify(&cluster);
 
     cluster.dev("wipe", "shared-meta-0");
     cluster.ok(&["restore", "backup"]);
     cluster.ok(&["dev", "up"]);
     check();
-}
-
-#[test]
-fn version_1_opens_whole() {
-    assert_opens_whole(1);
 }
 
 #[test]
