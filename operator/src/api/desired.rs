@@ -2,8 +2,11 @@
 
 use weft_core::proto::{self, Geometry, PoolConfig};
 
-use super::{Failover, FailureDomain, FileSystem, Interval, Invalid, Raid, StoragePool};
+use super::{Failover, FailureDomain, FileSystem, Interval, Invalid, Quantity, Raid, StoragePool};
 use crate::plan::{Desired, DesiredPool};
+
+/// In bytes a second, for a pool without a `scrub.rateLimit`.
+const LEAST_SCRUB_RATE: u64 = 50 << 20;
 
 /// What the planner should make of a file system. Pools of other file systems are skipped.
 pub fn desired(file_system: &FileSystem, pools: &[StoragePool]) -> Result<Desired, Invalid> {
@@ -69,7 +72,7 @@ impl From<&StoragePool> for DesiredPool {
             allow_unprotected_writes: spec.allow_unprotected_writes,
             rebuild_rate: spec.rebuild.rate_limit.bytes(),
             rebuild_concurrency: spec.rebuild.concurrency,
-            scrub_rate: spec.scrub.rate_limit.bytes(),
+            scrub_rate: spec.scrub.rate_limit.as_ref().map_or(LEAST_SCRUB_RATE, Quantity::bytes),
             scrub_interval_seconds: seconds(&spec.scrub.interval),
             backup_interval_seconds: seconds(&spec.metadata_backup.interval),
             load: Some((&spec.load).into()),
@@ -78,6 +81,7 @@ impl From<&StoragePool> for DesiredPool {
         };
         Self {
             config,
+            scrub_rate_grows: spec.scrub.rate_limit.is_none(),
             servers: spec.servers,
             hot_spares: spec.hot_spares,
             unwanted: false,

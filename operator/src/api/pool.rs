@@ -147,13 +147,15 @@ impl Default for Rebuild {
 pub struct Scrub {
     /// The time between scrubs, such as 24h. 0 turns scheduled scrubs off.
     pub interval: Interval,
-    /// The bytes a second that a scrub may read. 0 turns the limit off.
-    pub rate_limit: Quantity,
+    /// The bytes a second that a scrub may read. 0 turns the limit off. The default is 50Mi, or as much more as a
+    /// pass needs to take at most half of the interval.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rate_limit: Option<Quantity>,
 }
 
 impl Default for Scrub {
     fn default() -> Self {
-        Self { interval: Interval::hours(168), rate_limit: Quantity::mebibytes(50) }
+        Self { interval: Interval::hours(168), rate_limit: None }
     }
 }
 

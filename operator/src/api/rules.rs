@@ -182,7 +182,7 @@ pub(super) fn pool_amounts(pool: &StoragePool, previous: Option<&StoragePool>) -
     (size_problem("spec", &spec.storage, previous.map(|previous| &previous.spec.storage)).into_iter())
         .chain(timeout_problem("spec", &spec.failover.timeout))
         .chain(rate_problem("spec.rebuild", &spec.rebuild.rate_limit))
-        .chain(rate_problem("spec.scrub", &spec.scrub.rate_limit))
+        .chain(spec.scrub.rate_limit.as_ref().and_then(|rate| rate_problem("spec.scrub", rate)))
         .chain(rate_problem("spec.rebalance", &spec.rebalance.rate_limit))
         .chain(resource_problems("spec", spec.resources.as_ref()))
         .chain(pod_problems("spec", spec.pod.as_ref()))

@@ -24,6 +24,8 @@ pub struct Desired {
 pub struct DesiredPool {
     /// The part that the metadata servers need to know.
     pub config: PoolConfig,
+    /// The scrub rate in `config` is only the least one.
+    pub scrub_rate_grows: bool,
     pub servers: u32,
     pub hot_spares: u32,
     pub failover_timeout: Duration,
@@ -38,6 +40,21 @@ impl Desired {
 }
 
 impl DesiredPool {
+    /// `config`, with a scrub rate for what the pool holds now.
+    ///
+    /// A pass is to take at most half of its interval, which leaves time for slow disks and elections. The rate only
+    /// ever doubles or halves, so that it seldom has to be sent to the metadata servers.
+    pub fn config_in(&self, cluster: &ClusterStatus) -> PoolConfig {
+        let PoolConfig { name, scrub_rate: least, scrub_interval_seconds: interval, .. } = &self.config;
+        if !self.scrub_rate_grows || *least == 0 || *interval == 0 {
+            return self.config.clone();
+        }
+        let own = cluster.servers.iter().filter(|it| it.server.as_ref().is_some_and(|server| server.pool == *name));
+        let stored = own.fold(0u64, |sum, server| sum.saturating_add(server.shard_bytes));
+        let factor = stored.div_ceil(*interval).div_ceil(least.div_ceil(2)).next_power_of_two();
+        PoolConfig { scrub_rate: least.saturating_mul(factor), ..self.config.clone() }
+    }
+
     /// Active servers and spares, by ordinal.
     pub fn server_names(&self) -> impl Iterator<Item = String> + '_ {
         names::servers(names::data_set(&self.config.name), self.servers.saturating_add(self.hot_spares))

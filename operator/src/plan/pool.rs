@@ -28,8 +28,9 @@ pub fn plan(plan: &mut Plan, cluster: &Cluster, desired: &DesiredPool) {
     if desired.unwanted && !desired.config.paused && status.is_none_or(|status| status.groups == 0) {
         return plan.actions.extend(status.map(|_| Kind::RemovePool(name.clone())));
     }
-    if status.is_none_or(|status| status.config.as_ref() != Some(&desired.config)) {
-        plan.actions.push(Kind::ConfigurePool(desired.config.clone()));
+    let config = desired.config_in(cluster.status);
+    if status.is_none_or(|status| status.config.as_ref() != Some(&config)) {
+        plan.actions.push(Kind::ConfigurePool(config));
     }
     if desired.config.paused {
         return plan.note_pause(name);

@@ -37,6 +37,7 @@ fn the_examples_become_the_planners_input() {
     assert_eq!(pool.failover_timeout, Duration::from_secs(600));
     assert_eq!((pool.config.rebuild_rate, pool.config.rebuild_concurrency), (200 << 20, 4));
     assert_eq!((pool.config.scrub_rate, pool.config.scrub_interval_seconds), (50 << 20, 168 * 3600));
+    assert!(pool.scrub_rate_grows);
 }
 
 #[test]

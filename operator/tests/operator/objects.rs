@@ -75,6 +75,19 @@ fn only_what_a_server_reads_at_its_start_outdates_its_pod() {
 }
 
 #[test]
+fn a_metadata_server_is_told_its_memory_limit_or_else_its_request() {
+    let source = |resources: Value| {
+        let spec = decode(&file_system(json!({"metadataServers": {"resources": resources}}))).unwrap();
+        let set = Tier::metadata(&spec).stateful_set(&options(), "ca");
+        let variables = set["spec"]["template"]["spec"]["containers"][0]["env"].as_array().unwrap();
+        let memory = variables.iter().find(|variable| variable["name"] == "WEFT_MEMORY_BYTES").unwrap();
+        memory["valueFrom"]["resourceFieldRef"]["resource"].clone()
+    };
+    assert_eq!(source(json!({"requests": {"memory": "1Gi"}, "limits": {"cpu": 1}})), "requests.memory");
+    assert_eq!(source(json!({"requests": {"memory": "1Gi"}, "limits": {"memory": "2Gi"}})), "limits.memory");
+}
+
+#[test]
 fn no_pod_mounts_the_key_of_the_authority() {
     let pod = template(json!({}));
     let volumes = pod["spec"]["volumes"].as_array().unwrap();

@@ -76,3 +76,22 @@ fn members_leave_one_at_a_time_and_a_leader_hands_over_first() {
     assert!(matches!(&world.actions()[..], [Kind::SetVoters(voters)] if voters.ids == [1, 2]));
     assert_eq!(world.plan().recycle, [], "its disk stays while it is a member");
 }
+
+#[test]
+fn the_default_scrub_rate_grows_with_the_pool_and_a_given_one_does_not() {
+    const WEEK: u64 = 168 * 3600;
+    let rate = |grows: bool, stored: u64| {
+        let mut world = World::healthy();
+        let pool = &mut world.desired.pools[0];
+        (pool.scrub_rate_grows, pool.config.scrub_rate, pool.config.scrub_interval_seconds) = (grows, 50 << 20, WEEK);
+        world.status().servers[..4].iter_mut().for_each(|server| server.shard_bytes = stored / 4);
+        let [Kind::ConfigurePool(config)] = &world.actions()[..] else { panic!("{:?}", world.actions()) };
+        world.status().pools[0].config = Some(config.clone());
+        assert_eq!(world.actions(), []);
+        config.scrub_rate
+    };
+    assert_eq!([rate(true, 0), rate(true, 14 << 40), rate(false, 1 << 50)], [50 << 20; 3]);
+    for stored in [15 << 40, 29 << 40, 300 << 40, 5 << 50] {
+        assert!((WEEK / 4..=WEEK / 2).contains(&(stored / rate(true, stored))), "{stored} bytes");
+    }
+}

@@ -42,6 +42,7 @@ impl World {
         let timeout = Duration::from_millis(TIMEOUT_MS);
         let pool = DesiredPool {
             config: config.clone(),
+            scrub_rate_grows: false,
             servers: 4,
             hot_spares: 1,
             failover_timeout: timeout,

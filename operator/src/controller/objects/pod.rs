@@ -124,6 +124,13 @@ fn server_container(tier: &Tier<'_>, options: &Options) -> Value {
         ],
     });
     extend(&mut container, own);
+    if tier.pool.is_none() {
+        // Without a limit, Kubernetes would give the whole node's memory for it.
+        let is_limited = !container["resources"]["limits"]["memory"].is_null();
+        let resource = if is_limited { "limits.memory" } else { "requests.memory" };
+        let source = json!({"resourceFieldRef": {"resource": resource, "divisor": "1"}});
+        extend(&mut container, json!({"env": [{"name": "WEFT_MEMORY_BYTES", "valueFrom": source}]}));
+    }
     container
 }
 

@@ -38,7 +38,7 @@ pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolS
     let verdicts = Verdicts {
         degraded: observed.map_or_else(|| ready.unknown(), |observed| degraded(observed, seen, &absent)),
         progressing: (rebuilding(&servers).or_else(|| seen.recycling(&names)).or_else(|| seen.waiting(&name)))
-            .or_else(|| configuring(observed?, pool.accepted.as_ref()?))
+            .or_else(|| configuring(cluster?, observed?, pool.accepted.as_ref()?))
             .or_else(|| rebalancing(observed?))
             .unwrap_or_else(|| waiting_for(seen, &absent)),
         up_to_date: seen.up_to_date(pool.refusal.as_ref()),
@@ -165,8 +165,8 @@ fn rebuilding(servers: &[Server<'_>]) -> Option<Verdict> {
     (!lines.is_empty()).then(|| Verdict::yes(Reason::Rebuilding, lines.join(". ")))
 }
 
-fn configuring(observed: &PoolStatus, pool: &StoragePool) -> Option<Verdict> {
-    let differs = observed.config != Some(DesiredPool::from(pool).config);
+fn configuring(cluster: &ClusterStatus, observed: &PoolStatus, pool: &StoragePool) -> Option<Verdict> {
+    let differs = observed.config != Some(DesiredPool::from(pool).config_in(cluster));
     differs.then(|| Verdict::yes(Reason::Configuring, "Passing the pool's settings to the metadata servers"))
 }
 
