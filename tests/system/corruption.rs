@@ -114,6 +114,16 @@ fn a_scrub_keeps_to_its_rate_and_resumes_under_a_new_leader() {
 }
 
 #[test]
+fn a_scrub_of_several_groups_at_once_counts_each_once() {
+    let cluster = Cluster::start(Spec { extra: &["scrub: {rateLimit: 1Gi}"], ..Spec::mirror() });
+    let stored = 2 * Ledger::store_in_groups(&cluster, 3, 100 * KIB).bytes();
+    cluster.ok(&["scrub"]);
+    let status = cluster.status();
+    let pass = &status.pools[0].scrub;
+    assert_eq!((pass.pass, pass.running, pass.checked_bytes, pass.unmended_shards), (1, false, stored, 0));
+}
+
+#[test]
 fn past_parity_only_the_damaged_range_is_lost_and_fsck_names_the_file() {
     let cluster = Cluster::start(RAID5);
     let (head, tail) = (content(1, 2 * MIB), content(2, 5 * MIB));

@@ -70,7 +70,7 @@ impl Context {
                 run(self, sweeper::Sweeper::default()),
                 run(self, repair_scheduler::RepairScheduler::default()),
                 run(self, mover::Mover),
-                run(self, scrubber::Scrubber),
+                run(self, scrubber::Scrubber::default()),
                 run(self, sealer::Sealer),
                 run(self, packer::Packer::default()),
                 run(self, compactor::Compactor::default()),
