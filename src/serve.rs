@@ -58,6 +58,9 @@ pub struct MetaArguments {
     /// The node that the server runs on, so that status can count the node losses that the quorum survives
     #[arg(long, env = "NODE_NAME")]
     node: Option<String>,
+    /// The memory that the server may count on, a quarter of which caches metadata [default: the cgroup's or machine's]
+    #[arg(long, env = "WEFT_MEMORY_BYTES", value_name = "BYTES")]
+    memory_bytes: Option<u64>,
 }
 
 #[derive(Args)]
@@ -125,9 +128,9 @@ async fn load(path: PathBuf, place: Place) -> Result<ServerConfig> {
     Ok(config)
 }
 
-pub async fn meta(MetaArguments { server, node }: MetaArguments) -> Result<Exit> {
+pub async fn meta(MetaArguments { server, node, memory_bytes }: MetaArguments) -> Result<Exit> {
     let shutdown = stop_requested()?.map(drop);
-    Ok(meta::run(load(server.server_config, server.place).await?, server.name, node, shutdown).await?)
+    Ok(meta::run(load(server.server_config, server.place).await?, server.name, node, memory_bytes, shutdown).await?)
 }
 
 pub async fn data(DataArguments { server, advertise, node }: DataArguments) -> Result<Exit> {

@@ -10,7 +10,7 @@ use crate::disk;
 use crate::error::{Error, Result};
 
 /// The format of a kind of disk. From 2 on, a metadata server's log is not whole without its journal.
-pub fn newest_format(kind: &str) -> u32 {
+fn format_of(kind: &str) -> u32 {
     if kind == "meta" { 2 } else { 1 }
 }
 
@@ -33,7 +33,7 @@ fn path(directory: &Path) -> PathBuf {
 impl DiskIdentity {
     pub fn new(kind: &'static str) -> Self {
         let id = rand::random_range(1..=u64::MAX);
-        Self { format: newest_format(kind), kind, id, file_system: String::new(), erase: false }
+        Self { format: format_of(kind), kind, id, file_system: String::new(), erase: false }
     }
 
     pub fn load(directory: &Path, kind: &'static str) -> Result<Option<Self>> {
@@ -46,7 +46,7 @@ impl DiskIdentity {
         let fields: HashMap<_, _> = text.lines().filter_map(|line| line.split_once(' ')).collect();
         let field = |name| fields.get(name).copied().ok_or_else(damaged);
         let format = field("format")?.parse().map_err(|_| damaged())?;
-        let known = newest_format(field("kind").unwrap_or(kind));
+        let known = format_of(field("kind").unwrap_or(kind));
         if format > known {
             return Err(Error::NewerFormat { what: path.display().to_string(), found: format, known });
         }

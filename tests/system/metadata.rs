@@ -101,3 +101,21 @@ fn without_a_quorum_nothing_is_served_until_it_returns() {
     cluster.assert_holds("/file", b"kept");
     assert_eq!(cluster.status().health, "degraded");
 }
+
+#[test]
+fn the_block_cache_follows_the_servers_memory_and_is_exported() {
+    let cluster = Cluster::start(Spec::mirror());
+    cluster.dev("kill", "shared-meta-0");
+    output_of(cluster.command(&["dev", "start", "shared-meta-0"]).env("WEFT_MEMORY_BYTES", (512 * MIB).to_string()));
+    cluster.settle();
+    let targets: Vec<serde_json::Value> = serde_json::from_slice(&cluster.read(".weft/prometheus.json")).unwrap();
+    let capacity = |target: &serde_json::Value| {
+        let url = format!("http://{}/metrics", target["targets"][0].as_str()?);
+        let page = output_of(std::process::Command::new("curl").args(["--silent", "--noproxy", "*", &url]));
+        page.lines().find_map(|line| line.strip_prefix("weft_cache_capacity_bytes{cache=\"blocks\"} ")?.parse().ok())
+    };
+    let mut capacities: Vec<usize> = targets.iter().filter_map(capacity).collect();
+    capacities.sort();
+    // The metadata server has 4 MiB more for Raft's log.
+    assert_eq!(capacities, [8 * MIB, 8 * MIB, (128 + 4) * MIB]);
+}

@@ -28,16 +28,18 @@ use self::raft::{Node, Peers};
 use self::serving::Server;
 use self::store::Database;
 use crate::error::{Error, Exit, blocking};
+use crate::memory;
 
 /// Serves until `shutdown`, or until the disk fails.
 pub async fn run(
     config: ServerConfig,
     name: String,
     host_node: Option<String>,
+    memory_bytes: Option<u64>,
     shutdown: impl Future<Output = ()>,
 ) -> Result<Exit, Error> {
     let (keyring, directory) = (Keyring::follow(&config.tls).await?, config.data_dir);
-    let database = blocking(move || Database::open(&directory)).await?;
+    let database = blocking(move || Database::open_with_cache(&directory, memory::cache_bytes(memory_bytes))).await?;
     let dialer = Dialer(keyring.clone());
     let peers = Arc::new(Peers::new(dialer.clone(), config.metadata_servers));
     let (listener, checkpoints) = (Listener::bind(config.listen).await?, Arc::new(Checkpoints::default()));

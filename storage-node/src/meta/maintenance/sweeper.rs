@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use weft_core::Result;
 use weft_core::ids::{ServerId, SlotId};
 use weft_core::proto::command::{Kind, Swept, SweptList};
 use weft_core::proto::{DataServer, SweepRequest};
+use weft_core::{Code, Result};
 
 use super::{Context, Duty, Next, note_failure};
 use crate::error;
@@ -71,8 +71,12 @@ async fn deliver(context: &Context, server: &DataServer, orders: &[Order]) -> Ve
         let address = query::address(server, request.slot, true);
         let call =
             context.node.data_servers.call(&address, SWEEP_LIMIT, |mut data| async move { data.sweep(request).await });
-        match note_failure(Sweeper::NAME, call.await) {
+        let swept = call.await;
+        // A server whose index has no room frees the data all the same, and needs that of every order to get room.
+        let lacks_room = swept.as_ref().is_err_and(|failure| failure.code() == Code::NoSpace);
+        match note_failure(Sweeper::NAME, swept) {
             Some(_) => done.push(receipt),
+            None if lacks_room => {}
             None => break,
         }
     }

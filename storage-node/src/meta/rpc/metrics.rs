@@ -19,7 +19,11 @@ impl Observable for Server {
         RAFT_LEADER.set([], self.leads().into());
         RAFT_TERM.set([], raft.current_term);
         DISK_CAPACITY.set([], self.node.capacity_bytes);
-        if let Ok((used, _)) = self.node.read_local(|view| view.database().usage()).await {
+        let measure = self.node.read_local(|view| {
+            view.database().export_cache_sizes();
+            view.database().usage()
+        });
+        if let Ok((used, _)) = measure.await {
             DISK_USED.set([], used);
         }
         forget_leaders_figures();

@@ -11,14 +11,14 @@ use rocksdb::{ColumnFamily, DB, DBCompressionType, WriteBatch};
 use weft_core::ids::GroupId;
 use weft_core::proto::Number;
 
-use super::chain::Chain;
 use super::frozen::Frozen;
 use super::journal::Journal;
 use super::quarantine::Quarantine;
 use super::watermark::Watermark;
+use crate::chain::Chain;
 use crate::disk;
 use crate::error::{Error, Result};
-use crate::identity::{DiskIdentity, newest_format};
+use crate::identity::DiskIdentity;
 use crate::meta::state::summary::{self, LAST_KEY};
 use crate::meta::state::{Changes, decode, encode, group_of};
 
@@ -27,6 +27,8 @@ const STATE: &str = "default";
 const LOG: &str = "log";
 /// In the log's column family: the tag of the journal's lap.
 const LAP: &[u8] = b"j";
+const WRITE_BUFFER_BYTES: usize = 16 << 20;
+const LOG_CACHE_BYTES: usize = 4 << 20;
 const DB_DIRECTORY: &str = "db";
 /// While this file exists, it is the state, and the state's column family is to be replaced by it.
 const INSTALL_FILE: &str = "install.sst";
@@ -58,11 +60,16 @@ pub struct Database {
 }
 
 impl Database {
+    #[cfg(test)]
     pub fn open(directory: &Path) -> Result<Arc<Self>> {
+        Self::open_with_cache(directory, 32 << 20)
+    }
+
+    pub fn open_with_cache(directory: &Path, cache_bytes: usize) -> Result<Arc<Self>> {
         let claim = disk::claim_directory(directory)?;
         let known = DiskIdentity::load(directory, KIND)?;
         let quarantine = Quarantine::open(directory)?;
-        let mut options = disk::rocks_options(16 << 20, 32 << 20);
+        let mut options = disk::rocks_options(WRITE_BUFFER_BYTES, cache_bytes);
         // Or scans would step over the tombstones of a large deletion until other writes had pushed them out.
         options.add_compact_on_deletion_collector_factory(32_768, 16_384, 0.5);
         // Most keys that a change writes are new, and each is looked for first.
@@ -72,7 +79,7 @@ impl Database {
         options.set_wal_bytes_per_sync(256 << 10);
         // A member that forgot its votes must not come back under its old id.
         options.create_if_missing(known.is_none());
-        let mut log_options = disk::rocks_options(16 << 20, 4 << 20);
+        let mut log_options = disk::rocks_options(WRITE_BUFFER_BYTES, LOG_CACHE_BYTES);
         // The log is cut before compression could pay.
         log_options.set_compression_type(DBCompressionType::None);
         let families = [(STATE, options.clone()), (LOG, log_options)];
@@ -95,8 +102,8 @@ impl Database {
             }
             None => DiskIdentity::new(KIND),
         };
-        if db.latest_sequence_number() == 0 || identity.format < newest_format(KIND) {
-            DiskIdentity { format: newest_format(KIND), ..identity.clone() }.save(directory)?;
+        if db.latest_sequence_number() == 0 {
+            identity.save(directory)?;
         }
         let chain = Chain::check(&db, family(&db, LOG)?)?;
         let lap = db.get_cf(family(&db, LOG)?, LAP)?.map(|tag| decode::<Number>(&tag)).transpose()?;
@@ -238,6 +245,10 @@ impl Database {
         self.db.delete_range_cf_opt(family(&self.db, STATE)?, &[][..], &LAST_KEY[..], &disk::write_options(true))?;
         self.db.ingest_external_file(vec![&path])?;
         disk::remove_file(&path)
+    }
+
+    pub fn export_cache_sizes(&self) {
+        disk::export_cache_sizes(&self.db, &[STATE, LOG], WRITE_BUFFER_BYTES);
     }
 
     /// The bytes of the database's files, and those that are free on their volume.

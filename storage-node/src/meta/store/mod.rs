@@ -1,7 +1,6 @@
 //! A metadata server's disk: RocksDB with Raft's log and the state, the journal that makes appends cheap to sync, and
 //! the checks that notice when any of them has lost something.
 
-mod chain;
 mod database;
 mod frozen;
 mod journal;
