@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout_at};
-use weft_core::limits::MAX_INLINE_BYTES;
+use weft_core::limits::{MAX_INLINE_BYTES, MAX_SEGMENT_BYTES};
 use weft_core::proto::meta_client::MetaClient;
 use weft_core::proto::{Extent, GroupLayout, Inode, ReserveRequest, Segment};
 use weft_core::stripe::{WriteFailure, write_stripe};
@@ -16,6 +16,8 @@ use crate::Client;
 
 /// Reservations double up to this, so that a short-lived client wastes few indexes and a busy one few round trips.
 const MAX_RESERVATION: u32 = 32;
+/// Announced for each index at least, so that small segments of changing sizes seldom outgrow a reservation.
+const MIN_BYTES_AN_INDEX: u64 = 64 << 10;
 /// An older reservation may be in a group that was narrowed for an outage that has ended.
 const RESERVATION_LIFETIME: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -24,6 +26,9 @@ struct Reserved {
     group: Arc<GroupLayout>,
     indexes: std::ops::Range<u32>,
     size: u32,
+    /// The bytes that the leader was told to expect, and those that have been written.
+    announced: u64,
+    used: u64,
     made: Instant,
 }
 
@@ -103,7 +108,7 @@ impl Client {
     }
 
     async fn try_store(&self, pool: &str, bytes: &Bytes, full: &[u64]) -> Result<Segment, WriteFailure> {
-        let (group, index) = self.next_index(pool, full).await?;
+        let (group, index) = self.next_index(pool, bytes.len() as u64, full).await?;
         let written = write_stripe(&self.shared.servers, &group, index, bytes, false).await;
         if let Err(WriteFailure { failure, .. }) = &written {
             tracing::debug!(%failure, group = group.id, bytes = bytes.len(), "a segment was not stored");
@@ -112,27 +117,36 @@ impl Client {
         written
     }
 
-    async fn next_index(&self, pool: &str, full: &[u64]) -> Result<(Arc<GroupLayout>, u32)> {
+    async fn next_index(&self, pool: &str, length: u64, full: &[u64]) -> Result<(Arc<GroupLayout>, u32)> {
         let mut pools = self.shared.reservations.pools.lock().await;
-        let mut count = 1;
+        let (mut count, mut expected) = (1, length);
         if let Some(reserved) = pools.get_mut(pool).filter(|reserved| reserved.made.elapsed() < RESERVATION_LIFETIME) {
-            if let Some(index) = reserved.indexes.next() {
+            if reserved.used + length <= reserved.announced
+                && let Some(index) = reserved.indexes.next()
+            {
+                reserved.used += length;
                 return Ok((reserved.group.clone(), index));
             }
             count = (reserved.size * 2).min(MAX_RESERVATION);
+            expected += 2 * reserved.used;
         }
+        let announced = expected.clamp(u64::from(count) * MIN_BYTES_AN_INDEX, u64::from(count * MAX_SEGMENT_BYTES));
         let request = ReserveRequest {
             volume: self.volume(),
             pool: pool.to_owned(),
             count,
             avoid: self.shared.servers.failed(),
             full: full.to_vec(),
+            bytes: announced,
         };
         let reserve = |channel| async move { sized!(MetaClient::new(channel)).reserve(request).await };
         let reservation = self.shared.link.attempt(reserve).await?;
         let group = Arc::new(reservation.group.unwrap_or_default());
         let indexes = reservation.first + 1..reservation.first + reservation.count;
-        pools.insert(pool.to_owned(), Reserved { group: group.clone(), indexes, size: count, made: Instant::now() });
+        pools.insert(
+            pool.to_owned(),
+            Reserved { group: group.clone(), indexes, size: count, announced, used: length, made: Instant::now() },
+        );
         Ok((group, reservation.first))
     }
 }

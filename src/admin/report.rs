@@ -172,6 +172,10 @@ impl From<&ClusterStatus> for Report {
             reason: note.reason.clone(),
             message: note.message.clone(),
         };
+        let refusal = |(server, state): (&DataServer, &ServerStatus)| {
+            let (pool, reason) = (Some(server.pool.clone()), "RefusesClients".to_owned());
+            unless_empty(&state.refusal).map(|message| Note { pool, reason, message })
+        };
         Self {
             health: status.shown_health().as_word(),
             survivable_node_losses: status.survivable_node_losses,
@@ -183,7 +187,7 @@ impl From<&ClusterStatus> for Report {
             servers: servers.into_iter().map(|(_, server)| server).collect(),
             pools,
             jobs,
-            notes: status.notes.iter().map(note).collect(),
+            notes: status.notes.iter().map(note).chain(data_servers(status).filter_map(refusal)).collect(),
         }
     }
 }

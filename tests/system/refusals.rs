@@ -96,3 +96,28 @@ fn a_writer_goes_around_a_server_that_answers_and_keeps_refusing() {
     cluster.put("/second", &bytes);
     cluster.assert_holds("/second", &bytes);
 }
+
+#[test]
+fn status_names_a_data_server_that_refuses_clients_and_they_go_around_it() {
+    const SERVER: &str = "main-data-1";
+    let cluster = Cluster::start(Spec { spares: 1, ..Spec::new("raid5", 3) });
+    cluster.credential("key", &["default"]);
+    let (old, new) = (content(0, MIB), content(1, MIB));
+    cluster.put("/old", &old);
+    restart_with_limit(&cluster, SERVER, &format!("-n {FEW_FILES}"));
+    let (server, mut tenants) = (cluster.settle().server(SERVER).clone(), Vec::new());
+    // The leader's own checks come and go, and may leave a place free.
+    let status = wait_for("a refusal to show", || {
+        tenants.extend(fill(&cluster, &stranger(&cluster), &server, Role::Data));
+        Some(cluster.status()).filter(|status| status.note("RefusesClients").is_some())
+    });
+    assert!(status.health == "degraded" && status.server(SERVER).up, "{status:#?}");
+    assert_mentions(status.note("RefusesClients").unwrap(), &[SERVER]);
+
+    cluster.expect(0, &["put", "--config=key", "-", "/new"], &new);
+    for (path, bytes) in [("/old", old), ("/new", new)] {
+        assert!(cluster.expect(0, &["cat", "--config=key", path], b"").stdout == bytes);
+    }
+    drop(tenants);
+    assert_eq!(cluster.settle().notes, [] as [serde_json::Value; 0]);
+}

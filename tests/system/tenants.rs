@@ -11,6 +11,7 @@ use weft_core::proto::meta_client::MetaClient;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::*;
 use weft_core::protocol;
+use weft_core::stripe::Stripe;
 
 use crate::support::*;
 
@@ -154,6 +155,67 @@ fn a_credential_reaches_its_own_volume_by_no_other_way() {
     let id = cluster.block_on(other.meta().open_session(options)).unwrap().into_inner().id;
     assert_eq!(refusal(cluster.block_on(one.meta().close_session(SessionReport { id, traffic: None }))), Code::Denied);
     cluster.assert_clean();
+}
+
+#[test]
+fn a_ticket_for_writing_covers_each_reserved_index_once() {
+    let cluster = Cluster::start(Spec::new("raid5", 3));
+    let tenant = Tenant::new(&cluster, "team");
+    let request = ReserveRequest { volume: "team".into(), count: 2, ..Default::default() };
+    let Reservation { group, first, count } = cluster.block_on(tenant.meta().reserve(request)).unwrap().into_inner();
+    let group = group.unwrap();
+    let write = |index, length: usize, geometry| {
+        let stripe = Stripe::plan(group.id, index, length, geometry).unwrap();
+        let (SlotAddress { server, slot, ticket, .. }, segment) = (group.slots[0].clone(), Some(stripe.segment()));
+        let cells = Some(stripe.identity(0).protect(vec![1; stripe.segment().shard_length as usize].into()));
+        let request = WriteShardRequest { server, slot, segment, geometry, cells, ticket, ..Default::default() };
+        cluster.block_on(tenant.data(&group.slots[0]).write_shard(request))
+    };
+    write(first, 4 * MIB, group.geometry).unwrap();
+    assert_eq!(refusal(write(first, KIB, group.geometry)), Code::Exists);
+    for unreserved in [first - 1, first + count] {
+        assert_eq!(refusal(write(unreserved, KIB, group.geometry)), Code::TicketRefused);
+    }
+    assert_eq!(refusal(write(first + 1, 4 * MIB, Some(Geometry { data: 1, parity: 2 }))), Code::TicketRefused);
+}
+
+#[test]
+fn no_group_is_promised_more_than_it_would_commit() {
+    let cluster = Cluster::start(Spec::mirror());
+    let mut meta = Tenant::new(&cluster, "team").meta();
+    let mut promised = std::collections::BTreeMap::<u64, usize>::new();
+    for _writer in 0..32 {
+        let request = ReserveRequest { volume: "team".into(), count: 8, bytes: 32 << 20, ..Default::default() };
+        let reservation = cluster.block_on(meta.reserve(request)).unwrap().into_inner();
+        *promised.entry(reservation.group.unwrap().id).or_default() += reservation.count as usize * 4 * MIB;
+    }
+    assert!(promised.len() <= 3 && promised.values().all(|bytes| *bytes <= 512 * MIB), "{promised:?}");
+}
+
+#[test]
+fn tickets_work_and_expire_whatever_the_wall_clocks_say() {
+    let cluster = Cluster::start(Spec { file_system_extra: &["security: {ticketLifetime: 3s}"], ..Spec::mirror() });
+    // By the wall clocks, a ticket would have expired on the first data server, and last an hour on the second.
+    for (server, offset) in [("main-data-0", "+2h"), ("shared-meta-0", "+1h")] {
+        cluster.dev("kill", server);
+        let mut start = cluster.command(&["dev", "start", server]);
+        start.env("LD_PRELOAD", "/usr/$LIB/faketime/libfaketimeMT.so.1").env("FAKETIME", offset);
+        start.envs(["FAKETIME_DONT_FAKE_MONOTONIC", "NO_FAKE_STAT", "FAKETIME_DISABLE_SHM"].map(|name| (name, "1")));
+        output_of(&mut start);
+        let maps = std::fs::read_to_string(format!("/proc/{}/maps", cluster.pid(server))).unwrap();
+        assert!(maps.contains("faketime"), "NOT RUN: this test needs libfaketime");
+    }
+    cluster.settle();
+    let tenant = Tenant::new(&cluster, "team");
+    let (_, segment, _) = tenant.stripe();
+    let accepted = wait_for("both servers to accept their tickets", || {
+        let map = cluster.block_on(tenant.meta().read_map(tenant.map_request())).unwrap().into_inner();
+        let slots = map.groups[0].slots.clone();
+        slots.iter().all(|slot| tenant.read_shard(slot, segment).is_ok()).then_some(slots)
+    });
+    for slot in &accepted {
+        wait_until("the ticket to expire", || tenant.read_shard(slot, segment).is_err());
+    }
 }
 
 #[test]

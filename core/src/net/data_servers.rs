@@ -129,6 +129,10 @@ impl DataServers {
         Self { dialer, connections: Mutex::default() }
     }
 
+    pub fn dialer(&self) -> &Dialer {
+        &self.dialer
+    }
+
     /// Runs `call` on the slot's server, for as long as the server answers pings and `limit` allows.
     pub async fn call<T, F>(
         &self,

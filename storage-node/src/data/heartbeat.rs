@@ -7,7 +7,7 @@ use weft_core::net::MetaLink;
 use weft_core::proto::heartbeat_reply::Verdict;
 use weft_core::proto::registry_client::RegistryClient;
 use weft_core::proto::{HeartbeatRequest, Usage};
-use weft_core::ticket::TicketKey;
+use weft_core::ticket::LeaderTime;
 
 use super::service::Service;
 use crate::error::{Result, blocking};
@@ -27,14 +27,18 @@ pub async fn run(link: &MetaLink, service: &Service, report: HeartbeatRequest) -
             server: store.id(),
             file_system: store.file_system().unwrap_or_default().into(),
             usage: usage.map(|usage| Usage { load: service.load.total(Instant::now()), restarted_ms, ..usage }),
-            has_ticket_key: service.tickets.get().is_some(),
+            has_ticket_key: service.tickets.has_key(),
+            ticket_clock: Some(service.tickets.followed_clock()),
             disk_failure: store.failure().unwrap_or_default().into(),
             ..report.clone()
         };
-        let beat = |channel| async { RegistryClient::new(channel).heartbeat(request).await };
+        let beat = |channel| async {
+            let asked = Instant::now();
+            Ok(RegistryClient::new(channel).heartbeat(request).await?.map(|reply| (reply, asked)))
+        };
         let (problem, pause) = match link.attempt(beat).await {
             Err(failure) => (failure.message, AFTER_FAILURE),
-            Ok(reply) => {
+            Ok((reply, asked)) => {
                 service
                     .admitted
                     .store(reply.verdict() == Verdict::Admitted && store.failure().is_none(), Ordering::Relaxed);
@@ -48,7 +52,12 @@ pub async fn run(link: &MetaLink, service: &Service, report: HeartbeatRequest) -
                     Verdict::Admitted => {
                         service.load.set_rule(reply.load.unwrap_or_default());
                         if !reply.ticket_key.is_empty() {
-                            service.tickets.get_or_init(|| TicketKey::new(&reply.ticket_key));
+                            service.tickets.set_key(&reply.ticket_key);
+                        }
+                        if reply.ticket_clock != 0 {
+                            service
+                                .tickets
+                                .follow(LeaderTime { clock: reply.ticket_clock, ms: reply.ticket_clock_ms }, asked);
                         }
                         if store.file_system().is_none() {
                             blocking(move || store.join(reply.file_system)).await?;

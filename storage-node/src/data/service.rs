@@ -1,7 +1,7 @@
 //! The data server's RPCs.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Instant;
 
 use futures::stream::BoxStream;
@@ -17,8 +17,8 @@ use weft_core::proto::{
     ReadShardRequest, RepackRequest, RestoreReply, RestoreRequest, Segment, SweepRequest, WriteShardRequest,
 };
 use weft_core::stripe::Stripe;
-use weft_core::ticket::{Operation, TicketKey};
-use weft_core::{Code, Failure, metrics, now_ms};
+use weft_core::ticket::{Grant, Operation, Verifier};
+use weft_core::{Code, Failure, metrics};
 
 use super::load::Load;
 use super::slot::Origin;
@@ -32,7 +32,7 @@ pub struct Service {
     pub peers: DataServers,
     pub load: Load,
     /// These three come from heartbeats.
-    pub tickets: OnceLock<TicketKey>,
+    pub tickets: Verifier,
     pub admitted: AtomicBool,
     pub capacity_bytes: AtomicU64,
 }
@@ -66,11 +66,17 @@ impl Service {
         if server == self.store.id() { Ok(()) } else { Err(Code::WrongServer.into()) }
     }
 
-    /// A holder needs a ticket for the slot: for `operation`, or without one for any.
-    fn check_ticket(&self, peer: Peer, ticket: &[u8], slot: u64, operation: Option<Operation>) -> Result<()> {
+    /// A holder needs a ticket for the slot, with a grant that `suffices`.
+    async fn check_ticket(
+        &self,
+        peer: Peer,
+        ticket: &[u8],
+        slot: u64,
+        suffices: impl Fn(&Grant) -> bool,
+    ) -> Result<()> {
         let Peer::Holder(holder) = peer else { return Ok(()) };
-        let allowed = self.tickets.get().ok_or(Code::TicketRefused)?.check(ticket, slot, holder, now_ms())?;
-        if operation.is_none_or(|wanted| wanted == allowed) { Ok(()) } else { Err(Code::TicketRefused.into()) }
+        let grant = self.tickets.check(ticket, slot, holder).await?;
+        if suffices(&grant) { Ok(()) } else { Err(Code::TicketRefused.into()) }
     }
 
     /// What other data servers ask for is upkeep, and no load.
@@ -86,7 +92,7 @@ impl Service {
     async fn read(&self, peer: Peer, request: ReadShardRequest) -> Result<Cells, Status> {
         let ReadShardRequest { server, slot, segment, first_cell, cell_count, ticket } = request;
         self.check_addressee(server)?;
-        self.check_ticket(peer, &ticket, slot, Some(Operation::Read))?;
+        self.check_ticket(peer, &ticket, slot, |grant| grant.operation == Operation::Read).await?;
         let cells = self.on_disk(move |store| store.read(slot, segment, first_cell, cell_count)).await?;
         self.count(peer, slot, Operation::Read, cells.data.len());
         Ok(cells)
@@ -106,7 +112,7 @@ impl Data for Service {
     async fn ping(&self, request: Request<PingRequest>) -> Result<Response<PingReply>, Status> {
         let PingRequest { server, slot, ticket } = request.get_ref();
         self.check_addressee(*server)?;
-        self.check_ticket(Peer::of(&request)?, ticket, *slot, None)?;
+        self.check_ticket(Peer::of(&request)?, ticket, *slot, |_| true).await?;
         Ok(Response::new(PingReply { used_bytes: self.store.used_bytes() }))
     }
 
@@ -114,7 +120,7 @@ impl Data for Service {
         let peer = Peer::of(&request)?;
         let WriteShardRequest { server, slot, segment, geometry, shard, cells, upkeep, ticket } = request.into_inner();
         self.check_addressee(server)?;
-        self.check_ticket(peer, &ticket, slot, Some(Operation::Write))?;
+        self.check_ticket(peer, &ticket, slot, |grant| grant.allows_write(segment.unwrap_or_default())).await?;
         if upkeep && peer != Peer::Role(Role::Data) {
             return Err(Failure::denied("only data servers may use the room that is kept for upkeep").into());
         }

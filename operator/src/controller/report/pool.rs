@@ -36,7 +36,7 @@ pub fn pool_status(pool: &Admitted<StoragePool>, seen: Seen<'_>) -> StoragePoolS
     };
     let repairs: Vec<RepairStatus> = servers.iter().filter_map(repair).collect();
     let verdicts = Verdicts {
-        degraded: observed.map_or_else(|| ready.unknown(), |observed| degraded(observed, seen, &absent)),
+        degraded: observed.map_or_else(|| ready.unknown(), |observed| degraded(observed, seen, &absent, &servers)),
         progressing: (rebuilding(&servers).or_else(|| seen.recycling(&names)).or_else(|| seen.waiting(&name)))
             .or_else(|| configuring(cluster?, observed?, pool.accepted.as_ref()?))
             .or_else(|| rebalancing(observed?))
@@ -122,13 +122,17 @@ fn ready(cluster: &ClusterStatus, name: &str, has_started: bool) -> Verdict {
     }
 }
 
-fn degraded(pool: &PoolStatus, seen: Seen<'_>, absent: &[&String]) -> Verdict {
+fn degraded(pool: &PoolStatus, seen: Seen<'_>, absent: &[&String], servers: &[Server<'_>]) -> Verdict {
+    let refusals = Vec::from_iter(servers.iter().map(|(_, status)| &status.refusal[..]).filter(|it| !it.is_empty()));
     let away = match absent {
         [] => String::new(),
         _ => format!(". Not in service: {}", seen.describe(absent)),
     };
     match pool.health() {
         Health::Unavailable => Verdict::yes(Reason::DataUnavailable, format!("Some data cannot be read{away}")),
+        Health::Degraded if !refusals.is_empty() && pool.degraded_groups + pool.damaged_segments == 0 => {
+            Verdict::yes(Reason::ServersDown, format!("Clients are refused by {}{away}", refusals.join("; ")))
+        }
         Health::Degraded => Verdict::yes(Reason::ShardsMissing, format!("Some stripes lack a shard{away}")),
         Health::Healthy if absent.is_empty() => match reduced_redundancy(pool) {
             Some(reduced) => Verdict::yes(reduced.reason, reduced.message),

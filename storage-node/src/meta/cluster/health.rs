@@ -76,7 +76,11 @@ async fn probe_server(
             Err(_) => up = false,
         }
     }
-    ServerStatus { server: Some(server), up, usage, ..ServerStatus::default() }
+    let refusal = match leader.filter(|_| up) {
+        Some(leader) => leader.refusal_of(&server, request.fresh).await.map(|it| it.message).unwrap_or_default(),
+        None => String::new(),
+    };
+    ServerStatus { server: Some(server), up, usage, refusal, ..ServerStatus::default() }
 }
 
 async fn probe_members(node: &Node) -> Vec<MemberStatus> {
@@ -181,6 +185,10 @@ fn assemble(
         probed.get(&server.id).is_some_and(|status| status.up) && !server.displaced && !server.disk_failed
     };
     let up: BTreeSet<ServerId> = records.iter().filter(is_up).map(DataServer::id).collect();
+    let refusal = |server: &DataServer| {
+        let probed = probed.get(&server.id).filter(|_| up.contains(&server.id()));
+        probed.map(|status| &status.refusal).filter(|refusal| !refusal.is_empty())
+    };
     let nodes = nodes_up(&records, &up);
     let (redundancy, no_groups) = (survey.redundancy(&nodes), Redundancy::default());
     let redundancy = |pool: &str| redundancy.get(pool).unwrap_or(&no_groups);
@@ -200,6 +208,7 @@ fn assemble(
                 .then(|| (seconds * holdings.shard_bytes as f64 / moved as f64).ceil() as u64),
             obstacle: leader.and_then(|leader| leader.blocked_reason(id)).unwrap_or_default(),
             answers: leader.is_some_and(|leader| leader.liveness.is_heard(id)),
+            refusal: refusal(server).cloned().unwrap_or_default(),
             server: Some(server.clone()),
         }
     };
@@ -211,13 +220,15 @@ fn assemble(
     }
     count_damage(view, &nodes, &mut pools)?;
     for pool in &mut pools {
+        let name = pool.config.as_ref().map_or("", |config| &config.name);
+        let is_refused = records.iter().any(|server| server.pool == name && refusal(server).is_some());
         pool.set_health(match (pool.unavailable_groups, pool.degraded_groups + pool.damaged_segments) {
-            (0, 0) => Health::Healthy,
+            (0, 0) if !is_refused => Health::Healthy,
             (0, _) => Health::Degraded,
             _ => Health::Unavailable,
         });
         if let (Some(leader), Some(config)) = (leader, &pool.config) {
-            let answering = records.iter().filter(|server| up.contains(&server.id()));
+            let answering = records.iter().filter(|server| up.contains(&server.id()) && refusal(server).is_none());
             let choice = placement::choose(config, answering, |id| leader.liveness.has_room(id, false));
             pool.full = choice.as_ref().is_err_and(|failure| failure.code() == Code::NoSpace);
             if let Ok(choice) = choice {

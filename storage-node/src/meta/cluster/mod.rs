@@ -2,10 +2,12 @@
 //! the groups add up to. It is all rebuilt in each term, and decides where data goes.
 
 mod ages;
+mod client_check;
 pub mod health;
 mod liveness;
 pub mod membership;
 pub mod placement;
+mod promises;
 pub mod space;
 pub mod survey;
 
@@ -20,6 +22,7 @@ use tokio::time::Instant;
 use weft_core::Result;
 use weft_core::ids::ServerId;
 use weft_core::proto::DataServer;
+use weft_core::ticket::Issuer;
 
 use self::survey::{Survey, Surveyor};
 use super::raft::Node;
@@ -30,27 +33,33 @@ use crate::error::{self, blocking};
 pub struct Cluster {
     pub node: Arc<Node>,
     pub liveness: Liveness,
+    pub tickets: Issuer,
     pub shortage: Mutex<space::Shortage>,
     /// When retained segments were last freed.
     pub last_freed: Mutex<Option<Instant>>,
     /// Why a leaving server's rebuild is stuck.
     pub blocked_reasons: Mutex<HashMap<ServerId, String>>,
+    client_checks: client_check::ClientChecks,
     disk_is_full: AtomicBool,
+    promises: promises::Promises,
     surveyor: Mutex<Surveyor>,
     reserving: [tokio::sync::Mutex<()>; 32],
     changing_members: tokio::sync::Mutex<()>,
 }
 
 impl Cluster {
-    pub async fn new(node: Arc<Node>) -> Result<Arc<Self>> {
+    pub async fn new(node: Arc<Node>, tickets: Issuer) -> Result<Arc<Self>> {
         let outages = node.read_local(query::outages).await?;
         let cluster = Self {
             node,
+            tickets,
             liveness: Liveness::new(outages.into_keys().map(ServerId)),
             shortage: Mutex::default(),
             last_freed: Mutex::default(),
             blocked_reasons: Mutex::default(),
+            client_checks: Default::default(),
             disk_is_full: AtomicBool::new(false),
+            promises: Default::default(),
             surveyor: Mutex::default(),
             reserving: Default::default(),
             changing_members: Default::default(),

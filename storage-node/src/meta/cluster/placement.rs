@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use rand::seq::{IndexedRandom, SliceRandom};
 use weft_core::ids::ServerId;
+use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::command::{Kind, Reserve};
 use weft_core::proto::{DataServer, Geometry, GroupRecord, PoolConfig, Reservation, ReserveRequest, ServerRole};
 use weft_core::redundancy::survivable_node_losses;
@@ -125,6 +126,11 @@ impl Choice<'_> {
     }
 }
 
+/// What a client that announced `bytes` can commit under `count` indexes.
+fn promise(bytes: u64, count: u32) -> u64 {
+    bytes.min(u64::from(count.max(1)) * u64::from(MAX_SEGMENT_BYTES))
+}
+
 fn plan(
     cluster: &Cluster,
     view: &impl Source,
@@ -165,7 +171,9 @@ fn plan(
     }
 
     let open = footprint.into_iter().flat_map(|footprint| footprint.open.values());
-    let open = Vec::from_iter(open.filter(|group| takes_reservations(group) && choice.suits(group)));
+    let fits =
+        |group: &GroupRecord| takes_reservations(group) && cluster.promises.fits(group, promise(request.bytes, count));
+    let open = Vec::from_iter(open.filter(|group| fits(group) && choice.suits(group)));
     let reserve = Reserve { volume: volume.id, pool: name, count, ..Reserve::default() };
     if let Some(group) = open.choose(&mut rand::rng()).filter(|_| open.len() >= choice.groups_wanted()) {
         return Ok(Reserve { group: group.id, ..reserve });
@@ -187,7 +195,7 @@ pub async fn reserve(cluster: &Arc<Cluster>, request: ReserveRequest, purpose: P
     // One at a time in a volume, so that each sees what the last took of its allowance, and the group that it opened.
     let lane =
         BuildHasherDefault::<DefaultHasher>::default().hash_one(&request.volume) as usize % cluster.reserving.len();
-    let _turn = cluster.reserving[lane].lock().await;
+    let (_turn, bytes) = (cluster.reserving[lane].lock().await, request.bytes);
     let reserve = cluster.survey(move |cluster, view, survey| plan(cluster, view, survey, &request, purpose)).await?;
     let reply = cluster.node.propose(Kind::Reserve(reserve)).await.map_err(|failure| match failure.code() {
         Code::Sealed => Failure::unavailable("the chosen group has just closed"),
@@ -195,6 +203,7 @@ pub async fn reserve(cluster: &Arc<Cluster>, request: ReserveRequest, purpose: P
     })?;
     let (group, first) = (reply.group.unwrap_or_default(), reply.number as u32);
     let count = group.reserved - first;
+    cluster.promises.add(&group, promise(bytes, count));
     let layout = cluster.node.read_local(move |view| query::layout(view, &group, |_| true)).await;
     // A server of the group may have retired since, which is no fault of the request.
     Ok(Reservation { group: Some(layout.map_err(|failure| Failure::unavailable(failure.message))?), first, count })

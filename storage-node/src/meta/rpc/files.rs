@@ -15,6 +15,7 @@ use weft_core::proto::{
     SessionOptions, SessionRecord, SessionReport, ShardName, SurrenderRequest, TestLockRequest, VolumeUsage,
     WatchRequest, Xattrs,
 };
+use weft_core::ticket::Grant;
 use weft_core::ticket::Operation::{Read, Write};
 use weft_core::{Code, Failure};
 
@@ -184,12 +185,12 @@ impl Meta for Service {
     }
 
     async fn read_map(&self, request: Request<ReadMapRequest>) -> Answer<FileMap> {
-        let ((caller, request), ticket_seconds) = (open(request)?, self.node.ticket_seconds);
+        let (caller, request) = open(request)?;
         let read = self.read_and_lease(reader(caller, &request.volume, request.session), move |view, lessor| {
             let leader = lessor.leader;
             let mut map = query::read_map(view, &request, |server| leader.cluster.liveness.is_up(server))?;
             for group in &mut map.groups {
-                caller.add_tickets(&leader.tickets, group, Read, ticket_seconds);
+                caller.add_tickets(&leader.cluster.tickets, group, &Grant::whole_slot(Read));
             }
             let Leased { inode, lease, .. } = lessor.lease(map.inode);
             Ok(FileMap { inode, lease, ..map })
@@ -249,8 +250,8 @@ impl Meta for Service {
         let volume = request.volume.clone();
         self.node.read_local(move |view| caller.volume(view, &volume, Write)).await?;
         let mut reservation = placement::reserve(&leader.cluster, request, Purpose::Client).await?;
-        let group = reservation.group.get_or_insert_default();
-        caller.add_tickets(&leader.tickets, group, Write, self.node.ticket_seconds);
+        let grant = Grant::reserved(&reservation)?;
+        caller.add_tickets(&leader.cluster.tickets, reservation.group.get_or_insert_default(), &grant);
         answer(Ok(reservation))
     }
 

@@ -62,7 +62,7 @@ fn judge(view: &impl Source, liveness: &Liveness, beat: &HeartbeatRequest) -> Re
         file_system,
         ticket_key: query::ticket_key(view)?.filter(|_| !beat.has_ticket_key).unwrap_or_default(),
         load: query::pool(view, &beat.pool)?.config.and_then(|pool| pool.load),
-        reason: String::new(),
+        ..HeartbeatReply::default()
     };
     Ok((reply, (!unchanged).then_some(Kind::Register(register))))
 }
@@ -75,9 +75,10 @@ impl Registry for Service {
         if !self.server.leads() {
             return answer(Err(Code::NotLeader.into()));
         }
-        // A server counts as up only once it can serve every client.
+        let (now, knows_clock) = (cluster.tickets.now(), cluster.tickets.note_clock(beat.server, beat.ticket_clock));
+        // A server counts as up only once it can serve every client. Until then it gets its reply at once.
         let (server, usage, has_joined) =
-            (ServerId(beat.server), beat.usage, !beat.file_system.is_empty() && beat.has_ticket_key);
+            (ServerId(beat.server), beat.usage, !beat.file_system.is_empty() && beat.has_ticket_key && knows_clock);
         let judged = cluster.clone();
         let (reply, record) = self.node.probe(move |view| judge(view, &judged.liveness, &beat)).await?;
         if let Some(record) = record {
@@ -89,7 +90,7 @@ impl Registry for Service {
             tokio::time::sleep(HOLD).await;
             held.finish();
         }
-        answer(Ok(reply))
+        answer(Ok(HeartbeatReply { ticket_clock: now.clock, ticket_clock_ms: now.ms, ..reply }))
     }
 }
 

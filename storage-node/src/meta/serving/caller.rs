@@ -4,7 +4,7 @@ use weft_core::access::Peer;
 use weft_core::ids::SessionId;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{self, Credential, GroupLayout, SessionRecord, VolumeRecord};
-use weft_core::ticket::{Operation, TicketKey};
+use weft_core::ticket::{Grant, Issuer, Operation};
 use weft_core::{Failure, path};
 
 use crate::error::Result;
@@ -71,10 +71,9 @@ impl Caller {
     }
 
     /// The file system's own roles need no tickets.
-    pub fn add_tickets(self, key: &TicketKey, group: &mut GroupLayout, operation: Operation, lifetime_seconds: u64) {
+    pub fn add_tickets(self, issuer: &Issuer, group: &mut GroupLayout, grant: &Grant) {
         if let Peer::Holder(holder) = self.0 {
-            let expires_ms = weft_core::now_ms().saturating_add(lifetime_seconds.saturating_mul(1000));
-            group.slots.iter_mut().for_each(|slot| slot.ticket = key.issue(operation, slot.slot, holder, expires_ms));
+            issuer.issue(group, grant, holder);
         }
     }
 }

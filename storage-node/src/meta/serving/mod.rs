@@ -21,7 +21,7 @@ use tokio::sync::Notify;
 use weft_core::proto::cluster_record::Recovery;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{ClusterStatus, Empty, SecretRecord, StatusRequest};
-use weft_core::ticket::TicketKey;
+use weft_core::ticket::Issuer;
 use weft_core::{Code, Result};
 
 use self::leases::Leases;
@@ -49,7 +49,6 @@ pub struct Leader {
     pub leases: Leases,
     pub sessions: Sessions,
     pub locks_changed: Notify,
-    pub tickets: TicketKey,
     pub traffic: traffic::TrafficTotals,
     /// The last event before this term.
     inherited_events: u64,
@@ -130,12 +129,14 @@ impl Leader {
             node.propose(Kind::TicketKey(SecretRecord { value: rand::random::<[u8; 32]>().to_vec().into() })).await?;
         }
         let ticket_key = node.read_local(query::ticket_key).await?.ok_or(Code::Unavailable)?;
+        let tickets = Issuer::new(&ticket_key, node.ticket_seconds, rand::random());
         let caching = node.read_local(|view| {
             let volume_of = |name: &str| Ok::<_, Error>(query::find_volume(view, name)?.unwrap_or_default().id());
             let sessions = query::sessions(view)?.into_iter().filter(|(_, session)| session.caching);
             sessions.map(|(id, session)| Ok((id, volume_of(&session.volume)?))).collect::<error::Result<Vec<_>>>()
         });
-        let (leases, cluster) = (Leases::new(term, caching.await?.into_iter()), Cluster::new(node.clone()).await?);
+        let (leases, cluster) =
+            (Leases::new(term, caching.await?.into_iter()), Cluster::new(node.clone(), tickets).await?);
         Ok(Self {
             node: node.clone(),
             maintenance: Context::new(cluster.clone()),
@@ -143,7 +144,6 @@ impl Leader {
             leases,
             sessions: Sessions::default(),
             locks_changed: Notify::new(),
-            tickets: TicketKey::new(&ticket_key),
             traffic: Default::default(),
             inherited_events: before.unwrap_or_default().last_event,
         })

@@ -14,6 +14,8 @@ use crate::error::Result;
 
 /// A group that has taken this much gets no new reservations.
 const GROUP_BYTES: u64 = 256 << 20;
+/// One that has taken this much gets no new commits.
+pub const MAX_GROUP_BYTES: u64 = 2 * GROUP_BYTES;
 
 /// Whether a group may still hand out segment indexes.
 pub fn takes_reservations(group: &GroupRecord) -> bool {
@@ -100,7 +102,7 @@ impl Machine<'_> {
             Some(known) if known.segment == Some(segment) => return Ok(()),
             Some(_) => return Err(Failure::invalid("the segment was committed with another length").into()),
             // Reservations overlap, so a group can pass its size. This bounds by how much.
-            None if group.committed_bytes >= 2 * GROUP_BYTES => return Err(Code::Sealed.into()),
+            None if group.committed_bytes >= MAX_GROUP_BYTES => return Err(Code::Sealed.into()),
             None => self.txn.put(&key, &SegmentRecord { segment: Some(segment), born, ..SegmentRecord::default() }),
         }
         group.live_segments += 1;

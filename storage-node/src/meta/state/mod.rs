@@ -42,7 +42,7 @@ mod volumes;
 use std::collections::BTreeSet;
 use std::ops::Sub;
 
-pub use groups::takes_reservations;
+pub use groups::{MAX_GROUP_BYTES, takes_reservations};
 pub use keys::{group_of, inode_of};
 use kv::View;
 pub use kv::{Changes, Pair, Source, Txn, decode, encode, range_with_changes};
