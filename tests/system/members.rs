@@ -40,6 +40,43 @@ fn five_members_replace_two_at_once() {
     load.finish().verify(&cluster);
 }
 
+/// Changes rows of a member's state behind its back, with valid checksums.
+fn assert_an_altered_member_is_replaced(role: &str, rows: &[(&[u8], &[u8])], finding: &str) {
+    let cluster = Cluster::start(Spec { metadata_servers: 3, failover: "5s", ..Spec::mirror() });
+    let (ledger, altered) = (Ledger::store(&cluster, "/file", 3, 100), cluster.status().with_role(role).remove(0));
+    cluster.dev("kill", "planner");
+    cluster.dev("kill", &altered.name);
+    let database = rocksdb::DB::open_cf(&Default::default(), cluster.disk(&altered.name).join("db"), ["log"]).unwrap();
+    rows.iter().for_each(|(key, value)| database.put(key, value).unwrap());
+    drop(database);
+
+    // It may have stopped again by the time that the command looks.
+    cluster.run(&["dev", "start", &altered.name], b"");
+    wait_until("it to find the damage and stop", || {
+        cluster.log(&altered.name).contains(finding) && !is_running(cluster.pid(&altered.name))
+    });
+    assert_mentions(&cluster.fails(exit::FAILED, &["dev", "start", &altered.name]), &["corrupt", "stays down"]);
+    cluster.dev("start", "planner");
+    cluster.settle_without(&[altered]);
+    ledger.verify(&cluster);
+    cluster.assert_clean();
+}
+
+/// An empty extended attribute of the default volume's root.
+const STRAY_ROW: (&[u8], &[u8]) = (b"\0\0\0\0\0\0\0\x01x\0\0\0\0\0\0\0\x01user.stray", &[1]);
+
+#[test]
+fn a_member_whose_rows_changed_on_its_disk_finds_that_and_is_replaced() {
+    assert_an_altered_member_is_replaced("follower", &[STRAY_ROW], "not those that were written");
+}
+
+#[test]
+fn a_member_that_agrees_with_itself_and_not_with_the_others_is_replaced() {
+    // Without a summary, it takes the rows that it has for the true ones.
+    let no_summary: (&[u8], &[u8]) = (b"\0\0\0\0\0\0\0\0B", &[1]);
+    assert_an_altered_member_is_replaced("leader", &[STRAY_ROW, no_summary], "most members have another state");
+}
+
 /// Flips a bit in the first record of a file on the leader's disk, which has been synced and has others after it.
 fn assert_rot_gets_a_member_replaced(file_on: impl Fn(PathBuf) -> PathBuf) {
     let cluster = Cluster::start(Spec { metadata_servers: 3, failover: "5s", ..Spec::mirror() });

@@ -158,7 +158,7 @@ fn a_full_metadata_volume_refuses_writes_and_still_reads_repairs_and_deletes() {
     };
     let refusal = (0..16 * 1024 / 60).find_map(|number| cluster.block_on(fill(number)).err()).unwrap();
     assert_eq!(refusal.code(), Code::NoSpace, "{refusal}");
-    cluster.wait_for_status("status to say so", |status| status.metadata_full);
+    cluster.wait_for_status("status to say so", |status| status.metadata_full && status.health == "degraded");
     cluster.fails(exit::NO_SPACE, &["mkdir", "/more"]);
     ledger.verify(&cluster);
 

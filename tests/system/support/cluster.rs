@@ -14,7 +14,7 @@ use weft_core::proto::meta_client::MetaClient;
 use weft_core::protocol;
 
 use super::status::{Event, Server, Status};
-use super::{PATIENCE, Sandbox, Spec, wait_for};
+use super::{PATIENCE, Sandbox, Spec, wait_for, wait_until};
 
 pub static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap());
@@ -37,7 +37,16 @@ impl std::ops::Deref for Cluster {
 impl Cluster {
     #[track_caller]
     pub fn start(spec: Spec) -> Self {
-        Self::start_from(spec, spec.yaml())
+        let cluster = Self::start_from(spec, spec.yaml());
+        // What a test stored before the first backups would be kept for them, on some runs and not on others.
+        if !spec.yaml().contains("metadataBackup") && !spec.yaml().contains("paused") {
+            let has_backup =
+                |ordinal: &usize| cluster.disk(&format!("main-data-{ordinal}")).join("backups/latest").exists();
+            wait_until("the first backups", || {
+                (0..spec.servers + spec.spares).filter(has_backup).count() > spec.parity()
+            });
+        }
+        cluster
     }
 
     /// For a manifest that `spec` describes but did not make.
@@ -202,7 +211,9 @@ impl Cluster {
 
     pub fn is_settled(&self, status: &Status) -> bool {
         let Spec { servers, spares, metadata_servers, .. } = self.spec;
-        status.health == "healthy"
+        // Nothing is missing in a file system that is degraded only for being full.
+        let is_full = status.metadata_full || status.pools.iter().any(|pool| pool.full);
+        (status.health == "healthy" || (is_full && status.pools.iter().all(|pool| pool.health == "healthy")))
             && status.jobs.iter().all(|job| job["kind"] == "scrub")
             && status.servers.iter().all(|server| server.up)
             && status.servers.iter().filter(|server| server.voter).count() == metadata_servers

@@ -20,7 +20,7 @@ pub use gateway::Gateway;
 pub use load::{Ledger, Load};
 pub use manifest::Spec;
 pub use sandbox::{Sandbox, exit};
-pub use status::Server;
+pub use status::{Server, Status};
 
 /// Only a failing test waits this long, so it is generous enough for a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(120);

@@ -40,9 +40,11 @@ pub struct Server {
 #[serde(rename_all = "camelCase")]
 pub struct Pool {
     pub name: String,
+    pub health: String,
     pub write_geometry: Option<String>,
     pub full: bool,
     pub live_bytes: u64,
+    pub retained_bytes: u64,
     pub narrow_groups: u64,
     pub damaged_segments: u64,
     pub pending_moves: u64,

@@ -32,9 +32,12 @@ impl Admin for Service {
     async fn identify(&self, request: Request<Empty>) -> Answer<Identity> {
         let (node, caller) = (&self.node, Caller::of(&request)?);
         let (led, checkpoints) = (self.server.leads(), node.checkpoints.clone());
-        let read = node.read_local(move |view| {
-            let hashes = if caller.credential(view)?.is_none() { checkpoints.with_latest(view)? } else { Vec::new() };
-            Ok((query::find_cluster(view)?, view.database().usage()?, hashes))
+        let read = node.probe(move |view| {
+            // Every mount asks this, and needs only to know who leads.
+            if caller.credential(view)?.is_some() {
+                return Ok((query::find_cluster(view)?, (0, 0), Vec::new()));
+            }
+            Ok((query::find_cluster(view)?, view.disk_usage()?, checkpoints.with_latest(view)?))
         });
         let (cluster, (used_bytes, free_bytes), state_hashes) = read.await.map_err(|failure| match failure.code() {
             // A follower may not have heard of a new credential.

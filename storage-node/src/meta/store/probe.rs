@@ -40,6 +40,11 @@ impl<'a> Probe<'a> {
         if self.rows_left.is_none() { Ok(()) } else { Err(self.give_up()) }
     }
 
+    /// The bytes of the database's files, and those that are free on their volume.
+    pub fn disk_usage(&self) -> Result<(u64, u64)> {
+        self.insist_on_blocking().and_then(|()| self.view.database().usage())
+    }
+
     fn give_up(&self) -> Error {
         self.gave_up.set(true);
         Failure::unavailable("the read needs a thread that may block").into()
