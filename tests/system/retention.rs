@@ -15,6 +15,10 @@ fn a_restore_has_every_file_of_its_backup_whether_deleted_compacted_or_rebuilt_s
     let deleted = Ledger::store(&cluster, "/deleted", 1, 20 * KIB);
     cluster.ok(&["backup", "saved"]);
     cluster.ok(&["rm", "/deleted-0"]);
+    // A new leader knows nothing of the pool's free space at first, and must not take that for a shortage.
+    cluster.dev("kill", "shared-meta-0");
+    cluster.dev("start", "shared-meta-0");
+    cluster.settle();
     // The rebuild seals the group, whose segments are so small that they are then rewritten.
     let replaced = cluster.fullest().remove(0);
     cluster.ok(&["repair", &replaced.name]);

@@ -81,8 +81,9 @@ pub struct Allowance {
 
 impl Allowance {
     /// A volume always gets its quota with the slack that compaction leaves, and a quarter of the free space on top.
-    pub fn of(volume: &VolumeRecord, footprint: Option<&Footprint>, pool_free_bytes: u64) -> Self {
-        let Some(footprint) = footprint.filter(|_| volume.quota_bytes > 0) else {
+    pub fn of(volume: &VolumeRecord, footprint: Option<&Footprint>, pool_free_bytes: Option<u64>) -> Self {
+        let Some((footprint, pool_free_bytes)) = footprint.zip(pool_free_bytes).filter(|_| volume.quota_bytes > 0)
+        else {
             return Self { segments: if volume.quota_bytes > 0 { 1 } else { u32::MAX }, is_tight: false };
         };
         let (segment, own) = (u64::from(MAX_SEGMENT_BYTES), volume.quota_bytes.max(volume.allocated_bytes));
@@ -118,12 +119,15 @@ impl Cluster {
         self.last_freed.lock().is_some_and(|at| at.elapsed() < FREEING_SHOWS_WITHIN)
     }
 
-    /// The bytes of files that the pool can still take.
-    pub fn free_bytes(&self, pool: &PoolConfig, servers: &[DataServer]) -> u64 {
+    /// The bytes of files that the pool can still take. A server that this leader has not heard from counts as an
+    /// average one, and the answer is `None` until it has heard from any.
+    pub fn free_bytes(&self, pool: &PoolConfig, servers: &[DataServer]) -> Option<u64> {
         let active = servers.iter().filter(|server| server.pool == pool.name && server.role() == ServerRole::Active);
-        let usages = active.filter_map(|server| self.liveness.usage(server.id()));
-        let writable = usages.fold(0u64, |sum, usage| sum.saturating_add(usage.writable_bytes));
-        pool.geometry.map_or(0, |geometry| writable / u64::from(geometry.width()) * u64::from(geometry.data))
+        let known = Vec::from_iter(active.clone().filter_map(|server| self.liveness.usage(server.id())));
+        let average =
+            known.iter().map(|usage| usage.writable_bytes / known.len() as u64).reduce(u64::saturating_add)?;
+        let geometry = pool.geometry?;
+        Some(average.saturating_mul(active.count() as u64) / u64::from(geometry.width()) * u64::from(geometry.data))
     }
 
     /// Visits what each volume has in each pool, where it is `wanted`.
@@ -203,7 +207,7 @@ mod tests {
             footprint.stored_bytes = stored * MIB;
             footprint.open.insert(GroupId(1), GroupRecord { reserved, ..GroupRecord::default() });
             let volume = VolumeRecord { quota_bytes: quota * MIB, ..VolumeRecord::default() };
-            let Allowance { segments, is_tight } = Allowance::of(&volume, Some(&footprint), 400 * MIB);
+            let Allowance { segments, is_tight } = Allowance::of(&volume, Some(&footprint), Some(400 * MIB));
             (segments, is_tight)
         };
         assert_eq!(

@@ -24,6 +24,7 @@ use crate::meta::state::{query, summary};
 
 /// The least time between two scheduled tries on a server, unless the interval is shorter. Its reports lag behind.
 const REST: Duration = Duration::from_secs(60);
+const RETRY_EARLY_AFTER: Duration = Duration::from_secs(10);
 const TRANSFER_LIMIT: Duration = Duration::from_secs(600);
 /// How long a backup that `weft backup` took counts as kept.
 const EXPORT_KEPT_MS: u64 = 24 * 3600 * 1000;
@@ -47,13 +48,21 @@ impl Copies {
     }
 }
 
+/// Whether a server's backups can be replaced now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Renewal {
+    Possible,
+    NoSpace,
+    /// It is away, or the last try failed.
+    Unreachable,
+}
+
 /// A data server in a pool that has backups.
 struct Keeper {
     server: DataServer,
     /// `None` if this leader has never heard from it.
     copies: Option<Copies>,
-    /// It is up, and has the space.
-    can_renew: bool,
+    renewal: Renewal,
     is_due: bool,
 }
 
@@ -71,7 +80,9 @@ fn horizons(cluster: &ClusterRecord, keepers: &[Keeper], last_taken: Option<u64>
     // The last one may have arrived although its call failed.
     let unreported = exports.map(|export| export.position).chain(last_taken.filter(|_| !keepers.is_empty()));
     let usual = keepers.iter().filter_map(oldest).chain(unreported).min();
-    let urgent = keepers.iter().filter(|keeper| keeper.can_renew).filter_map(oldest).min();
+    let oldest_of = |renewal| keepers.iter().filter(|keeper| keeper.renewal == renewal).filter_map(oldest).min();
+    // The last backups give way only if there is no space for a new one, which freeing alone can mend.
+    let urgent = oldest_of(Renewal::Possible).or(oldest_of(Renewal::Unreachable));
     // What restored metadata retains may have been freed since it was backed up.
     let [usual, urgent] = [usual, urgent].map(|position| position.unwrap_or(u64::MAX).max(cluster.restored_at));
     Horizons { usual, urgent }
@@ -82,6 +93,8 @@ pub struct Backups {
     /// What this leader has stored, which a report may not show yet.
     stored: HashMap<ServerId, Copies>,
     resting: HashMap<ServerId, Instant>,
+    /// Until when each server that did not take a backup is left out of the early ones.
+    failed: HashMap<ServerId, Instant>,
     last_taken: Option<u64>,
     /// The volumes that are short of space, each with the position at which that was noticed.
     urgent: BTreeMap<VolumeId, u64>,
@@ -104,7 +117,7 @@ impl Duty for Backups {
         let wanted = self.urgent.values().max().filter(|_| self.next_early.is_none_or(|at| at <= Instant::now()));
         let is_in_the_way = |keeper: &Keeper| {
             let oldest = keeper.copies.and_then(Copies::oldest);
-            keeper.can_renew && oldest.zip(wanted).is_some_and(|(oldest, wanted)| oldest <= *wanted)
+            keeper.renewal == Renewal::Possible && oldest.zip(wanted).is_some_and(|(oldest, wanted)| oldest <= *wanted)
         };
         let due = Vec::from_iter(keepers.iter().filter(|keeper| keeper.is_due || is_in_the_way(keeper)));
         if !due.is_empty() {
@@ -122,7 +135,11 @@ impl Backups {
             let (servers, mut short_pools) = (query::servers(view)?, shortage.pools);
             let pools = query::pool_configs(view)?.into_iter();
             short_pools.extend(
-                pools.filter(|it| survey.retained_bytes(&it.name) > cluster.free_bytes(it, &servers)).map(|it| it.name),
+                pools
+                    .filter(|it| {
+                        cluster.free_bytes(it, &servers).is_some_and(|free| survey.retained_bytes(&it.name) > free)
+                    })
+                    .map(|it| it.name),
             );
             cluster.each_allowance(
                 view,
@@ -156,6 +173,7 @@ impl Backups {
         servers.retain(DataServer::takes_data);
         self.stored.retain(|id, _| servers.iter().any(|server| server.id() == *id));
         self.resting.retain(|_, until| *until > Instant::now());
+        self.failed.retain(|_, until| *until > Instant::now());
         // A backup's framing takes less than its pairs.
         let fits =
             |it: &DataServer, upkeep| liveness.is_heard(it.id()) && liveness.has_room_for(it.id(), 2 * bytes, upkeep);
@@ -178,9 +196,14 @@ impl Backups {
                     let rest = REST.min(Duration::from_secs(pool.backup_interval_seconds));
                     self.resting.insert(server.id(), Instant::now() + rest);
                 }
-                // A new leader must hear from a server before it gives up on that server's backups.
-                let can_renew = fits(server, true) || (usage.is_none() && liveness.answers(server.id()));
-                keepers.push(Keeper { server: server.clone(), copies, can_renew, is_due });
+                let renewal = match (liveness.is_heard(server.id()), self.failed.contains_key(&server.id())) {
+                    (true, _) if !fits(server, true) => Renewal::NoSpace,
+                    (true, false) => Renewal::Possible,
+                    // A new leader must hear from a server before it gives up on that server's backups.
+                    (false, _) if usage.is_none() && liveness.answers(server.id()) => Renewal::Possible,
+                    _ => Renewal::Unreachable,
+                };
+                keepers.push(Keeper { server: server.clone(), copies, renewal, is_due });
             }
         }
         Ok(keepers)
@@ -223,6 +246,8 @@ impl Backups {
             if note_failure(Self::NAME, result).is_some() {
                 let copies = Copies { latest: self.last_taken, previous: keeper.copies.and_then(|it| it.latest) };
                 self.stored.insert(keeper.server.id(), copies);
+            } else {
+                self.failed.insert(keeper.server.id(), Instant::now() + RETRY_EARLY_AFTER);
             }
         }
         self.next_early = Some(Instant::now() + started.elapsed());
@@ -253,6 +278,7 @@ async fn send(context: &Context, server: &DataServer, backup: Arc<Backup>) -> Re
 mod tests {
     use weft_core::proto::{Export, Geometry};
 
+    use super::Renewal::*;
     use super::*;
 
     #[test]
@@ -266,17 +292,20 @@ mod tests {
 
     #[test]
     fn the_oldest_kept_backup_is_the_horizon_and_one_that_cannot_be_renewed_gives_way_only_to_a_shortage() {
-        let keeper = |copies, can_renew| Keeper { server: DataServer::default(), copies, can_renew, is_due: false };
+        let keeper = |copies, renewal| Keeper { server: DataServer::default(), copies, renewal, is_due: false };
         let with = |latest, previous| Some(Copies { latest: Some(latest), previous });
         let of = |cluster: &ClusterRecord, keepers: &[Keeper]| {
             let Horizons { usual, urgent } = horizons(cluster, keepers, None);
             (usual, urgent)
         };
-        let (none, current) = (&ClusterRecord::default(), || keeper(with(90, Some(50)), true));
+        let (none, current) = (&ClusterRecord::default(), || keeper(with(90, Some(50)), Possible));
         assert_eq!(of(none, &[]), (u64::MAX, u64::MAX));
-        assert_eq!(of(none, &[current(), keeper(Some(Copies::default()), true)]), (50, 50));
-        assert_eq!(of(none, &[current(), keeper(with(20, None), false)]), (20, 50));
-        assert_eq!(of(none, &[current(), keeper(None, false)]), (0, 50));
+        let empty = || keeper(Some(Copies::default()), Possible);
+        assert_eq!(of(none, &[empty(), keeper(with(20, None), Unreachable)]), (20, 20), "it is the only one");
+        assert_eq!(of(none, &[keeper(with(20, None), NoSpace)]), (20, u64::MAX));
+        assert_eq!(of(none, &[current(), keeper(Some(Copies::default()), Possible)]), (50, 50));
+        assert_eq!(of(none, &[current(), keeper(with(20, None), Unreachable)]), (20, 50));
+        assert_eq!(of(none, &[current(), keeper(None, Unreachable)]), (0, 50));
 
         let exports = vec![Export { position: 30, time_ms: weft_core::now_ms() }, Export { position: 10, time_ms: 1 }];
         assert_eq!(of(&ClusterRecord { exports, ..ClusterRecord::default() }, &[current()]), (30, 50));

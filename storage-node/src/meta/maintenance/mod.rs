@@ -75,13 +75,13 @@ impl Context {
                 run(self, packer::Packer::default()),
                 run(self, compactor::Compactor::default()),
                 run(self, defragmenter::Defragmenter::default()),
-                run(self, tidier::Tidier::new(tidied)),
             )
         };
         tokio::join!(
             run(self, monitor::Monitor::new(last_event)),
             run(self, isolation::IsolationCheck::new(handed_over)),
             run(self, upgrader::Upgrader),
+            run(self, tidier::Tidier::new(tidied)),
             upkeep
         );
     }

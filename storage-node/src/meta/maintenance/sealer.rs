@@ -12,7 +12,7 @@ use crate::meta::state::takes_reservations;
 const IDLE_MS: u64 = 30_000;
 /// For a group that will get no more reservations: longer than a client keeps one.
 const SPENT_MS: u64 = 10_000;
-/// For a volume whose writers wait, since only a sealed group gives back its unused indexes or is compacted.
+/// For a volume whose writers wait and have no write under way, since only a sealed group is compacted.
 const SLOWED_MS: u64 = 2000;
 
 pub struct Sealer;
@@ -31,7 +31,8 @@ impl Duty for Sealer {
                 |_, pool, footprint, allowance| {
                     for group in footprint.open.values() {
                         let limit = match allowance.segments {
-                            0 => SLOWED_MS,
+                            0 if footprint.reserved_segments() == 0 => SLOWED_MS,
+                            0 => SPENT_MS,
                             _ if pool.geometry != group.geometry || !takes_reservations(group) => SPENT_MS,
                             _ => IDLE_MS,
                         };

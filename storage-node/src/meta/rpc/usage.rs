@@ -20,7 +20,10 @@ pub fn usage(
 ) -> Result<VolumeUsage> {
     let pool = query::pool_of_file(view, &query::find_inode(view, volume.id(), inode)?.unwrap_or_default().pool)?;
     // What only backups name is freed when it is needed.
-    let in_pool = cluster.free_bytes(&pool, &query::servers(view)?).saturating_add(survey.retained_bytes(&pool.name));
+    let in_pool = cluster
+        .free_bytes(&pool, &query::servers(view)?)
+        .unwrap_or(0)
+        .saturating_add(survey.retained_bytes(&pool.name));
     let (total_bytes, free_bytes) = match volume.quota_bytes {
         0 => (volume.allocated_bytes.saturating_add(in_pool), in_pool),
         quota => (quota, quota.saturating_sub(volume.allocated_bytes).min(in_pool)),

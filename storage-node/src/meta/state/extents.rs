@@ -87,11 +87,23 @@ impl Machine<'_> {
         let mut inode = self.file_to_change(volume, number)?;
         let (file, end) = (&mut File { volume, inode: &mut inode }, checked_end(allocate.offset, allocate.length)?);
         match allocate.punch_hole {
-            true => self.clear_range(file, allocate.offset, end)?,
+            true => {
+                self.need_room_to_split(file, allocate.offset, end)?;
+                self.clear_range(file, allocate.offset, end)?;
+            }
             false => self.check_quota(file.volume, allocate.length.saturating_sub(file.inode.allocated))?,
         }
         self.grow(file, 0, if allocate.keep_size { 0 } else { end })?;
         Ok(inode)
+    }
+
+    /// A hole within one extent makes two of it. Any other is allowed without room, since it deletes.
+    fn need_room_to_split(&self, file: &File, start: u64, end: u64) -> Result<()> {
+        if self.room != Room::None || self.is_before_version_3() {
+            return Ok(());
+        }
+        let first = query::extents(&self.txn, file.volume.id(), file.inode.id(), start, end, 1)?.pop();
+        if first.is_some_and(|extent| extent.offset < start && end < extent.end()) { self.need_room() } else { Ok(()) }
     }
 
     pub(super) fn forget_fragmentation(&mut self, file: &Defragmented) -> Result<()> {

@@ -9,6 +9,9 @@ use weft_core::{Code, Failure};
 use super::{Machine, View, keys};
 use crate::error::Result;
 
+/// Readers lock too, so a file may have a few even when its volume has no room for metadata.
+const LOCKS_WITHOUT_ROOM: usize = 16;
+
 fn same_owner(first: &Lock, second: &Lock) -> bool {
     (first.session, first.owner, first.flock) == (second.session, second.owner, second.flock)
 }
@@ -114,11 +117,14 @@ impl Machine<'_> {
         let key = keys::locks(volume).with(inode);
         let mut locks = self.txn.get(&key)?.unwrap_or_default();
         let count = |locks: &LockList| locks.held.len() + locks.waiting.len();
-        let limit = count(&locks).max(MAX_FILE_LOCKS);
+        let (limit, before) = (count(&locks).max(MAX_FILE_LOCKS), count(&locks));
         let answer = change(&mut locks)?;
         // An unlock can add one too, by splitting a range.
         if count(&locks) > limit {
             return Err(Failure::new(Code::NoSpace, format!("a file has at most {MAX_FILE_LOCKS} locks")).into());
+        }
+        if count(&locks) > before.max(self.bound(LOCKS_WITHOUT_ROOM)) {
+            self.need_room()?;
         }
         serve_queue(&mut locks);
         let of_session = keys::session_locks().with(session).with(volume).with(inode);

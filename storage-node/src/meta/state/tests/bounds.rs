@@ -145,3 +145,18 @@ fn the_check_for_a_loop_gives_up_at_a_stated_depth() {
     assert_eq!(bench.mutate([rename(deeper)]), Err(Code::NameTooLong));
     bench.mutate([rename(deep)]).unwrap();
 }
+
+#[test]
+fn without_room_holes_and_locks_add_no_more_than_a_few_rows() {
+    let mut bench = Bench::new();
+    let file = bench.file("f");
+    bench.mutate([append(file, b"0123456789")]).unwrap();
+    bench.room = Room::None;
+    assert_eq!(bench.mutate([punch(file, 4, 1)]), Err(Code::NoSpace));
+    bench.mutate([punch(file, 0, 1)]).unwrap();
+    let lock = |owner| {
+        SetLock(weft_core::proto::SetLock { inode: file, lock: Some(Lock { owner, mode: 1, ..Lock::default() }) })
+    };
+    bench.mutate((0..16).map(lock)).unwrap();
+    assert_eq!(bench.mutate([lock(16)]), Err(Code::NoSpace));
+}
