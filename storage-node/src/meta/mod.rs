@@ -64,7 +64,7 @@ pub async fn run(
         served = net::serve(rpc::routes(&server, &keyring), listener, keyring) => served.map(|()| Exit::Stopped).map_err(Error::from),
         error = http::serve(config.http_listen, server.clone()) => Err(error.into()),
         error = server.serve_terms() => Err(error),
-        error = raft::bound_log(&raft, &database) => Err(error),
+        error = raft::bound_log(&raft, &node.peers.pins, &database.log_bytes, config.capacity_bytes / 4) => Err(error),
         never = integrity::keep_checking(&node) => match never {},
         never = server.ages.keep_count(&node) => match never {},
         () = shutdown => Ok(Exit::Stopped),

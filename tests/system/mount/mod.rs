@@ -22,4 +22,5 @@ mod placement;
 mod posix;
 mod power;
 mod programs;
+mod slow_links;
 mod transactions;

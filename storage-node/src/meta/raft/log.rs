@@ -171,7 +171,6 @@ impl RaftLogStorage<Types> for LogStore {
     /// The state machine shares the write-ahead log, so this sync also makes durable what the entries led to.
     async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
         *self.tail.lock() = Tail::default();
-        self.database.log_bytes.store(0, Ordering::Relaxed);
         self.write_synced(move |batch, log| {
             batch.put_cf(log, PURGED, encode(&convert::log_id_to_proto(last)));
             batch.delete_range_cf(log, entry_key(0), entry_key(last.index + 1));

@@ -10,6 +10,7 @@ mod network;
 mod node;
 mod pacing;
 mod recent;
+mod retention;
 mod service;
 mod snapshot;
 mod tail;
@@ -18,12 +19,11 @@ mod tests;
 mod writer;
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 pub use network::Peers;
 pub use node::{Node, not_leader};
 use openraft::{Config, SnapshotPolicy};
+pub use retention::bound_log;
 pub use service::RaftService;
 use weft_core::proto::{Command, Member, Reply};
 
@@ -35,8 +35,6 @@ openraft::declare_raft_types!(pub Types: D = Command, R = Reply, Node = Member);
 pub type Raft = openraft::Raft<Types, machine::StateMachine>;
 
 pub const ELECTION_TIMEOUT_MAX_MS: u64 = 1500;
-
-const MAX_LOG_BYTES: u64 = 64 << 20;
 
 pub async fn start(
     id: u64,
@@ -54,7 +52,10 @@ pub async fn start(
         // Applied state is not synced, so a restarted leader may be behind what it has acknowledged.
         enable_leader_restore: Some(false),
         snapshot_policy: SnapshotPolicy::LogsSinceLast(5000),
-        max_in_snapshot_log_to_keep: 1000,
+        // `bound_log` cuts the log instead.
+        max_in_snapshot_log_to_keep: u64::MAX,
+        // A member gets one batch for each round trip, and must gain on the writers over a long link too.
+        max_payload_entries: 2048,
         replication_lag_threshold: 6000,
         ..Config::default()
     };
@@ -63,19 +64,6 @@ pub async fn start(
     let (network, machine) =
         (network::Factory { peers, committed: log.committed.clone() }, machine::StateMachine::new(database, hashes));
     Raft::new(id, config, network, log, machine).await.map_err(|error| Error::Raft(error.to_string()))
-}
-
-/// openraft cuts the log by the number of entries. This also cuts it by their size. Returns when Raft has stopped.
-pub async fn bound_log(raft: &Raft, database: &Database) -> Error {
-    loop {
-        tokio::time::sleep(Duration::from_millis(500)).await;
-        if database.log_bytes.load(Ordering::Relaxed) > MAX_LOG_BYTES {
-            // The purge goes as far as the snapshot of the round before.
-            if let Err(error) = raft.trigger().purge_log(u64::MAX - 1).await.and(raft.trigger().snapshot().await) {
-                return Error::Raft(error.to_string());
-            }
-        }
-    }
 }
 
 /// Runs disk work for openraft, which stops on any error. After corruption, the member does not start again.

@@ -17,6 +17,7 @@ use openraft::raft::{
 use openraft::type_config::alias::{SnapshotOf, VoteOf};
 use openraft::{RaftNetworkFactory, RaftNetworkV2};
 use parking_lot::Mutex;
+use prost::Message;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Channel;
@@ -30,11 +31,14 @@ use weft_core::proto::{self, AppendReply, AppendRequest, Member, SnapshotChunk};
 use weft_core::{Failure, Result};
 
 use super::pacing::pace;
+use super::retention::Pins;
 use super::snapshot::SnapshotData;
 use super::{Types, convert};
 
 /// openraft suggests the heartbeat interval, which one slow sync would pass.
 const CALL_TIMEOUT: Duration = Duration::from_secs(5);
+/// In bytes a second. A batch gets the time that it takes at this rate, or a slow link would fail it for ever.
+const SLOWEST_LINK: u64 = 32 << 10;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// Channels to the metadata members.
@@ -42,11 +46,12 @@ pub struct Peers {
     dialer: Dialer,
     configured: Vec<Endpoint>,
     channels: Mutex<HashMap<String, Channel>>,
+    pub pins: Pins,
 }
 
 impl Peers {
     pub fn new(dialer: Dialer, configured: Vec<Endpoint>) -> Self {
-        Self { dialer, configured, channels: Mutex::default() }
+        Self { dialer, configured, channels: Mutex::default(), pins: Pins::default() }
     }
 
     /// The configuration wins over the address that the member joined with, so that members can move.
@@ -76,6 +81,8 @@ impl RaftNetworkFactory<Types> for Factory {
     async fn new_client(&mut self, target: u64, member: &Member) -> Connection {
         Connection {
             target,
+            address: self.peers.address(member).into(),
+            peers: self.peers.clone(),
             client: self.peers.channel(member).map(RaftClient::new),
             committed: self.committed.clone(),
             appends: None,
@@ -85,6 +92,8 @@ impl RaftNetworkFactory<Types> for Factory {
 
 pub struct Connection {
     target: u64,
+    address: String,
+    peers: Arc<Peers>,
     client: Result<RaftClient<Channel>>,
     appends: Option<Exchange<AppendRequest, AppendReply>>,
     committed: Arc<AtomicU64>,
@@ -92,6 +101,10 @@ pub struct Connection {
 
 fn unreachable(failure: impl Into<Failure>) -> Unreachable<Types> {
     Unreachable::new(&failure.into())
+}
+
+fn append_timeout(request: &AppendRequest) -> Duration {
+    CALL_TIMEOUT + Duration::from_secs(request.encoded_len() as u64 / SLOWEST_LINK)
 }
 
 async fn answer<T>(
@@ -138,6 +151,9 @@ impl RaftNetworkV2<Types> for Connection {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        if request.entries.first().is_some_and(|first| self.peers.pins.is_abandoned(first.log_id.index)) {
+            return Err(unreachable(Failure::unavailable("the member is too far behind for the log")).into());
+        }
         let request = AppendRequest {
             target: self.target,
             vote: Some(convert::vote_to_proto(&request.vote)),
@@ -145,7 +161,7 @@ impl RaftNetworkV2<Types> for Connection {
             entries: request.entries.into_iter().map(convert::entry_to_proto).collect(),
             committed: request.leader_commit.map(convert::log_id_to_proto),
         };
-        let reply = tokio::time::timeout(CALL_TIMEOUT, self.append(request)).await;
+        let reply = tokio::time::timeout(append_timeout(&request), self.append(request)).await;
         let reply = reply.map_err(|error| Unreachable::new(&error))?.map_err(unreachable)?;
         Ok(match reply.result.ok_or_else(|| unreachable(Failure::invalid("an empty reply")))? {
             Appended::Success(_) => AppendEntriesResponse::Success,
@@ -207,6 +223,9 @@ impl RaftNetworkV2<Types> for Connection {
         let SnapshotData::Local(view) = snapshot.snapshot else {
             return Err(unreachable(Failure::internal("only a local snapshot can be sent")).into());
         };
+        // On a connection of its own, so that heartbeats and probes do not queue behind it.
+        let mut client = RaftClient::new(self.peers.dialer.channel(Role::Meta, &self.address).map_err(unreachable)?);
+        self.peers.pins.pin(self.target, snapshot.meta.last_log_id.map_or(0, |last| last.index));
         let blank =
             SnapshotChunk { target: self.target, vote: Some(convert::vote_to_proto(&vote)), ..Default::default() };
         let end = SnapshotChunk { end: Some(convert::applied_to_proto(&snapshot.meta)), ..blank.clone() };
@@ -220,13 +239,13 @@ impl RaftNetworkV2<Types> for Connection {
             }
             chunks.blocking_send(end).ok()
         });
-        let mut client = self.client()?;
-        tokio::select! {
-            reply = client.install_snapshot(ReceiverStream::new(outgoing)) => {
-                Ok(SnapshotResponse::new(convert::vote(Some(reply.map_err(unreachable)?.into_inner()))))
-            }
-            closed = cancel => Err(closed.into()),
-        }
+        let reply = tokio::select! {
+            reply = client.install_snapshot(ReceiverStream::new(outgoing)) => reply,
+            // The pin stays, since it may be that of the next attempt by now.
+            closed = cancel => return Err(closed.into()),
+        };
+        let vote = reply.inspect_err(|_| self.peers.pins.unpin(self.target)).map_err(unreachable)?;
+        Ok(SnapshotResponse::new(convert::vote(Some(vote.into_inner()))))
     }
 
     fn backoff(&self) -> Option<Backoff> {

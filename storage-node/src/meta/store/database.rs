@@ -48,7 +48,7 @@ pub struct Database {
     pub db: DB,
     /// The member's id in Raft. A new disk has a new one.
     pub id: u64,
-    /// The bytes appended to the log since it was last cut.
+    /// The bytes appended to the log since it was opened.
     pub log_bytes: AtomicU64,
     pub quarantine: Quarantine,
     watermark: Watermark,
