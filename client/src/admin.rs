@@ -28,7 +28,7 @@ const BRIEF: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct Admin {
     pub(crate) link: Arc<MetaLink>,
-    servers: Arc<DataServers>,
+    pub(crate) servers: Arc<DataServers>,
     pub(crate) patience: Duration,
 }
 

@@ -1,15 +1,14 @@
 //! Takes backups of the metadata, and restores them.
 
 use std::io;
+use std::pin::pin;
 
-use futures::{SinkExt, StreamExt};
-use prost::Message;
+use futures::{SinkExt, Stream, StreamExt, TryStreamExt, stream};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use weft_core::backup::{FORMAT, MAGIC, encode};
+use tonic::Streaming;
 use weft_core::limits::MAX_MESSAGE_BYTES;
 use weft_core::proto::{BackupPage, BackupRequest};
-use weft_core::stripe::checksum::crc32c;
-use weft_core::{Code, Failure};
+use weft_core::{Code, Failure, backup};
 
 use crate::admin::{Admin, admin};
 
@@ -21,18 +20,10 @@ pub enum BackupError {
     Local(#[from] io::Error),
 }
 
-fn damaged() -> Failure {
-    Failure::new(Code::DataLost, "the backup is damaged or cut short")
-}
-
 async fn read_header(source: &mut (impl AsyncRead + Unpin)) -> Result<(), BackupError> {
     let mut header = Vec::new();
-    source.take(MAGIC.len() as u64 + 2).read_to_end(&mut header).await?;
-    match header.strip_prefix(MAGIC) {
-        Some(format) if format == FORMAT.to_le_bytes() => Ok(()),
-        Some([_, _]) => Err(Failure::invalid("the backup is from a newer version of Weft").into()),
-        _ => Err(Failure::invalid("this is not a backup of Weft's metadata").into()),
-    }
+    source.take(backup::HEADER_BYTES as u64).read_to_end(&mut header).await?;
+    Ok(backup::check_header(&header)?)
 }
 
 async fn read_page(source: &mut (impl AsyncRead + Unpin)) -> Result<BackupPage, BackupError> {
@@ -40,11 +31,11 @@ async fn read_page(source: &mut (impl AsyncRead + Unpin)) -> Result<BackupPage, 
         let (length, checksum) = (source.read_u32_le().await?, source.read_u32_le().await?);
         let mut bytes = vec![0; MAX_MESSAGE_BYTES.min(length as usize)];
         source.read_exact(&mut bytes).await?;
-        Ok::<_, io::Error>(BackupPage::decode(&bytes[..]).ok().filter(|_| crc32c(&bytes) == checksum))
+        Ok::<_, io::Error>(backup::decode(&bytes, checksum))
     };
     match read.await {
-        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(damaged().into()),
-        page => Ok(page?.ok_or_else(damaged)?),
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(backup::damaged().into()),
+        page => Ok(page??),
     }
 }
 
@@ -54,7 +45,7 @@ impl Admin {
     pub async fn backup(&self, member: Option<&str>, mut sink: impl AsyncWrite + Unpin) -> Result<u64, BackupError> {
         let request = BackupRequest { allow_stale: member.is_some() };
         let ask = |channel| async move { admin(channel).backup(request).await };
-        let mut pages = match member {
+        let pages = match member {
             None => self.link.call(self.patience, ask).await?,
             Some(name) if !self.link.members().contains_key(name) => {
                 return Err(Failure::new(Code::NotFound, format!("no metadata server is named {name:?}")).into());
@@ -66,25 +57,41 @@ impl Admin {
                 ask(channel).await.map_err(Failure::from)?.into_inner()
             }
         };
-        let mut total = 0;
-        loop {
-            let page = tokio::time::timeout(self.patience, pages.message())
-                .await
-                .unwrap_or(Ok(None))
-                .map_err(Failure::from)?;
-            let page = page.ok_or_else(|| Failure::unavailable("the metadata server broke the backup off"))?;
-            let bytes = encode(&page);
+        let (mut pages, mut total) = (pin!(self.whole_backup(pages)), 0);
+        while let Some(page) = pages.try_next().await? {
+            let bytes = backup::encode(&page);
             total += bytes.len() as u64;
             sink.write_all(&bytes).await?;
-            if page.last {
-                return Ok(sink.flush().await.map(|()| total)?);
-            }
         }
+        Ok(sink.flush().await.map(|()| total)?)
+    }
+
+    /// Ends after the last page, or else with an error.
+    pub(crate) fn whole_backup(
+        &self,
+        pages: Streaming<BackupPage>,
+    ) -> impl Stream<Item = Result<BackupPage, Failure>> + use<> {
+        let patience = self.patience;
+        stream::try_unfold(Some(pages), move |pages| async move {
+            let Some(mut pages) = pages else { return Ok(None) };
+            let page = tokio::time::timeout(patience, pages.message()).await.unwrap_or(Ok(None))?;
+            let page = page.ok_or_else(|| Failure::unavailable("the server broke the backup off"))?;
+            let rest = (!page.last).then_some(pages);
+            Ok(Some((page, rest)))
+        })
     }
 
     /// Founds a new group from a backup. Every member must be up and empty, so that the old group cannot come back.
     pub async fn restore(&self, mut source: impl AsyncRead + Unpin) -> Result<(), BackupError> {
         read_header(&mut source).await?;
+        let read = async |mut source| Ok(Some((read_page(&mut source).await?, source)));
+        self.load(stream::try_unfold(source, read)).await
+    }
+
+    pub(crate) async fn load<E: From<Failure>>(
+        &self,
+        backup: impl Stream<Item = Result<BackupPage, E>>,
+    ) -> Result<(), E> {
         let identities = self.identify_all().await;
         let mut members = self.link.members();
         for name in members.keys() {
@@ -99,13 +106,14 @@ impl Admin {
         let (_, founder) = members.pop_first().ok_or_else(|| Failure::invalid("there is no member"))?;
         let (mut sender, pages) = futures::channel::mpsc::channel(1);
         let read = async move {
-            loop {
-                let page = read_page(&mut source).await?;
+            let mut backup = pin!(backup);
+            while let Some(page) = backup.try_next().await? {
                 let last = page.last;
                 if sender.send(page).await.is_err() || last {
-                    return Ok::<_, BackupError>(());
+                    break;
                 }
             }
+            Ok::<_, E>(())
         };
         let (read, loaded) = tokio::join!(read, async { admin(founder).load_backup(pages).await });
         read?;

@@ -5,6 +5,7 @@ mod credentials;
 mod events;
 mod fsck;
 mod rebalance;
+mod recover;
 mod repair;
 pub mod report;
 mod scrub;
@@ -71,6 +72,12 @@ pub enum Command {
     Backup(backup::BackupArguments),
     /// Found a new metadata group from a backup, when every member is empty
     Restore(backup::RestoreArguments),
+    /// Bring the file system back from its newest backup, when most metadata disks are lost
+    Recover {
+        /// Stop waiting for data servers after this long. Run the command again to carry on
+        #[arg(long, value_name = "TIME", default_value = "5m")]
+        timeout: Interval,
+    },
     /// Make, list, resize and delete volumes, and give out credentials for them
     #[command(subcommand)]
     Volume(volume::Command),
@@ -95,6 +102,9 @@ pub async fn run(command: Command, config: &ClientConfig, format: Format) -> Res
         Command::Backup(arguments) => backup::backup(&admin, arguments, format).await,
         Command::Restore(arguments) => {
             backup::restore(&admin, Watch::new(&admin, config, None), arguments, format).await
+        }
+        Command::Recover { timeout } => {
+            recover::recover(&admin, || Watch::new(&admin, config, Some(timeout)), format).await
         }
         Command::Volume(command) => volume::run(&admin, config, command, format).await,
     }

@@ -52,7 +52,8 @@ fn pool_row(pool: &Pool) -> [String; 7] {
         (pool.degraded_groups, "degraded"),
         (pool.unavailable_groups, "unavailable"),
         (pool.narrow_groups, "narrow"),
-        (pool.damaged_segments, "damaged stripes"),
+        (pool.damaged_segments.saturating_sub(pool.lost_segments), "damaged stripes"),
+        (pool.lost_segments, "lost stripes"),
     ];
     let mut groups = pool.groups.to_string();
     groups.extend(counts.iter().filter(|(count, _)| *count > 0).map(|(count, what)| format!(", {count} {what}")));
@@ -86,7 +87,10 @@ impl std::fmt::Display for Job {
 
 impl std::fmt::Display for Report {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        writeln!(formatter, "Health: {}{}", self.health, if self.metadata_full { "; metadata is full" } else { "" })?;
+        let full = if self.metadata_full { "; metadata is full" } else { "" };
+        let is_lost = self.pools.iter().any(|pool| pool.lost_segments > 0);
+        let lost = if is_lost { "; data is lost, and `weft fsck` names the files" } else { "" };
+        writeln!(formatter, "Health: {}{full}{lost}", self.health)?;
         if let Some(losses) = self.survivable_node_losses {
             writeln!(formatter, "Can lose: {}", nodes(losses))?;
         }

@@ -18,7 +18,7 @@ const SHORTAGES: [(&str, Code); 4] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Stopped,
-    /// The process must start again: to erase the disk of a server that was replaced, or to reopen a stopped index.
+    /// The process must start again: to empty its disk as it starts, or to reopen a stopped index.
     Restart,
 }
 

@@ -79,6 +79,15 @@ fn restore_by_the_runbook(file_system: &FileSystem) {
     file_system.await_settled(SOON);
     assert_eq!(application.shell("user", "echo more >/data/new; md5sum </data/file"), Ok(digest));
 
+    // One member survives this time, and the command runs in its pod.
+    let (lost, disks) = (&members[1..], members.map(|member| file_system.disk_of(member).unwrap()));
+    NAMESPACE.kubectl(&["delete", "--wait=false", "pvc/data-shared-meta-1", "pvc/data-shared-meta-2"]);
+    NAMESPACE.kubectl(&[&["delete", "pods"], lost].concat());
+    lost.iter().zip(&disks[1..]).for_each(|(member, disk)| file_system.await_new_disk(SOON, member, disk));
+    assert!(reader.follow("operations", "weft recover").unwrap().contains("accepted"));
+    file_system.await_settled(SOON);
+    assert_eq!(application.shell("user", "cat /data/new").unwrap().trim(), "more");
+
     let volume = application.volume();
     drop(application);
     eventually(SOON, "the restored volume goes with its claim", || {

@@ -155,6 +155,7 @@ fn past_parity_only_the_damaged_range_is_lost_and_fsck_names_the_file() {
     }
     let status = cluster.status();
     assert_eq!((status.pools[0].live_bytes, status.pools[0].damaged_segments), (live_bytes, 1), "nothing is deleted");
+    assert_eq!(status.pools[0].lost_segments, 1);
     assert_ne!(status.health, "healthy");
 
     cluster.ok(&["rm", "/directory/file"]);

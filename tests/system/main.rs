@@ -21,6 +21,7 @@ mod mount;
 mod nodes;
 mod planner;
 mod rebuilds;
+mod recover;
 mod recovery;
 mod refusals;
 mod restraint;

@@ -97,6 +97,8 @@ catalog! {
             "Stripe groups, by the further losses that they survive: 0, 1, 2 or unavailable.";
         DAMAGED_SEGMENTS: Gauge "weft_damaged_segments" [pool]
             "Stripes with a shard that is known to be bad.";
+        LOST_SEGMENTS: Gauge "weft_lost_segments" [pool]
+            "Those of the damaged stripes that have too few shards left to be mended.";
         REBUILD_REMAINING: Gauge "weft_rebuild_remaining_bytes" [pool]
             "Shard bytes that are still on servers which were given up.";
         SCRUB_CHECKED: Gauge "weft_scrub_checked_bytes" [pool]

@@ -88,17 +88,32 @@ fn a_settled_pool_has_a_status_that_does_not_change() {
 #[test]
 fn ready_is_false_while_writes_or_reads_fail() {
     type Spoil = fn(&mut ClusterStatus);
-    let cases: [(Spoil, &str); 4] = [
+    let cases: [(Spoil, &str); 5] = [
         (|it| it.pools[0].write_geometry = None, "False ServersDown"),
         (|it| it.pools[0].full = true, "False Full"),
         (|it| it.metadata_full = true, "False Full"),
         (|it| it.pools[0].set_health(Health::Unavailable), "False DataUnavailable"),
+        (|it| it.pools[0].lost_segments = 1, "False DataLost"),
     ];
     for (spoil, expected) in cases {
         let mut scene = Scene::running();
         spoil(&mut scene.cluster);
         assert_contains(scene.pool_says("Ready"), expected);
         assert_contains(says(&scene.statuses().0.conditions, "Ready"), "False");
+    }
+}
+
+#[test]
+fn loss_in_any_pool_makes_the_file_system_unready_and_damage_that_can_be_mended_does_not() {
+    for (lost_segments, expected) in [(0, "True"), (1, "False DataLost")] {
+        let mut scene = Scene::running();
+        let mut other = scene.cluster.pools[0].clone();
+        other.config.as_mut().unwrap().name = "other".into();
+        other.set_health(Health::Degraded);
+        (other.damaged_segments, other.lost_segments) = (1, lost_segments);
+        scene.cluster.pools.push(other);
+        assert_contains(says(&scene.statuses().0.conditions, "Ready"), expected);
+        assert_contains(scene.pool_says("Ready"), "True");
     }
 }
 

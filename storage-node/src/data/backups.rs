@@ -6,9 +6,10 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use weft_core::proto::BackupPage;
+use weft_core::proto::{BackupPage, KeptBackup};
 use weft_core::{Code, Failure, backup};
 
+use super::backup_reader;
 use crate::disk;
 use crate::error::{Error, Result};
 
@@ -84,6 +85,28 @@ fn write(path: &Path, pages: impl Iterator<Item = BackupPage>, mut room: u64) ->
         }
     }
     Err(Failure::invalid("the backup is not whole").into())
+}
+
+/// For a recovery.
+impl Backups {
+    /// One that is too damaged to say what it is, is left out.
+    pub fn list(&self) -> Result<Vec<KeptBackup>> {
+        let mut kept = Vec::new();
+        for name in [LATEST, PREVIOUS] {
+            match self.read(name).and_then(|mut pages| pages.next().transpose()) {
+                Err(Error::Failure(failure)) if matches!(failure.code(), Code::NotFound | Code::DataLost) => {}
+                first => kept.push(KeptBackup { name: name.into(), info: first?.and_then(|page| page.info) }),
+            }
+        }
+        Ok(kept)
+    }
+
+    pub fn read(&self, name: &str) -> Result<impl Iterator<Item = Result<BackupPage>> + use<>> {
+        if ![LATEST, PREVIOUS].contains(&name) {
+            return Err(Failure::new(Code::NotFound, "no such backup").into());
+        }
+        backup_reader::read(&self.directory.join(name))
+    }
 }
 
 #[cfg(test)]

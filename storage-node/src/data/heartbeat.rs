@@ -9,6 +9,7 @@ use weft_core::proto::registry_client::RegistryClient;
 use weft_core::proto::{HeartbeatRequest, Usage};
 use weft_core::ticket::LeaderTime;
 
+use super::announcer::Announcer;
 use super::service::Service;
 use crate::error::{Result, blocking};
 
@@ -19,6 +20,7 @@ const AFTER_REFUSAL: Duration = Duration::from_millis(500);
 pub async fn run(link: &MetaLink, service: &Service, report: HeartbeatRequest) -> Result<()> {
     let (store, mut last_problem) = (&service.store, String::new());
     let restarted = store.file_system().is_some().then(Instant::now);
+    let mut announcer = Announcer::default();
     loop {
         let usage = service.on_disk(|store| store.examine()).await.ok();
         service.capacity_bytes.store(usage.unwrap_or_default().capacity_bytes, Ordering::Relaxed);
@@ -34,10 +36,13 @@ pub async fn run(link: &MetaLink, service: &Service, report: HeartbeatRequest) -
         };
         let beat = |channel| async {
             let asked = Instant::now();
-            Ok(RegistryClient::new(channel).heartbeat(request).await?.map(|reply| (reply, asked)))
+            Ok(RegistryClient::new(channel).heartbeat(request.clone()).await?.map(|reply| (reply, asked)))
         };
         let (problem, pause) = match link.attempt(beat).await {
-            Err(failure) => (failure.message, AFTER_FAILURE),
+            Err(failure) => {
+                announcer.announce(link, &request);
+                (failure.message, AFTER_FAILURE)
+            }
             Ok((reply, asked)) => {
                 service
                     .admitted

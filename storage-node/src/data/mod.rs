@@ -1,6 +1,9 @@
 //! The data server: checksummed shards in append-only slot files.
 
+mod announcer;
+mod backup_reader;
 mod backups;
+mod credentials;
 mod fault;
 mod heartbeat;
 mod index;

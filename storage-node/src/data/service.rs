@@ -13,8 +13,9 @@ use weft_core::net::{DataServers, answer_each, cells_reply};
 use weft_core::pki::Role;
 use weft_core::proto::data_server::Data;
 use weft_core::proto::{
-    Cells, Empty, Holdings, HoldingsRequest, HotSlots, HotSlotsRequest, KeepBackupRequest, PingReply, PingRequest,
-    ReadShardRequest, RepackRequest, RestoreReply, RestoreRequest, Segment, SweepRequest, WriteShardRequest,
+    BackupPage, Cells, Empty, Holdings, HoldingsRequest, HotSlots, HotSlotsRequest, KeepBackupRequest,
+    KeepCredentialsRequest, KeptBackups, PingReply, PingRequest, ReadBackupRequest, ReadShardRequest, RepackRequest,
+    RestoreReply, RestoreRequest, Segment, ServerRequest, SweepRequest, ValidCredentials, WriteShardRequest,
 };
 use weft_core::stripe::Stripe;
 use weft_core::ticket::{Grant, Operation, Verifier};
@@ -177,6 +178,39 @@ impl Data for Service {
         };
         let (received, kept) = tokio::join!(receive, keep);
         received.and(kept.map_err(Status::from)).map(|()| Response::new(Empty {}))
+    }
+
+    async fn list_backups(&self, request: Request<ServerRequest>) -> Result<Response<KeptBackups>, Status> {
+        self.check_addressee(request.get_ref().server)?;
+        Ok(Response::new(KeptBackups { backups: self.on_disk(|store| store.backups.list()).await? }))
+    }
+
+    type ReadBackupStream = BoxStream<'static, Result<BackupPage, Status>>;
+
+    async fn read_backup(
+        &self,
+        request: Request<ReadBackupRequest>,
+    ) -> Result<Response<Self::ReadBackupStream>, Status> {
+        self.check_addressee(request.get_ref().server)?;
+        let pages = self.on_disk(move |store| store.backups.read(&request.get_ref().name)).await?;
+        // A page at a time, so that a reader that stalls holds no thread.
+        let next = |mut pages: Box<dyn Iterator<Item = Result<BackupPage>> + Send>| async move {
+            Ok(blocking(move || Ok(pages.next().transpose()?.map(|page| (page, pages)))).await?)
+        };
+        Ok(Response::new(Box::pin(futures::stream::try_unfold(Box::new(pages) as _, next))))
+    }
+
+    async fn keep_credentials(&self, request: Request<KeepCredentialsRequest>) -> Result<Response<Empty>, Status> {
+        let KeepCredentialsRequest { server, credentials } = request.into_inner();
+        self.check_addressee(server)?;
+        let list = credentials.ok_or_else(|| Failure::invalid("the request has no list"))?;
+        self.on_disk(move |store| store.credentials.keep(&list)).await?;
+        Ok(Response::new(Empty {}))
+    }
+
+    async fn read_credentials(&self, request: Request<ServerRequest>) -> Result<Response<ValidCredentials>, Status> {
+        self.check_addressee(request.get_ref().server)?;
+        Ok(Response::new(self.on_disk(|store| store.credentials.read()).await?))
     }
 
     async fn restore(&self, request: Request<RestoreRequest>) -> Result<Response<RestoreReply>, Status> {

@@ -15,6 +15,7 @@ use weft_core::stripe::Stripe;
 use weft_core::{Code, Failure, bitmap};
 
 use super::backups::{self, Backups};
+use super::credentials::Credentials;
 use super::index::{self, Index};
 use super::reading::{Reader, read_from_disk};
 use super::record::{HEADER_BYTES, Header};
@@ -32,6 +33,7 @@ const INDEX_MARGIN_BYTES: u64 = 32 << 20;
 
 pub struct Store {
     pub backups: Backups,
+    pub credentials: Credentials,
     directory: PathBuf,
     id: u64,
     capacity_bytes: u64,
@@ -84,6 +86,7 @@ impl Store {
         let slots = states.into_iter().map(recover).collect::<Result<_>>()?;
         Ok(Self {
             backups: Backups::open(directory)?,
+            credentials: Credentials::new(directory),
             directory: directory.to_owned(),
             id: identity.id,
             capacity_bytes,

@@ -24,8 +24,9 @@ use weft_core::config::ServerConfig;
 use weft_core::net::{self, DataServers, Dialer, Keyring, Listener, http};
 
 use self::raft::integrity::{self, Checkpoints};
-use self::raft::{Node, Peers};
+use self::raft::{Node, Peers, survivor};
 use self::serving::Server;
+pub(crate) use self::state::describe_backup;
 use self::store::Database;
 use crate::error::{Error, Exit, blocking};
 use crate::memory;
@@ -67,6 +68,8 @@ pub async fn run(
         error = raft::bound_log(&raft, &node.peers.pins, &database.log_bytes, config.capacity_bytes / 4) => Err(error),
         never = integrity::keep_checking(&node) => match never {},
         never = server.ages.keep_count(&node) => match never {},
+        never = survivor::discard_when_accepted(&node) => match never {},
+        () = database.set_aside.requested() => Ok(Exit::Restart),
         () = shutdown => Ok(Exit::Stopped),
     };
     if let Err(error) = raft.shutdown().await {

@@ -47,6 +47,7 @@ pub struct Pool {
     pub retained_bytes: u64,
     pub narrow_groups: u64,
     pub damaged_segments: u64,
+    pub lost_segments: u64,
     pub pending_moves: u64,
     pub moved_slots: u64,
     pub scrub: Scrub,

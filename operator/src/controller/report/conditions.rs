@@ -24,6 +24,7 @@ pub enum Reason {
     ServersDown,
     ReducedRedundancy,
     DataUnavailable,
+    DataLost,
     Full,
     Healthy,
     PoolDegraded,

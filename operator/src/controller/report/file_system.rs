@@ -6,7 +6,7 @@ use super::{
     Reason, Seen, Verdict,
     conditions::Verdicts,
     health_word,
-    pool::{reduced_redundancy, writes},
+    pool::{data_lost, reduced_redundancy, writes},
 };
 use crate::{
     api::{FileSystem, FileSystemStatus, ServerStatus},
@@ -84,6 +84,9 @@ fn ready(
     default_pool: &str,
     previous: &FileSystemStatus,
 ) -> Verdict {
+    if let Some((config, lost)) = cluster.pools.iter().find_map(|pool| pool.config.as_ref().zip(data_lost(pool))) {
+        return Verdict::no(lost.reason, format!("Pool {}: {}", config.name, lost.message));
+    }
     let starting = [Reason::Starting, Reason::DefaultPoolMissing].map(|reason| format!("{reason:?}"));
     // The first Ready waits for all that was asked for. From then on it says whether the file system serves.
     if previous.conditions.first().is_none_or(|ready| starting.contains(&ready.reason)) {

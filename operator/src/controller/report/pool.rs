@@ -97,9 +97,15 @@ pub(super) fn writes<'a>(cluster: &'a ClusterStatus, pool: &str) -> Result<&'a P
         _ if pool.health() == Health::Unavailable => {
             (Reason::DataUnavailable, "Some stripes have too few shards up to be read")
         }
-        _ => return Ok(pool),
+        _ => return data_lost(pool).map_or(Ok(pool), Err),
     };
     Err(Verdict::no(reason, message))
+}
+
+/// Set until the files that refer to the lost stripes have been removed or overwritten.
+pub(super) fn data_lost(pool: &PoolStatus) -> Option<Verdict> {
+    let message = "Some stripes are past repair; remove or replace the files that `weft fsck` names";
+    (pool.lost_segments > 0).then(|| Verdict::no(Reason::DataLost, message))
 }
 
 /// Set while writes get a narrower stripe than the pool's.
@@ -130,6 +136,9 @@ fn degraded(pool: &PoolStatus, seen: Seen<'_>, absent: &[&String], servers: &[Se
     };
     match pool.health() {
         Health::Unavailable => Verdict::yes(Reason::DataUnavailable, format!("Some data cannot be read{away}")),
+        Health::Degraded if pool.lost_segments > 0 => {
+            Verdict::yes(Reason::DataLost, format!("Some stripes are past repair{away}"))
+        }
         Health::Degraded if !refusals.is_empty() && pool.degraded_groups + pool.damaged_segments == 0 => {
             Verdict::yes(Reason::ServersDown, format!("Clients are refused by {}{away}", refusals.join("; ")))
         }

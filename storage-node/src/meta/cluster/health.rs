@@ -148,6 +148,7 @@ fn count_damage(view: &impl Source, nodes: &Nodes, pools: &mut [PoolStatus]) -> 
         let good = good.filter_map(|(_, slot)| nodes.get(&slot.server()));
         if let Some(pool) = pools.iter_mut().find(|it| it.config.as_ref().is_some_and(|it| it.name == group.pool)) {
             pool.damaged_segments += 1;
+            pool.lost_segments += u64::from(damage.beyond_repair);
             count_stripe(pool, survivable_node_losses(good, group.geometry.unwrap_or_default().data));
         }
         Ok(())
@@ -242,6 +243,8 @@ fn assemble(
     }
     let of_members = match leader {
         None => Health::Unavailable,
+        // What a restore has lost is not known yet.
+        Some(leader) if cluster.is_restored() && !leader.has_examined(&up) => Health::Degraded,
         Some(_) if members.iter().all(|member| member.up && member.voter && !member.differs) => Health::Healthy,
         Some(_) => Health::Degraded,
     };

@@ -39,6 +39,8 @@ pub struct Cluster {
     pub last_freed: Mutex<Option<Instant>>,
     /// Why a leaving server's rebuild is stuck.
     pub blocked_reasons: Mutex<HashMap<ServerId, String>>,
+    /// After a restore: the data servers whose holdings were last compared with the metadata.
+    pub examined: Mutex<BTreeSet<ServerId>>,
     client_checks: client_check::ClientChecks,
     disk_is_full: AtomicBool,
     promises: promises::Promises,
@@ -57,6 +59,7 @@ impl Cluster {
             shortage: Mutex::default(),
             last_freed: Mutex::default(),
             blocked_reasons: Mutex::default(),
+            examined: Mutex::default(),
             client_checks: Default::default(),
             disk_is_full: AtomicBool::new(false),
             promises: Default::default(),
@@ -69,6 +72,10 @@ impl Cluster {
 
     pub fn blocked_reason(&self, server: ServerId) -> Option<String> {
         self.blocked_reasons.lock().get(&server).cloned()
+    }
+
+    pub fn has_examined(&self, servers: &BTreeSet<ServerId>) -> bool {
+        servers.is_subset(&self.examined.lock())
     }
 
     pub fn up_among(&self, servers: &[DataServer]) -> BTreeSet<ServerId> {

@@ -56,6 +56,26 @@ pub async fn check(context: &Context, reports: &Reports) -> Result<()> {
     }
 }
 
+/// Names the files of the stripes that are on record as past repair, and reads no other.
+pub async fn name_lost_files(context: &Context, reports: &Reports) -> Result<()> {
+    let groups = context.node.read(|view| {
+        let mut groups = BTreeSet::new();
+        query::each_damage(view, |group, damage| {
+            groups.extend(damage.beyond_repair.then_some(group));
+            Ok(())
+        })?;
+        Ok(groups)
+    });
+    for group in groups.await? {
+        let Some(viewed) = context.view_group(group).await? else { continue };
+        let damage = context.node.read_local(move |view| query::damage_of(view, group)).await?;
+        for (index, _) in damage.into_iter().filter(|(_, damage)| damage.beyond_repair) {
+            name_unreadable_files(context, reports, &viewed, index).await?;
+        }
+    }
+    Ok(())
+}
+
 async fn check_group(context: &Context, reports: &Reports, viewed: &GroupView) -> Result<()> {
     let (group, segments, pace) = (&viewed.layout, &viewed.segments, &Pace::unlimited());
     let outcomes = join_all(group.slots.iter().enumerate().map(|(position, slot)| async move {

@@ -7,6 +7,7 @@ mod compactor;
 mod defragmenter;
 pub mod fsck;
 mod isolation;
+mod missing_shards;
 mod monitor;
 mod mover;
 mod pacer;
@@ -16,6 +17,7 @@ pub mod recovery;
 mod repack;
 mod repair;
 mod repair_scheduler;
+pub mod revocations;
 mod runner;
 mod scrubber;
 mod sealer;
@@ -41,6 +43,8 @@ pub struct Context {
     pub cluster: Arc<Cluster>,
     /// Wakes the repair scheduler.
     pub server_given_up: Notify,
+    examining: tokio::sync::Mutex<()>,
+    lists: revocations::SharedLists,
     pacers: Pacers,
 }
 
@@ -50,6 +54,8 @@ impl Context {
             node: cluster.node.clone(),
             cluster,
             server_given_up: Notify::new(),
+            examining: Default::default(),
+            lists: Default::default(),
             pacers: Pacers::default(),
         })
     }
@@ -82,6 +88,7 @@ impl Context {
             run(self, isolation::IsolationCheck::new(handed_over)),
             run(self, upgrader::Upgrader),
             run(self, tidier::Tidier::new(tidied)),
+            run(self, revocations::Revocations),
             upkeep
         );
     }

@@ -1,4 +1,5 @@
-//! After a restore: finds the slots that have moved since the backup, and keeps every other duty waiting.
+//! After a restore: finds the slots that have moved since the backup and the shards that are missing, and keeps every
+//! other duty waiting.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
@@ -9,10 +10,11 @@ use weft_core::ids::{GroupId, ServerId, SlotId};
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::proto::command::{Kind, Stray, Strays};
 use weft_core::proto::holdings::Entry;
-use weft_core::proto::{DataServer, HoldingsRequest, Note, Slot};
+use weft_core::proto::{DataServer, HoldingsRequest, Note, RestoreReport, Slot};
 use weft_core::{Failure, Result, bitmap};
 
-use super::{Context, Duty, Next};
+use super::missing_shards::{self, Holdings};
+use super::{Context, Duty, Next, revocations};
 use crate::error;
 use crate::meta::state::{Source, query};
 
@@ -31,27 +33,52 @@ impl Duty for Recovery {
     async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
         let Some(mut servers) = held_servers(context).await? else { return Ok(Next::Never) };
         servers.retain(|server| context.cluster.liveness.is_up(server));
-        if servers.iter().any(|server| !self.asked.contains(&server.id())) {
+        let up = BTreeSet::from_iter(servers.iter().map(DataServer::id));
+        // Servers that joined after the backup get their time to call before anything is declared missing.
+        let may_judge = !context.cluster.liveness.is_new();
+        if !up.is_subset(&self.asked) || (may_judge && !context.cluster.has_examined(&up)) {
             self.asked.clear();
-            find_strays(context, &servers).await?;
-            self.asked = servers.iter().map(DataServer::id).collect();
+            examine(context, &servers, may_judge).await?;
+            self.asked = up;
         }
         Ok(Next::Later)
     }
 }
 
-/// The last search before the hold ends. A server that takes no part may later lose the only copy of something.
+/// The last search before the hold ends.
 pub async fn conclude(context: &Context, force: bool) -> Result<()> {
-    let (mut servers, liveness) = (held_servers(context).await?.unwrap_or_default(), &context.cluster.liveness);
-    servers.retain(|server| if force { liveness.is_up(server) } else { !server.displaced });
-    if let Some(absent) = servers.iter().find(|server| !liveness.answers(server.id())) {
-        let name = &absent.name;
-        return Err(Failure::conflict(format!("{name} is away; wait for it, or add --force if it is gone for good")));
-    }
+    let Some(mut servers) = held_servers(context).await? else { return Ok(()) };
+    servers.retain(|server| if force { context.cluster.liveness.is_up(server) } else { !server.displaced });
     if !force {
-        check_none_is_unseen(context).await?;
+        check_none_is_away(context, &servers).await?;
     }
-    find_strays(context, &servers).await
+    examine(context, &servers, !context.cluster.has_examined(&servers.iter().map(DataServer::id).collect())).await
+}
+
+pub async fn describe(context: &Context) -> Result<RestoreReport> {
+    let read = context.node.read(|view| Ok((query::cluster(view)?, query::servers(view)?)));
+    let (cluster, mut servers) = read.await?;
+    servers.retain(|server| !server.displaced);
+    let (mut examined, mut blocked_reason) = (true, String::new());
+    if cluster.is_restored() {
+        blocked_reason = check_none_is_away(context, &servers).await.err().unwrap_or_default().message;
+        examined = !context.cluster.liveness.is_new()
+            && context.cluster.has_examined(&context.cluster.up_among(&servers))
+            && revocations::were_read(context, &servers);
+    }
+    // Last, so that it has all that the examination has found.
+    let revoked = context.node.read_local(query::revoked_since_backup).await?;
+    Ok(RestoreReport { backup: cluster.restored_from, examined, blocked_reason, revoked })
+}
+
+/// A server that takes no part may later lose the only copy of something.
+async fn check_none_is_away(context: &Context, servers: &[DataServer]) -> Result<()> {
+    match servers.iter().find(|server| !context.cluster.liveness.answers(server.id())) {
+        Some(DataServer { name, .. }) => Err(Failure::conflict(format!(
+            "{name} is away; wait for it, or run `weft restore --accept --force` if it is gone for good"
+        ))),
+        None => check_none_is_unseen(context).await,
+    }
 }
 
 /// Only the planner knows of servers that joined after the backup and have not been heard from since.
@@ -60,7 +87,7 @@ async fn check_none_is_unseen(context: &Context) -> Result<()> {
     let (cluster, notes) = read.await?;
     let note = |reason| notes.iter().find(|note| note.reason == reason);
     if cluster.is_restored() && note(Note::RESTORED).is_none() {
-        return Err(Failure::unavailable("the planner has not seen the restore; wait for it, or add --force"));
+        return Err(Failure::unavailable("the planner has not seen the restore; wait for it, or accept with --force"));
     }
     note(Note::UNSEEN_SERVERS)
         .filter(|_| cluster.is_restored())
@@ -74,10 +101,20 @@ async fn held_servers(context: &Context) -> Result<Option<Vec<DataServer>>> {
     Ok(cluster.is_restored().then_some(servers))
 }
 
-async fn find_strays(context: &Context, servers: &[DataServer]) -> Result<()> {
+/// Puts the slots that have moved in their places, and with `judges` then records what is still missing.
+async fn examine(context: &Context, servers: &[DataServer], judges: bool) -> Result<()> {
+    let _only_examination = context.examining.lock().await;
     let held = try_join_all(servers.iter().map(|server| holdings(context, server))).await?.concat();
+    let slots = held.iter().map(|(_, entry)| (SlotId(entry.slot), entry.segments.clone())).collect();
     for strays in context.node.read(move |view| judge(view, held)).await?.chunks(MAX_LISTED_SLOTS) {
         context.node.propose(Kind::SortStrays(Strays { strays: strays.into() })).await?;
+    }
+    if judges {
+        let asked = BTreeSet::from_iter(servers.iter().map(DataServer::id));
+        let known = context.node.read_local(query::servers).await?;
+        let gone = known.iter().filter(|server| server.displaced).map(DataServer::id).collect();
+        missing_shards::record(context, Holdings { asked: asked.clone(), gone, slots }).await?;
+        *context.cluster.examined.lock() = asked;
     }
     Ok(())
 }

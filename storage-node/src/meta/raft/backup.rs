@@ -6,16 +6,19 @@ use openraft::Snapshot;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Status, Streaming};
-use weft_core::Failure;
 use weft_core::proto::command::{BeginBackup, Kind};
 use weft_core::proto::raft_membership::Voters;
 use weft_core::proto::{BackupInfo, BackupPage, Member, RaftApplied, RaftLogId, RaftMembership, RaftVote, backup_page};
+use weft_core::{Code, Failure};
 
 use super::snapshot::{SnapshotData, Spool};
 use super::{Node, convert, log, machine};
 use crate::error::{Result, blocking};
-use crate::meta::state::{self, Changes, Pair, Txn, query, summary};
-use crate::meta::store::Frozen;
+use crate::meta::state::{BackupLoader, Changes, Txn, query, summary};
+use crate::meta::store::{Database, Frozen};
+
+/// The entries after the last command are those of elections and changes of members.
+const ENTRIES_SEARCHED_FOR_TIME: u64 = 32;
 
 /// The state at one moment, ready to be sent any number of times.
 pub struct Backup {
@@ -43,28 +46,31 @@ impl Backup {
         Ok(Arc::new(Self { view, unapplied: Changes::new(), info }))
     }
 
-    /// On any member. A follower applies a change only after the leader has acknowledged it, so this has the whole log.
+    /// On any member.
     pub async fn of_member(node: &Node) -> weft_core::Result<Arc<Self>> {
-        let view = node.database.freeze().uncached();
-        let take = blocking(move || {
-            let next = query::applied(&view)?.last.map_or(0, |last| last.index + 1);
-            let mut entries = log::read_entries(view.database(), next, u64::MAX, usize::MAX)?;
-            // The log may have been cut since the view was taken.
-            if entries.first().is_some_and(|first| first.log_id.index != next) {
-                entries.clear();
-            }
-            let (unapplied, mut state) =
-                (summary::summed(&view, machine::replay(&view, &entries)?.0)?, Txn::new(&view));
-            state.absorb(unapplied.clone());
-            let cluster = query::find_cluster(&state)?.ok_or_else(|| Failure::conflict("this member is empty"))?;
-            let info = BackupInfo {
-                file_system: cluster.file_system,
-                position: cluster.last_id,
-                time_ms: weft_core::now_ms(),
-            };
-            Ok(Arc::new(Self { view, unapplied, info }))
-        });
-        Ok(take.await?)
+        let database = node.database.clone();
+        blocking(move || Self::of_disk(&database)).await?.ok_or_else(|| Failure::conflict("this member is empty"))
+    }
+
+    /// A follower applies a change only after the leader has acknowledged it, so this has the whole log. Its time is
+    /// that of its last change, or zero if the log no longer has that. `None` without a file system. It blocks.
+    pub fn of_disk(database: &Arc<Database>) -> Result<Option<Arc<Self>>> {
+        let view = database.freeze().uncached();
+        let next = query::applied(&view)?.last.map_or(0, |last| last.index + 1);
+        let mut entries =
+            log::read_entries(database, next.saturating_sub(ENTRIES_SEARCHED_FOR_TIME), u64::MAX, usize::MAX)?;
+        let time_ms =
+            entries.iter().rev().find_map(machine::command_of).map_or(0, |command| command.time_ns / 1_000_000);
+        entries.retain(|entry| entry.log_id.index >= next);
+        // The log may have been cut since the view was taken.
+        if entries.first().is_some_and(|first| first.log_id.index != next) {
+            entries.clear();
+        }
+        let (unapplied, mut state) = (summary::summed(&view, machine::replay(&view, &entries)?.0)?, Txn::new(&view));
+        state.absorb(unapplied.clone());
+        let Some(cluster) = query::find_cluster(&state)? else { return Ok(None) };
+        let info = BackupInfo { file_system: cluster.file_system, position: cluster.last_id, time_ms };
+        Ok(Some(Arc::new(Self { view, unapplied, info })))
     }
 
     /// Its pages, made as they are taken.
@@ -74,8 +80,10 @@ impl Backup {
             let send =
                 |page| Ok(pages.blocking_send(Ok(page)).map_err(|_| Failure::unavailable("the caller hung up"))?);
             if let Err(error) = self.view.database().quarantine.watch(self.export(send)) {
+                let failure =
+                    if error.is_corruption() { Failure::new(Code::DataLost, error.to_string()) } else { error.into() };
                 // Nobody is listening if this fails.
-                let _ = pages.blocking_send(Err(error.into()));
+                let _ = pages.blocking_send(Err(failure.into()));
             }
         });
         ReceiverStream::new(stream)
@@ -92,15 +100,6 @@ impl Backup {
         }
         send(BackupPage { number, pairs: Vec::new(), last: true, info })
     }
-}
-
-/// Sets `has_cluster` if the page has the cluster's own record.
-fn adapt(page: BackupPage, applied: &RaftApplied, has_cluster: &mut bool) -> Result<Vec<Pair>> {
-    let mut pairs = Vec::from_iter(page.pairs.into_iter().map(|pair| (pair.key.to_vec(), pair.value.to_vec())));
-    for pair in &mut pairs {
-        *has_cluster |= state::adapt_backup(pair, applied)?;
-    }
-    Ok(pairs)
 }
 
 /// Nothing changes unless the whole backup has arrived.
@@ -122,16 +121,18 @@ pub async fn load(node: &Arc<Node>, mut incoming: Streaming<BackupPage>) -> Resu
     let ((sender, mut receiver), database) = (mpsc::channel(2), node.database.clone());
     let write = blocking(move || Spool::write(&database, std::iter::from_fn(|| receiver.blocking_recv().map(Ok))));
     let receive = async move {
-        let (mut number, mut has_cluster, incomplete) = (0, false, || Failure::invalid("the backup is not whole"));
+        let (mut number, mut loader, incomplete) =
+            (0, BackupLoader::new(applied), || Failure::invalid("the backup is not whole"));
         loop {
             let page = incoming.message().await?.filter(|page| page.number == number).ok_or_else(incomplete)?;
             let last = page.last;
+            let pairs = page.pairs.into_iter().map(|pair| (pair.key.to_vec(), pair.value.to_vec())).collect();
             sender
-                .send(adapt(page, &applied, &mut has_cluster)?)
+                .send(loader.adapt(pairs, page.info.as_ref())?)
                 .await
                 .map_err(|_| Failure::unavailable("the backup cannot be stored"))?;
             if last {
-                return if has_cluster { Ok(()) } else { Err(Status::from(incomplete())) };
+                return if loader.has_cluster() { Ok(()) } else { Err(Status::from(incomplete())) };
             }
             number += 1;
         }

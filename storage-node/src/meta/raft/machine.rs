@@ -37,7 +37,7 @@ fn applied(view: &impl Source) -> Result<SnapshotMetaOf<Types>> {
     convert::applied(query::applied(view)?)
 }
 
-fn command_of(entry: &EntryOf<Types>) -> Option<&Command> {
+pub fn command_of(entry: &EntryOf<Types>) -> Option<&Command> {
     if let EntryPayload::Normal(command) = &entry.payload { Some(command) } else { None }
 }
 

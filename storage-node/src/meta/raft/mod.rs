@@ -13,6 +13,7 @@ mod recent;
 mod retention;
 mod service;
 mod snapshot;
+pub mod survivor;
 mod tail;
 #[cfg(test)]
 mod tests;

@@ -60,6 +60,13 @@ impl Node {
         Ok(!has_log && self.read_local(query::find_cluster).await?.is_none())
     }
 
+    /// The term and the index of its last entry. Zero without one.
+    pub async fn end_of_log(&self) -> Result<(u64, u64)> {
+        let last = self.raft.with_raft_state(|state| state.log_ids.last().copied()).await;
+        let last = last.map_err(|error| Failure::unavailable(error.to_string()))?;
+        Ok(last.map_or((0, 0), |id| (id.leader_id.term, id.index)))
+    }
+
     /// Each member, with its identity if that very member answers promptly.
     pub async fn identify_members(&self) -> Vec<(Member, Option<Identity>)> {
         let identify = async |member: Member| {

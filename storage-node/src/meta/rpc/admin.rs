@@ -17,7 +17,7 @@ use weft_core::{Code, Failure};
 
 use super::{Answer, Service, answer, requests, slots};
 use crate::meta::cluster::membership;
-use crate::meta::maintenance::{fsck, recovery};
+use crate::meta::maintenance::{fsck, recovery, revocations};
 use crate::meta::raft::backup::{self, Backup};
 use crate::meta::serving::Caller;
 use crate::meta::state::{events, query};
@@ -102,6 +102,14 @@ impl Admin for Service {
                 recovery::conclude(&leader.maintenance, accept.force).await?;
                 propose(kind).await?;
             }
+            action::Kind::RevokeCredential(_) | action::Kind::DeleteVolume(_) => {
+                // The data servers must hear of it even if the caller hangs up.
+                let revoking = tokio::spawn(async move {
+                    leader.node.propose(Kind::Act(kind.into())).await?;
+                    revocations::publish(&leader.maintenance).await
+                });
+                revoking.await.map_err(Failure::from)??;
+            }
             action::Kind::Replace(_) => {
                 propose(kind).await?;
                 leader.maintenance.server_given_up.notify_one();
@@ -146,7 +154,7 @@ impl Admin for Service {
     async fn find_credential(&self, request: Request<CredentialId>) -> Answer<Credential> {
         let id = request.into_inner().id;
         let read = self.node.read(move |view| {
-            let found = query::credential(view, &id)?;
+            let found = query::usable_credential(view, &id)?;
             let found = found.ok_or_else(|| Failure::new(Code::NotFound, "no such credential"))?;
             Ok(Credential { volume_id: query::volume(view, &found.volume)?.id, ..found })
         });

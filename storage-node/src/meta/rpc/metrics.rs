@@ -38,7 +38,7 @@ impl Observable for Server {
 /// So that nothing is left of a term that has ended, or of a pool or a volume that is gone.
 fn forget_leaders_figures() {
     [&HEALTH, &NODE_LOSSES, &METADATA_USED, &METADATA_LIMIT].into_iter().for_each(Gauge::clear);
-    [&RAFT_LAG, &SERVER_UP, &POOL_LIVE, &POOL_USED, &POOL_CAPACITY, &DAMAGED_SEGMENTS]
+    [&RAFT_LAG, &SERVER_UP, &POOL_LIVE, &POOL_USED, &POOL_CAPACITY, &DAMAGED_SEGMENTS, &LOST_SEGMENTS]
         .into_iter()
         .for_each(Gauge::clear);
     [&REBUILD_REMAINING, &SCRUB_CHECKED, &SCRUB_FINISHED, &PENDING_MOVES, &POOL_NODE_LOSSES]
@@ -110,6 +110,7 @@ fn set_pool(pool: &PoolStatus, servers: &[ServerStatus]) {
         POOL_NODE_LOSSES.set([name], losses.into());
     }
     DAMAGED_SEGMENTS.set([name], pool.damaged_segments);
+    LOST_SEGMENTS.set([name], pool.lost_segments);
     REBUILD_REMAINING.set([name], with_role(ServerRole::Leaving).map(|server| server.shard_bytes).sum());
     SCRUB_CHECKED.set([name], pool.scrub.unwrap_or_default().checked_bytes);
     SCRUB_FINISHED.set([name], pool.scrub.unwrap_or_default().finished_ms / 1000);

@@ -3,6 +3,7 @@
 mod admin;
 mod files;
 mod metrics;
+mod recovery;
 mod registry;
 mod requests;
 mod slots;
@@ -16,10 +17,12 @@ use weft_core::net::Keyring;
 use weft_core::proto::admin_server::AdminServer;
 use weft_core::proto::meta_server::MetaServer;
 use weft_core::proto::raft_server::RaftServer;
+use weft_core::proto::recovery_server::RecoveryServer;
 use weft_core::proto::registry_server::RegistryServer;
 use weft_core::proto::trust_server::TrustServer;
 use weft_core::sized;
 
+use self::recovery::RecoveryService;
 use self::trust::TrustService;
 use super::raft::{Node, RaftService};
 use super::serving::Server;
@@ -42,6 +45,7 @@ pub fn routes(server: &Arc<Server>, keyring: &Keyring) -> Routes {
     Routes::new(sized!(RaftServer::new(raft)))
         .add_service(sized!(MetaServer::new(service.clone())))
         .add_service(sized!(AdminServer::new(service.clone())))
+        .add_service(RecoveryServer::new(RecoveryService::new(server.clone())))
         .add_service(TrustServer::new(TrustService { node: node.clone(), keyring: keyring.clone() }))
         .add_service(RegistryServer::new(service))
 }

@@ -32,8 +32,8 @@ impl Caller {
     /// `None` for one of the file system's own roles.
     pub fn credential(self, view: &impl Source) -> Result<Option<Credential>> {
         let Peer::Holder(fingerprint) = self.0 else { return Ok(None) };
-        let credential =
-            query::credential(view, &fingerprint.credential_id())?.filter(|it| it.fingerprint[..] == fingerprint.0);
+        let credential = query::usable_credential(view, &fingerprint.credential_id())?
+            .filter(|it| it.fingerprint[..] == fingerprint.0);
         Ok(Some(credential.ok_or_else(|| Failure::denied("this credential is not known, or was revoked"))?))
     }
 

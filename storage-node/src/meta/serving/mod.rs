@@ -124,6 +124,8 @@ impl Leader {
         }
         if before.as_ref().is_some_and(|cluster| cluster.recovery() == Recovery::Loaded) {
             node.propose(Kind::BeginRecovery(Empty {})).await?;
+            // No other member has joined yet, and one of an older version could not check the credentials.
+            upgrader::try_raise(node).await?;
         }
         if node.read_local(query::ticket_key).await?.is_none() {
             node.propose(Kind::TicketKey(SecretRecord { value: rand::random::<[u8; 32]>().to_vec().into() })).await?;

@@ -2,6 +2,7 @@
 
 use weft_core::access::Fingerprint;
 use weft_core::limits::{MAX_CREDENTIALS, MAX_SESSIONS_PER_CREDENTIAL};
+use weft_core::proto::command::CheckCredentials;
 use weft_core::proto::{Credential, CredentialRecord, SecretRecord};
 use weft_core::{Code, Failure};
 
@@ -37,7 +38,7 @@ impl Machine<'_> {
             );
         }
         let credential = Some(Credential { created_ms: self.now_ms(), ..credential.clone() });
-        self.txn.put(&key, &CredentialRecord { credential, sessions: 0 });
+        self.txn.put(&key, &CredentialRecord { credential, ..CredentialRecord::default() });
         self.log(normal("CredentialAdded", format!("credential {id} may use volume {volume}")));
         Ok(())
     }
@@ -49,6 +50,19 @@ impl Machine<'_> {
             self.txn.delete(&key);
             self.log(normal("CredentialRevoked", format!("credential {id} may no longer use volume {volume}")));
         }
+        Ok(())
+    }
+
+    /// From version 3.
+    pub(super) fn check_credentials(&mut self, check: &CheckCredentials) -> Result<()> {
+        for id in &check.revoked {
+            if let Some(Credential { id, volume, .. }) = query::credential(&self.txn, id)? {
+                self.revoke_credential(&id)?;
+                self.txn
+                    .put(&keys::revoked_since_backup().named(&id), &Credential { id, volume, ..Credential::default() });
+            }
+        }
+        self.cluster.credentials_unchecked &= !check.done;
         Ok(())
     }
 

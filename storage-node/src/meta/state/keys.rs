@@ -3,9 +3,9 @@
 
 use weft_core::ids::{GroupId, InodeId, ServerId, SessionId, SlotId, VolumeId};
 use weft_core::proto::{
-    ClusterRecord, CredentialRecord, DamageRecord, DataServer, Empty, EndedSession, Event, Extent, GroupRecord, Inode,
-    LockList, Notes, Number, PlannedMove, PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord, SecretRecord,
-    SegmentRecord, SessionRecord, Summary, SweepRecord, Untidy, VolumeRecord, Xattr,
+    ClusterRecord, Credential, CredentialRecord, DamageRecord, DataServer, Empty, EndedSession, Event, Extent,
+    GroupRecord, Inode, LockList, Notes, Number, PlannedMove, PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord,
+    SecretRecord, SegmentRecord, SessionRecord, Summary, SweepRecord, Untidy, VolumeRecord, Xattr,
 };
 
 use super::kv::Key;
@@ -74,6 +74,8 @@ tables! {
     b'a' volume_bytes() [VolumeId] -> Number;
     /// The segments that only backups name, in the order of their deaths.
     b'r' retained() [VolumeId, u64, GroupId, Index] -> Empty;
+    /// Those of the last restored backup that had been revoked after it. Only the id and the volume are set.
+    b'v' revoked_since_backup() [Name] -> Credential;
     b'z' ended_sessions() [SessionId] -> EndedSession;
 
     /// Who refers to a segment.

@@ -47,7 +47,7 @@ pub use keys::{group_of, inode_of};
 use kv::View;
 pub use kv::{Changes, Pair, Source, Txn, decode, encode, range_with_changes};
 pub use locks::conflict;
-pub use recovery::adapt_backup;
+pub use recovery::{BackupLoader, describe_backup};
 pub use relocations::relocation;
 use weft_core::ids::{GroupId, InodeId, SessionId, VolumeId};
 use weft_core::proto::action::Quota;
@@ -202,6 +202,7 @@ impl Machine<'_> {
             Kind::Relocate(relocate) => self.relocate(relocate)?,
             Kind::Defragmented(file) => self.forget_fragmentation(file)?,
             Kind::BeginRecovery(_) => self.begin_recovery()?,
+            Kind::CheckCredentials(check) => self.check_credentials(check)?,
             Kind::SortStrays(found) => self.sort_strays(&found.strays)?,
             Kind::RaiseVersion(version) => self.raise_version(*version)?,
             Kind::LogEvent(event) => self.log(event.clone()),

@@ -2,9 +2,9 @@
 
 use prost::Message;
 use weft_core::proto::{
-    ClusterRecord, CredentialRecord, DamageRecord, DataServer, Empty, EndedSession, Event, Extent, GroupRecord, Inode,
-    LockList, Notes, Number, PlannedMove, PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord, SecretRecord,
-    SegmentRecord, SessionRecord, Summary, SweepRecord, Untidy, VolumeRecord, Xattr, extent,
+    ClusterRecord, Credential, CredentialRecord, DamageRecord, DataServer, Empty, EndedSession, Event, Extent,
+    GroupRecord, Inode, LockList, Notes, Number, PlannedMove, PoolRecord, RaftApplied, Recycle, Reply, RetiredRecord,
+    SecretRecord, SegmentRecord, SessionRecord, Summary, SweepRecord, Untidy, VolumeRecord, Xattr, extent,
 };
 
 pub(super) trait Record: Message + Default {
@@ -19,7 +19,7 @@ macro_rules! always_whole {
 
 always_whole!(ClusterRecord, DamageRecord, DataServer, Empty, EndedSession, Event, Inode, LockList, Notes, Number);
 always_whole!(PlannedMove, RaftApplied, Recycle, Reply, RetiredRecord, SecretRecord, SessionRecord, Summary);
-always_whole!(SweepRecord, Untidy, VolumeRecord, Xattr);
+always_whole!(Credential, SweepRecord, Untidy, VolumeRecord, Xattr);
 
 impl Record for CredentialRecord {
     fn is_whole(&self) -> bool {

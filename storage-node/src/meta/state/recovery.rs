@@ -4,29 +4,74 @@ use weft_core::ids::{GroupId, SessionId};
 use weft_core::limits::MAX_GROUP_SEGMENTS;
 use weft_core::proto::cluster_record::Recovery;
 use weft_core::proto::command::{EndMove, Stray};
-use weft_core::proto::{ClusterRecord, GroupRecord, Number, RaftApplied, Summary, VolumeRecord};
+use weft_core::proto::{
+    BackupInfo, BackupPage, ClusterRecord, CredentialRecord, GroupRecord, Number, RaftApplied, Summary, VolumeRecord,
+};
 use weft_core::{Failure, bitmap};
 
 use super::events::{normal, warning};
 use super::{APPLY_VERSION, Machine, Pair, View, decode, encode, keys, query};
 use crate::error::Result;
 
-/// Makes a backup's rows those of a new Raft group, and marks them as restored. Says whether this is the cluster's own
-/// record, without which they are no backup.
-pub fn adapt_backup((key, value): &mut Pair, applied: &RaftApplied) -> Result<bool> {
-    if key == keys::applied().as_bytes() {
-        *value = encode(applied);
-    } else if key == keys::summary().as_bytes() {
-        *value = encode(&Summary::default());
-    } else if key == keys::cluster().as_bytes() {
-        let cluster: ClusterRecord = decode(value)?;
-        if cluster.version > APPLY_VERSION {
-            return Err(Failure::invalid("the backup is from a newer version of Weft").into());
-        }
-        *value = encode(&ClusterRecord { recovery: Recovery::Loaded.into(), ..cluster });
-        return Ok(true);
+/// What a backup is, by its first page. The time is zero if the page does not state it.
+///
+/// The position is the last id that the rows have given out, which backups of every version and a member's own state
+/// have alike.
+pub fn describe_backup(page: &BackupPage) -> Result<Option<BackupInfo>> {
+    let row = page.pairs.iter().find(|pair| pair.key == keys::cluster().as_bytes());
+    row.map(|row| Ok(info_of(&decode(&row.value)?, page.info.as_ref()))).transpose()
+}
+
+fn info_of(cluster: &ClusterRecord, stated: Option<&BackupInfo>) -> BackupInfo {
+    let time_ms = stated.map_or(0, |info| info.time_ms);
+    BackupInfo { file_system: cluster.file_system.clone(), position: cluster.last_id, time_ms }
+}
+
+/// Makes a backup's rows those of a new Raft group, and marks them as restored.
+pub struct BackupLoader {
+    applied: RaftApplied,
+    /// From the cluster's own record, which comes before the credentials.
+    last_event: Option<u64>,
+}
+
+impl BackupLoader {
+    pub fn new(applied: RaftApplied) -> Self {
+        Self { applied, last_event: None }
     }
-    Ok(false)
+
+    /// Without the cluster's own record, the rows are no backup.
+    pub fn has_cluster(&self) -> bool {
+        self.last_event.is_some()
+    }
+
+    /// For each page in turn.
+    pub fn adapt(&mut self, mut pairs: Vec<Pair>, stated: Option<&BackupInfo>) -> Result<Vec<Pair>> {
+        pairs.retain(|(key, _)| !key.starts_with(keys::revoked_since_backup().as_bytes()));
+        for (key, value) in &mut pairs {
+            if key == keys::applied().as_bytes() {
+                *value = encode(&self.applied);
+            } else if key == keys::summary().as_bytes() {
+                *value = encode(&Summary::default());
+            } else if key == keys::cluster().as_bytes() {
+                let mut cluster: ClusterRecord = decode(value)?;
+                if cluster.version > APPLY_VERSION {
+                    return Err(Failure::invalid("the backup is from a newer version of Weft").into());
+                }
+                self.last_event = Some(cluster.last_event);
+                cluster.restored_from = Some(info_of(&cluster, stated));
+                cluster.credentials_unchecked = true;
+                cluster.set_recovery(Recovery::Loaded);
+                *value = encode(&cluster);
+            } else if key.starts_with(keys::credentials().as_bytes()) {
+                let record: CredentialRecord = decode(value)?;
+                // One that an earlier restore brought back is still subject to the lists from before that.
+                if record.restored_event == 0 {
+                    *value = encode(&CredentialRecord { restored_event: self.last_event.unwrap_or(0), ..record });
+                }
+            }
+        }
+        Ok(pairs)
+    }
 }
 
 impl Machine<'_> {

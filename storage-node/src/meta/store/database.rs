@@ -14,6 +14,7 @@ use weft_core::proto::Number;
 use super::frozen::Frozen;
 use super::journal::Journal;
 use super::quarantine::Quarantine;
+use super::set_aside::SetAside;
 use super::watermark::Watermark;
 use crate::chain::Chain;
 use crate::disk;
@@ -51,6 +52,7 @@ pub struct Database {
     /// The bytes appended to the log since it was opened.
     pub log_bytes: AtomicU64,
     pub quarantine: Quarantine,
+    pub set_aside: SetAside,
     watermark: Watermark,
     journal: Mutex<Journal>,
     chain: Chain,
@@ -67,6 +69,7 @@ impl Database {
 
     pub fn open_with_cache(directory: &Path, cache_bytes: usize) -> Result<Arc<Self>> {
         let claim = disk::claim_directory(directory)?;
+        let set_aside = SetAside::open(directory)?;
         let known = DiskIdentity::load(directory, KIND)?;
         let quarantine = Quarantine::open(directory)?;
         let mut options = disk::rocks_options(WRITE_BUFFER_BYTES, cache_bytes);
@@ -117,6 +120,7 @@ impl Database {
             journal,
             chain,
             quarantine,
+            set_aside,
             latest: Mutex::default(),
             directory: directory.to_owned(),
             _claim: claim,
@@ -139,6 +143,10 @@ impl Database {
             self.commit(&summary::recount(&view.uncached())?)?;
         }
         Ok(())
+    }
+
+    pub fn is_quarantined(directory: &Path) -> bool {
+        matches!(Quarantine::open(directory), Err(Error::Unusable { .. }))
     }
 
     /// Adds entries to the log. `durable` is called once they are, which may be before they can be read.

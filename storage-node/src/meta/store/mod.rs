@@ -6,6 +6,7 @@ mod frozen;
 mod journal;
 mod probe;
 mod quarantine;
+mod set_aside;
 mod watermark;
 
 pub use database::Database;

@@ -1,7 +1,9 @@
 //! Volumes, their credentials and their sessions.
 
+use std::collections::HashSet;
+
 use weft_core::ids::{SessionId, VolumeId};
-use weft_core::proto::{Credential, SessionRecord, VolumeRecord};
+use weft_core::proto::{Credential, SessionRecord, ValidCredentials, VolumeRecord};
 use weft_core::{Code, Failure};
 
 use crate::error::Result;
@@ -37,6 +39,31 @@ pub fn deleted_volumes(view: &impl Source, limit: usize) -> Result<Vec<VolumeId>
 
 pub fn credential(view: &impl Source, id: &str) -> Result<Option<Credential>> {
     Ok(view.get(&keys::credentials().named(id))?.and_then(|record| record.credential))
+}
+
+/// For a caller that presents it. After a restore, it has to wait until it is known not to be revoked.
+pub fn usable_credential(view: &impl Source, id: &str) -> Result<Option<Credential>> {
+    let Some(record) = view.get(&keys::credentials().named(id))? else { return Ok(None) };
+    if record.restored_event > 0 && super::cluster(view)?.credentials_unchecked {
+        return Err(Failure::unavailable("the metadata was restored, and credentials wait for the data servers").into());
+    }
+    Ok(record.credential)
+}
+
+pub fn valid_credentials(view: &impl Source) -> Result<ValidCredentials> {
+    let all = view.values(&keys::credentials())?.into_iter().filter_map(|record| record.credential);
+    Ok(ValidCredentials { stamp: super::cluster(view)?.last_event, ids: all.map(|credential| credential.id).collect() })
+}
+
+/// The ids of the credentials that came from a backup which is older than the list, and that the list lacks.
+pub fn revoked_by(view: &impl Source, list: &ValidCredentials) -> Result<Vec<String>> {
+    let (valid, all) = (HashSet::<_>::from_iter(&list.ids), view.values(&keys::credentials())?.into_iter());
+    let older = all.filter(|record| (1..list.stamp).contains(&record.restored_event));
+    Ok(older.filter_map(|record| Some(record.credential?.id)).filter(|id| !valid.contains(id)).collect())
+}
+
+pub fn revoked_since_backup(view: &impl Source) -> Result<Vec<Credential>> {
+    view.values(&keys::revoked_since_backup())
 }
 
 pub fn credentials_of(view: &impl Source, volume: &str) -> Result<Vec<Credential>> {

@@ -7,6 +7,7 @@ mod corruption;
 mod locks;
 mod names;
 pub mod recorded;
+mod recovery;
 mod servers;
 mod sessions;
 mod workload;

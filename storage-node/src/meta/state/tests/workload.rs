@@ -316,6 +316,10 @@ impl Workload {
     fn restore(&mut self) {
         self.send(Kind::BeginRecovery(Empty {}));
         self.send(Kind::SortStrays(command::Strays::default()));
+        if self.version >= 3 {
+            let revoked = query::valid_credentials(&self.bench).unwrap().ids.into_iter().take(1).collect();
+            self.send(Kind::CheckCredentials(command::CheckCredentials { revoked, done: true }));
+        }
         self.send(Kind::TicketKey(proto::SecretRecord { value: vec![1; 32].into() }));
     }
 }

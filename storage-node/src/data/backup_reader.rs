@@ -1,0 +1,73 @@
+//! Reads a backup that this server keeps. All of it blocks.
+
+use std::fs::File;
+use std::io::{BufReader, ErrorKind, Read};
+use std::path::Path;
+use std::time::UNIX_EPOCH;
+
+use weft_core::limits::MAX_MESSAGE_BYTES;
+use weft_core::proto::BackupPage;
+use weft_core::{Code, Failure, backup};
+
+use crate::error::{Error, Result};
+use crate::meta::describe_backup;
+
+/// The pages of a backup. It ends after the last one, or after an error.
+struct Pages {
+    file: BufReader<File>,
+    ended: bool,
+}
+
+impl Pages {
+    fn open(path: &Path) -> Result<Self> {
+        let file = File::open(path).map_err(|error| match error.kind() {
+            ErrorKind::NotFound => Failure::new(Code::NotFound, "no such backup").into(),
+            _ => Error::at(path)(error),
+        })?;
+        let mut pages = Self { file: BufReader::new(file), ended: false };
+        match backup::check_header(&pages.read(backup::HEADER_BYTES)?) {
+            // This server wrote it, so it was a backup once.
+            Err(_) => Err(backup::damaged().into()),
+            Ok(()) => Ok(pages),
+        }
+    }
+
+    /// Whether the file is cut short or its disk fails, another backup has to do.
+    fn read(&mut self, length: usize) -> Result<Vec<u8>> {
+        let mut bytes = vec![0; length];
+        self.file.read_exact(&mut bytes).map_err(|_| backup::damaged())?;
+        Ok(bytes)
+    }
+
+    fn read_number(&mut self) -> Result<u32> {
+        Ok(u32::from_le_bytes(self.read(4)?.try_into().map_err(|_| backup::damaged())?))
+    }
+
+    fn read_page(&mut self) -> Result<BackupPage> {
+        let (length, checksum) = (self.read_number()?, self.read_number()?);
+        Ok(backup::decode(&self.read(MAX_MESSAGE_BYTES.min(length as usize))?, checksum)?)
+    }
+}
+
+impl Iterator for Pages {
+    type Item = Result<BackupPage>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let page = (!self.ended).then(|| self.read_page())?;
+        self.ended = page.as_ref().map_or(true, |page| page.last);
+        Some(page)
+    }
+}
+
+/// The pages of a backup. The first says what it is, also if it is of a version that did not store that.
+pub fn read(path: &Path) -> Result<impl Iterator<Item = Result<BackupPage>> + use<>> {
+    let mut pages = Pages::open(path)?;
+    let mut first = pages.next().ok_or_else(backup::damaged)??;
+    let mut info = describe_backup(&first)?.ok_or_else(backup::damaged)?;
+    if info.time_ms == 0 {
+        let written = pages.file.get_ref().metadata().and_then(|file| file.modified()).map_err(Error::at(path))?;
+        info.time_ms = written.duration_since(UNIX_EPOCH).map_or(0, |time| time.as_millis() as u64);
+    }
+    first.info = Some(info);
+    Ok(std::iter::once(Ok(first)).chain(pages))
+}
