@@ -3,7 +3,7 @@
 use tokio::io::AsyncRead;
 use weft_core::Result;
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Create, FileKind, IfExists, Operation, Place, ROOT_INODE};
+use weft_core::proto::{Create, FileKind, IfExists, Inode, Operation, Place, ROOT_INODE};
 
 use crate::session::Held;
 use crate::{Attributes, Client};
@@ -12,7 +12,7 @@ use crate::{Attributes, Client};
 pub struct StagedFile {
     client: Client,
     held: Option<Held>,
-    inode: u64,
+    created: Inode,
 }
 
 impl Client {
@@ -25,19 +25,33 @@ impl Client {
     ) -> Result<StagedFile> {
         let create = attributes.create(&Place::new(ROOT_INODE, b""), FileKind::Regular, IfExists::Fail);
         let create = Create { pool: pool.into(), ..create };
-        let held = self.stage(&create, source).await?;
-        Ok(StagedFile { client: self.clone(), inode: held.inode.number, held: Some(held) })
+        Ok(StagedFile::new(self, self.stage(&create, source).await?))
+    }
+
+    /// An empty file, to hold on to another's bytes while they are read.
+    pub async fn stage_snapshot(&self) -> Result<StagedFile> {
+        let create = Attributes::default().create(&Place::new(ROOT_INODE, b""), FileKind::Regular, IfExists::Fail);
+        Ok(StagedFile::new(self, self.mutate_and_hold(Kind::Create(create)).await?))
     }
 }
 
 impl StagedFile {
+    fn new(client: &Client, held: Held) -> Self {
+        Self { client: client.clone(), created: held.inode.clone(), held: Some(held) }
+    }
+
     pub fn inode(&self) -> u64 {
-        self.inode
+        self.created.number
+    }
+
+    /// The file as it was when it was made, for [`Client::write_at`].
+    pub fn created(&self) -> &Inode {
+        &self.created
     }
 
     /// Applies operations that give the file a name, and lets go of it. After a refusal it can be tried again.
     pub async fn commit(&mut self, mut operations: Vec<Operation>) -> Result<()> {
-        operations.push(Kind::Release(self.inode).into());
+        operations.push(Kind::Release(self.inode()).into());
         self.client.mutate(&operations).await?;
         self.held.take().into_iter().for_each(Held::forget);
         Ok(())
