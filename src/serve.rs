@@ -118,6 +118,9 @@ pub struct GatewayArguments {
     /// Remove a multipart upload that has got no part for this long
     #[arg(long, value_name = "TIME", default_value = "168h")]
     upload_expiry: Interval,
+    /// A name in the certificate. With both DOMAIN and *.DOMAIN, BUCKET.DOMAIN is the address of a bucket
+    #[arg(long = "host", value_name = "NAME")]
+    hosts: Vec<String>,
     #[command(flatten)]
     place: Place,
 }
@@ -155,9 +158,9 @@ pub async fn operator(arguments: OperatorArguments) -> Result<()> {
 }
 
 pub async fn gateway(arguments: GatewayArguments, config: ClientConfig) -> Result<()> {
-    let GatewayArguments { listen, http_listen, upload_expiry, place } = arguments;
+    let GatewayArguments { listen, http_listen, upload_expiry, hosts, place } = arguments;
     place.refuse_copy(&config.tls, None).await?;
-    let options = s3::Options { listen, http_listen, upload_expiry: upload_expiry.duration() };
+    let options = s3::Options { listen, http_listen, upload_expiry: upload_expiry.duration(), hosts };
     Ok(s3::run(&config, options, stop_requested()?.map(drop)).await?)
 }
 

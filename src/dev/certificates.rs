@@ -17,8 +17,6 @@ use crate::output::local_name;
 /// Every authority that is trusted. The one that issues is the one whose key is there.
 pub const AUTHORITY: &str = "tls/ca.crt";
 const AUTHORITY_KEY: &str = "tls/ca.key";
-/// The names under which S3 programs reach the gateway.
-const GATEWAY_HOSTS: [&str; 2] = ["localhost", "127.0.0.1"];
 
 fn tls_file(layout: &Layout, role: Role, extension: &str) -> PathBuf {
     layout.state(&format!("tls/{}.{extension}", role.word()))
@@ -63,7 +61,7 @@ impl Cluster {
             authority,
             scope: &self.scope()?,
             lifetime: self.spec.security.certificate_lifetime.duration(),
-            gateway_hosts: &GATEWAY_HOSTS.map(String::from),
+            gateway_hosts: &self.gateway_hosts(),
         };
         let present = self.certificates();
         let next = present.advance(&policy, present.awaits_restarts(authority) && self.all_have_present_trust()?)?;

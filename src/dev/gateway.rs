@@ -8,7 +8,15 @@ use super::certificates::tls_files;
 use super::cluster::Cluster;
 use super::layout;
 
+/// OpenSSL accepts no wildcard directly below a top-level name, so buckets are below `s3.localhost`.
+const HOSTS: [&str; 4] = ["localhost", "127.0.0.1", "s3.localhost", "*.s3.localhost"];
+
 impl Cluster {
+    /// The names under which S3 programs reach the gateway.
+    pub fn gateway_hosts(&self) -> Vec<String> {
+        HOSTS.map(String::from).into_iter().chain(self.spec.s3.iter().flat_map(|s3| s3.hosts.clone())).collect()
+    }
+
     fn gateway_name(&self) -> String {
         weft_operator::names::gateway(&self.desired.name)
     }
@@ -23,10 +31,11 @@ impl Cluster {
         let name = self.gateway_name();
         let (process, path) = (self.process(&name), self.layout.server_config(&name));
         let Some(s3) = self.spec.s3.clone() else { return process.stop() };
-        let expiry = format!("--upload-expiry={}", s3.upload_expiry);
+        let mut options = vec![format!("--upload-expiry={}", s3.upload_expiry)];
+        options.extend(self.gateway_hosts().iter().map(|host| format!("--host={host}")));
         let config = ClientConfig::new(self.endpoints()?, tls_files(&self.layout, Role::Gateway));
-        // With the option in the file, comparing that tells whether the process is outdated.
-        let text = format!("{}# {expiry}\n{}", self.trust_line(), serde_yaml::to_string(&config)?);
+        // With the options in the file, comparing that tells whether the process is outdated.
+        let text = format!("{}# {}\n{}", self.trust_line(), options.join(" "), serde_yaml::to_string(&config)?);
         if process.is_running()? && layout::read(&path)?.as_ref() == Some(&text) {
             return Ok(());
         }
@@ -37,7 +46,8 @@ impl Cluster {
         layout::write(&path, &text)?;
         let listen = format!("--listen={}", self.ports.address(&name)?);
         let probes = self.ports.http_address(&name).map(|address| format!("--http-listen={address}"));
-        process.start(|command| command.args(["s3", &listen, &expiry]).args(probes).arg("--config").arg(&path))?;
+        process
+            .start(|command| command.args(["s3", &listen]).args(&options).args(probes).arg("--config").arg(&path))?;
         self.wait_for_port(&name)
     }
 }

@@ -1,7 +1,6 @@
 //! Who may ask for what. The library has checked the signature by the time that `check` runs.
 
-use http::{HeaderMap, Method, Uri};
-use percent_encoding::percent_decode_str;
+use http::Method;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::validation::NameValidation;
@@ -9,27 +8,33 @@ use s3s::{S3Result, s3_error};
 use weft_core::path;
 use weft_core::proto::Credential;
 
-use super::Gateway;
+use super::bucket::Bucket;
 use super::error::{if_present, refusal};
-
-/// Headers that start like this ask for what the gateway cannot give. Ignoring them would be a false promise.
-const UNSERVED_HEADERS: [&str; 7] = [
-    "x-amz-server-side-encryption",
-    "x-amz-copy-source-server-side-encryption",
-    "x-amz-object-lock-",
-    "x-amz-grant-",
-    "x-amz-if-match-",
-    "x-amz-write-offset-bytes",
-    "x-amz-website-redirect-location",
-];
+use super::query::{Query, header};
+use super::{Gateway, served, signature};
 
 /// Nothing is cached, so a revocation counts from the next request on.
 #[derive(Clone)]
 pub(super) struct Guard(pub Gateway);
 
 impl Guard {
-    async fn credential(&self, id: &str) -> S3Result<Credential> {
+    pub async fn credential(&self, id: &str) -> S3Result<Credential> {
         if_present(self.0.admin.find_credential(id).await)?.ok_or_else(|| s3_error!(InvalidAccessKeyId))
+    }
+
+    /// The credential's bucket, if the request is within its rights.
+    pub async fn admit(&self, credential: &Credential, bucket: Option<&str>, method: &Method) -> S3Result<Bucket> {
+        let Credential { volume, volume_id, read_only, .. } = credential;
+        if bucket.is_some_and(|bucket| bucket != volume) {
+            return Err(s3_error!(AccessDenied, "this key is for the bucket {volume} alone"));
+        }
+        if *read_only && ![Method::GET, Method::HEAD].contains(method) {
+            return Err(s3_error!(AccessDenied, "this key is read-only"));
+        }
+        let bucket = self.0.bucket(volume, *volume_id);
+        // A session ties its changes to this volume, and not to a later one of the same name.
+        bucket.client.open_session().await.map_err(refusal)?;
+        Ok(bucket)
     }
 }
 
@@ -50,59 +55,17 @@ impl S3Auth for Guard {
 impl S3Access for Guard {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
         let signer = request.credentials().ok_or_else(|| s3_error!(AccessDenied, "the request is not signed"))?;
-        check_signed_headers(request.headers(), request.uri())?;
-        let Credential { volume, volume_id, read_only, .. } = self.credential(&signer.access_key).await?;
-        if request.s3_path().get_bucket_name().is_some_and(|bucket| bucket != volume) {
-            return Err(s3_error!(AccessDenied, "this key is for the bucket {volume} alone"));
+        let (headers, query, path) = (request.headers(), Query::of(request.uri()), request.s3_path());
+        signature::check_coverage(headers, &query, path.as_object().is_some())?;
+        let credential = self.credential(&signer.access_key).await?;
+        let bucket = self.admit(&credential, path.get_bucket_name(), request.method()).await?;
+        served::check(request.s3_op().name(), &query, headers)?;
+        let owners = ["x-amz-expected-bucket-owner", "x-amz-source-expected-bucket-owner"];
+        if owners.iter().filter_map(|name| header(headers, name)).any(|owner| owner != bucket.name) {
+            return Err(s3_error!(AccessDenied, "the bucket's owner is {}", bucket.name));
         }
-        if read_only && ![Method::GET, Method::HEAD].contains(request.method()) {
-            return Err(s3_error!(AccessDenied, "this key is read-only"));
-        }
-        if let Some(feature) = unserved_feature(request) {
-            return Err(s3_error!(NotImplemented, "{feature} is not supported"));
-        }
-        let bucket = self.0.bucket(&volume, volume_id);
-        // A session ties its changes to this volume, and not to a later one of the same name.
-        bucket.client.open_session().await.map_err(refusal)?;
-        request.extensions_mut().insert(bucket);
+        let progress = request.extensions_mut().remove().unwrap_or_default();
+        request.extensions_mut().insert(Bucket { progress, ..bucket });
         Ok(())
     }
-}
-
-fn query(uri: &Uri, name: &str) -> Option<String> {
-    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let pairs = uri.query()?.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-    pairs.map(|(key, value)| (decode(key), decode(value))).find(|(key, _)| key == name).map(|(_, value)| value)
-}
-
-/// Otherwise whoever has a presigned URL could add headers that turn it into another request, such as a copy.
-fn check_signed_headers(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
-    let authorization = headers.get(http::header::AUTHORIZATION).and_then(|value| value.to_str().ok());
-    let is_version_2 =
-        query(uri, "Signature").is_some() || authorization.is_some_and(|text| !text.starts_with("AWS4-"));
-    let signed = match query(uri, "X-Amz-Signature") {
-        _ if is_version_2 => None,
-        Some(_) => query(uri, "X-Amz-SignedHeaders"),
-        None => authorization.and_then(|text| Some(text.split_once("SignedHeaders=")?.1.split(',').next()?.to_owned())),
-    };
-    let signed =
-        signed.ok_or_else(|| s3_error!(InvalidRequest, "only Signature Version 4 (AWS4-HMAC-SHA256) is supported"))?;
-    let matters = |name: &&str| name.starts_with("x-amz-") && *name != "x-amz-content-sha256";
-    match headers.keys().map(|name| name.as_str()).filter(matters).find(|name| signed.split(';').all(|it| it != *name))
-    {
-        Some(name) => Err(s3_error!(AccessDenied, "the header {name} is not signed")),
-        None => Ok(()),
-    }
-}
-
-fn unserved_feature(request: &S3AccessContext<'_>) -> Option<String> {
-    let header = request.headers().iter().find(|(name, value)| match name.as_str() {
-        "x-amz-acl" => !matches!(value.as_bytes(), b"private" | b"bucket-owner-full-control"),
-        "x-amz-tagging" => !value.is_empty(),
-        name => UNSERVED_HEADERS.iter().any(|start| name.starts_with(start)),
-    });
-    let reads_part = request.method() != Method::PUT && query(request.uri(), "partNumber").is_some();
-    (header.map(|(name, _)| format!("the header {name}")))
-        .or_else(|| query(request.uri(), "versionId").filter(|id| id != "null").map(|_| "versionId".into()))
-        .or_else(|| reads_part.then(|| "reading by partNumber".into()))
 }

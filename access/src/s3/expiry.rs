@@ -33,11 +33,12 @@ impl Watch {
     }
 
     async fn sweep(&mut self, bucket: &Bucket, expiry: Duration) -> S3Result<()> {
+        bucket.tidy_uploads().await?;
         let (uploads, now) = (bucket.uploads().await?, Instant::now());
         self.observe(uploads.iter().map(|upload| &upload.directory.inode), now);
         for upload in uploads.iter().filter(|upload| self.is_abandoned(&upload.directory.inode, expiry, now)) {
             tracing::info!(volume = bucket.name, upload = upload.id, "removing an abandoned upload");
-            bucket.abort_if_unchanged(upload).await?;
+            bucket.abort_upload(upload, true).await?;
         }
         Ok(())
     }
@@ -50,7 +51,7 @@ pub(super) async fn run(gateway: &Gateway, expiry: Duration) {
             Err(failure) => tracing::warn!(%failure, "cannot list the volumes"),
             Ok(volumes) => {
                 let exists = |id: &u64| volumes.iter().any(|volume| volume.id == *id);
-                gateway.buckets.lock().retain(|id, _| exists(id));
+                gateway.clients.lock().retain(|id, _| exists(id));
                 watches.retain(|id, _| exists(id));
                 for volume in &volumes {
                     let (watch, bucket) =

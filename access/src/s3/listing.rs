@@ -12,12 +12,13 @@ use super::bucket::Bucket;
 use super::error::if_present;
 use super::key::{Key, MAX_KEY_BYTES, UPLOADS};
 use super::object::Object;
+use super::parts::Parts;
 
 const MAX_KEYS: i32 = 1000;
 const DESCRIBED_AT_ONCE: usize = 32;
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
-pub struct Query<'a> {
+pub struct Listing<'a> {
     pub prefix: &'a str,
     pub delimiter: Option<&'a str>,
     pub after: &'a str,
@@ -37,8 +38,18 @@ pub fn limit(asked: Option<i32>) -> S3Result<usize> {
         .map_err(|_| s3_error!(InvalidArgument, "a limit cannot be negative"))
 }
 
+pub fn escape(key: &str) -> String {
+    utf8_percent_encode(key, ESCAPED).to_string()
+}
+
 pub fn encode(encoding: &Option<EncodingType>, text: &str) -> String {
-    if encoding.is_some() { utf8_percent_encode(text, ESCAPED).to_string() } else { text.to_owned() }
+    if encoding.is_some() { escape(text) } else { text.to_owned() }
+}
+
+/// The common prefix that stands for `key` in a listing, if one does.
+pub fn common_prefix<'a>(key: &'a str, prefix: &str, delimiter: Option<&str>) -> Option<&'a str> {
+    let delimiter = delimiter.filter(|it| !it.is_empty())?;
+    Some(&key[..prefix.len() + key.strip_prefix(prefix)?.find(delimiter)? + delimiter.len()])
 }
 
 impl Page {
@@ -46,10 +57,11 @@ impl Page {
         self.objects.len() + self.prefixes.len()
     }
 
-    pub fn contents(&self, encoding: &Option<EncodingType>) -> Vec<dto::Object> {
+    pub fn contents(&self, encoding: &Option<EncodingType>, owner: Option<dto::Owner>) -> Vec<dto::Object> {
         let entry = |(key, object): &(String, Object)| dto::Object {
             key: Some(encode(encoding, key)),
             e_tag: Some(object.etag()),
+            owner: owner.clone(),
             size: Some(object.size() as i64),
             last_modified: Some(object.modified()),
             storage_class: Some(dto::ObjectStorageClass::from_static(dto::ObjectStorageClass::STANDARD)),
@@ -126,7 +138,7 @@ impl Level {
 }
 
 impl Bucket {
-    pub async fn list(&self, Query { prefix, delimiter, after, limit }: Query<'_>) -> S3Result<Page> {
+    pub async fn list(&self, Listing { prefix, delimiter, after, limit }: Listing<'_>) -> S3Result<Page> {
         let (client, start) = (&self.client, prefix.max(after));
         let base = &prefix[..prefix.rfind('/').map_or(0, |slash| slash + 1)];
         let top = if limit > 0 && (base.is_empty() || Key::parse(base).is_ok()) {
@@ -151,9 +163,7 @@ impl Bucket {
             if rest.is_none() && *key > *prefix {
                 break;
             }
-            let delimited =
-                rest.zip(delimiter.filter(|it| !it.is_empty())).and_then(|(rest, it)| Some(rest.find(it)? + it.len()));
-            if let Some(common) = delimited.map(|length| &key[..prefix.len() + length]) {
+            if let Some(common) = common_prefix(&key, prefix, delimiter) {
                 if common > after && found.last().is_none_or(|(last, _)| last != common) {
                     found.push((common.to_owned(), None));
                 }
@@ -174,11 +184,15 @@ impl Bucket {
         Ok(Page { objects, prefixes, next })
     }
 
-    /// Leaves out those that have been deleted meanwhile.
+    /// Leaves out those that have been deleted meanwhile, and the tables of parts, which can be large.
     pub async fn describe_all(&self, named: Vec<(String, Inode)>) -> S3Result<Vec<(String, Object)>> {
         let (names, inodes): (Vec<_>, Vec<_>) = named.into_iter().unzip();
         let loads = stream::iter(inodes).map(|inode| Object::load(&self.client, inode));
-        let objects: Vec<_> = loads.buffered(DESCRIBED_AT_ONCE).try_collect().await?;
+        let lighten = |mut object: Object| {
+            object.description.parts = Parts::default();
+            object
+        };
+        let objects: Vec<_> = loads.buffered(DESCRIBED_AT_ONCE).map_ok(|it| it.map(lighten)).try_collect().await?;
         Ok(names.into_iter().zip(objects).filter_map(|(name, object)| Some((name, object?))).collect())
     }
 

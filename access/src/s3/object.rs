@@ -1,20 +1,26 @@
-//! What S3 knows of a file beyond its bytes, and the conditions that requests set on it.
+//! What S3 knows of a file beyond its bytes.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, UNIX_EPOCH};
 
+use bytes::Bytes;
 use http::HeaderMap;
-use s3s::dto::{ETag, ETagCondition, Timestamp};
+use s3s::dto::{ETag, Timestamp};
 use s3s::{S3Result, s3_error};
 use serde::{Deserialize, Serialize};
 use weft_client::{Client, Inode};
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Operation, SetXattr};
+use weft_core::proto::{Operation, SetXattr, Xattr};
 
+use super::checksum::{Checksums, Scheme};
 use super::error::if_present;
+use super::parts::Parts;
+use super::permissions::Permissions;
+use super::query::{Query, header};
+use super::tags::{TAGS, Tags};
 
 /// The extended attribute that holds a [`Description`], as JSON.
-const DESCRIPTION: &[u8] = b"user.weft.s3";
+const DESCRIPTION: &str = "user.weft.s3";
 const KEPT_HEADERS: [&str; 6] =
     ["cache-control", "content-disposition", "content-encoding", "content-language", "content-type", "expires"];
 const MAX_METADATA_BYTES: usize = 2048;
@@ -39,12 +45,11 @@ impl From<&Inode> for Stamp {
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Description {
-    /// `etag` and `checksums` hold while the file has this stamp. A mount can change it behind the gateway's back.
+    /// `etag`, `checksums` and `parts` hold while the file has this stamp. A mount can change it behind the gateway's back.
     pub stamp: Stamp,
     pub etag: String,
-    /// By header name.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    pub checksums: BTreeMap<String, String>,
+    pub checksums: Checksums,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
     #[serde(skip_serializing_if = "HashMap::is_empty")]
@@ -58,29 +63,75 @@ pub struct Description {
     /// On a directory that was made only for the keys below it, and goes with the last of them.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub implied: bool,
+    /// On an upload's directory: the checksum that the object is to get.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scheme: Option<Scheme>,
+    /// On a copy: who could use its source.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub source: Option<Permissions>,
+    /// These two have attributes of their own.
+    #[serde(skip)]
+    pub tags: Tags,
+    #[serde(skip)]
+    pub parts: Parts,
 }
 
 impl Description {
-    pub fn of_request(headers: &HeaderMap, metadata: Option<HashMap<String, String>>) -> S3Result<Self> {
-        let metadata = metadata.unwrap_or_default();
+    /// A presigned URL can have the metadata and the tags in its query.
+    pub fn of_request(headers: &HeaderMap, query: &Query, metadata: Option<HashMap<String, String>>) -> S3Result<Self> {
+        let mut metadata = metadata.unwrap_or_default();
+        let presigned = query.pairs().filter_map(|(key, value)| Some((key.strip_prefix("x-amz-meta-")?, value)));
+        metadata.extend(presigned.map(|(name, value)| (name.to_ascii_lowercase(), value.to_owned())));
+        if let Some(name) = metadata.keys().find(|name| name.parse::<http::HeaderName>().is_err()) {
+            return Err(s3_error!(InvalidArgument, "{name:?} cannot be the name of metadata"));
+        }
         if metadata.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>() > MAX_METADATA_BYTES {
             return Err(s3_error!(MetadataTooLarge));
         }
         let kept = KEPT_HEADERS.into_iter().filter_map(|name| {
-            let mut value = headers.get(name)?.to_str().ok()?.to_owned();
+            let mut value = header(headers, name)?.to_owned();
             if name == "content-encoding" {
                 value = Vec::from_iter(value.split(',').map(str::trim).filter(|coding| *coding != "aws-chunked"))
                     .join(", ");
             }
             (!value.is_empty()).then(|| (name.to_owned(), value))
         });
-        Ok(Self { headers: kept.collect(), metadata, ..Self::default() })
+        let tags =
+            Tags::of_header(query.get("x-amz-tagging").or(header(headers, "x-amz-tagging")).unwrap_or_default())?;
+        Ok(Self { headers: kept.collect(), metadata, tags, ..Self::default() })
     }
 
-    pub fn store_on(&self, inode: u64) -> Operation {
-        let value = Some(serde_json::to_vec(self).unwrap_or_default().into());
-        Kind::SetXattr(SetXattr { inode, name: DESCRIPTION.into(), value, exists: None }).into()
+    pub fn implied() -> Self {
+        Self { implied: true, ..Self::default() }
     }
+
+    /// Says whether there is one. A file can have tags without.
+    pub fn stored_in(xattrs: &[Xattr]) -> (Self, bool) {
+        let value = |name: &str| xattrs.iter().find(|xattr| xattr.name == name).map_or(&[][..], |xattr| &xattr.value);
+        let stored = serde_json::from_slice::<Self>(value(DESCRIPTION)).ok();
+        let (tags, exists) = (serde_json::from_slice(value(TAGS)).unwrap_or_default(), stored.is_some());
+        (Self { tags, parts: Parts::stored_in(xattrs), ..stored.unwrap_or_default() }, exists)
+    }
+
+    /// For an inode that has no tags or parts yet.
+    pub fn store_on(&self, inode: u64) -> Vec<Operation> {
+        let own = set_xattr(inode, DESCRIPTION, serde_json::to_vec(self).unwrap_or_default().into());
+        let tags = self.tags.count().map(|_| self.tags.store_on(inode));
+        [own].into_iter().chain(tags).chain(self.parts.store_on(inode)).collect()
+    }
+
+    /// Less what no longer holds, if the file has another stamp.
+    fn at(self, stamp: Stamp) -> Self {
+        if self.stamp == stamp && !self.etag.is_empty() {
+            return self;
+        }
+        let (etag, checksums, parts) = (opaque_etag(stamp), Checksums::new(), Parts::default());
+        Self { stamp, etag, checksums, parts, upload: None, ..self }
+    }
+}
+
+pub fn set_xattr(inode: u64, name: &str, value: Bytes) -> Operation {
+    Kind::SetXattr(SetXattr { inode, name: name.to_owned().into(), value: Some(value), exists: None }).into()
 }
 
 #[derive(Clone)]
@@ -91,31 +142,17 @@ pub struct Object {
     pub is_described: bool,
 }
 
-/// The four conditional headers.
-#[derive(Default)]
-pub struct Conditions {
-    pub matches: Option<ETagCondition>,
-    pub differs: Option<ETagCondition>,
-    pub modified_since: Option<Timestamp>,
-    pub unmodified_since: Option<Timestamp>,
-}
-
 impl Object {
     /// `None` if it has been deleted meanwhile.
     pub async fn load(client: &Client, inode: Inode) -> S3Result<Option<Self>> {
         let xattrs = if inode.xattrs == 0 { Some(Vec::new()) } else { if_present(client.xattrs(inode.number).await)? };
-        let Some(xattrs) = xattrs else { return Ok(None) };
-        let stored = xattrs
-            .iter()
-            .find(|xattr| xattr.name == DESCRIPTION)
-            .and_then(|xattr| serde_json::from_slice(&xattr.value).ok());
-        let (is_described, stamp) = (stored.is_some(), Stamp::from(&inode));
-        let mut description: Description = stored.unwrap_or_default();
-        if description.stamp != stamp || description.etag.is_empty() {
-            let etag = opaque_etag(stamp);
-            description = Description { stamp, etag, checksums: BTreeMap::new(), upload: None, ..description };
-        }
-        Ok(Some(Self { inode, description, is_described }))
+        let Some((description, is_described)) = xattrs.as_deref().map(Description::stored_in) else { return Ok(None) };
+        Ok(Some(Self { description: description.at((&inode).into()), inode, is_described }))
+    }
+
+    /// The same file, as it was at another moment.
+    pub fn at(self, inode: Inode) -> Self {
+        Self { description: self.description.at((&inode).into()), inode, ..self }
     }
 
     pub fn etag(&self) -> ETag {
@@ -139,47 +176,4 @@ pub fn opaque_etag(Stamp { inode, size, rewrites }: Stamp) -> String {
 /// In whole seconds, as HTTP compares them.
 pub fn timestamp(time: Option<weft_client::Timestamp>) -> Timestamp {
     (UNIX_EPOCH + Duration::from_secs(time.unwrap_or_default().seconds.clamp(0, LAST_SECOND) as u64)).into()
-}
-
-fn fits(condition: &ETagCondition, object: &Object) -> bool {
-    condition.as_etag().is_none_or(|etag| etag.value() == object.description.etag)
-}
-
-impl Conditions {
-    pub fn is_any(&self) -> bool {
-        self.matches.is_some() || self.differs.is_some()
-    }
-
-    /// For a read. An ETag's condition overrides the date's.
-    pub fn check_read(&self, object: &Object) -> S3Result<()> {
-        let is_newer = |since: &Timestamp| object.modified() > *since;
-        if !self
-            .matches
-            .as_ref()
-            .map_or_else(|| !self.unmodified_since.as_ref().is_some_and(is_newer), |it| fits(it, object))
-        {
-            return Err(s3_error!(PreconditionFailed));
-        }
-        match self
-            .differs
-            .as_ref()
-            .map_or_else(|| self.modified_since.as_ref().is_none_or(is_newer), |it| !fits(it, object))
-        {
-            true => Ok(()),
-            false => Err(s3_error!(NotModified)),
-        }
-    }
-
-    pub fn check_write(&self, present: Option<&Object>) -> S3Result<()> {
-        match present {
-            None if self.matches.is_some() => Err(s3_error!(NoSuchKey)),
-            Some(object) if self.matches.as_ref().is_some_and(|it| !fits(it, object)) => {
-                Err(s3_error!(PreconditionFailed))
-            }
-            Some(object) if self.differs.as_ref().is_some_and(|it| fits(it, object)) => {
-                Err(s3_error!(PreconditionFailed))
-            }
-            _ => Ok(()),
-        }
-    }
 }

@@ -167,3 +167,15 @@ fn a_budget_allows_one_eviction_and_none_until_a_rebuild_has_ended() {
     assert_eq!(allowed(ServerRole::Leaving, true, Health::Healthy), 0);
     assert_eq!(with_pool(json!({}), |tier| tier.budget(None))["spec"]["maxUnavailable"], 0);
 }
+
+#[test]
+fn the_gateway_learns_its_names_if_buckets_can_have_their_own() {
+    let pod = |hosts: &[&str]| {
+        let file_system: FileSystem = decode(&file_system(json!({"s3": {"hosts": hosts}}))).unwrap();
+        let objects = gateway::objects(&file_system, file_system.spec.s3.as_ref().unwrap(), &options(), "").unwrap();
+        objects.deployment["spec"]["template"].to_string()
+    };
+    assert!(!pod(&["s3.example"]).contains("--host="));
+    let hosted = pod(&["s3.example", "*.s3.example"]);
+    assert!(hosted.contains(r#""--host=s3.example","--host=*.s3.example""#), "{hosted}");
+}

@@ -39,7 +39,11 @@ pub fn objects(file_system: &FileSystem, s3: &S3, options: &Options, trust: &str
 
     let listen = format!("--listen=[::]:{S3_PORT}");
     let (probes, expiry) = (format!("--http-listen=[::]:{HTTP_PORT}"), format!("--upload-expiry={}", s3.upload_expiry));
-    let mut container = pod::container(&["weft", "s3", &listen, &probes, &expiry], options, s3.resources.as_ref());
+    // The gateway needs its names only to tell a bucket's address from its own.
+    let mut names = Vec::from_iter(hosts(file_system, options).iter().map(|host| format!("--host={host}")));
+    names.retain(|_| s3.hosts.iter().any(|host| host.starts_with("*.")));
+    let command = ["weft", "s3", &listen, &probes, &expiry].into_iter().chain(names.iter().map(String::as_str));
+    let mut container = pod::container(&Vec::from_iter(command), options, s3.resources.as_ref());
     pod::extend(&mut container, json!({"ports": [{"name": "s3", "containerPort": S3_PORT, "protocol": "TCP"}]}));
     let mut spec = pod::confined(&name, file_system.name(), Role::Gateway, container, options);
     let apart = json!({"weight": 100, "podAffinityTerm": {"topologyKey": pod::NODE_LABEL, "labelSelector": {"matchLabels": selector}}});

@@ -1,0 +1,134 @@
+//! Cuts uploads into segments, in bounded memory.
+//!
+//! No upload ever waits for memory that another holds, since that other may be slow. Each has a small buffer of its own.
+//! It borrows from a common reserve to fill larger segments and to write several at once, and does without if the
+//! reserve is spent. A borrowed buffer is written out after a short time, full or not.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{Stream, TryStreamExt};
+use s3s::S3Result;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::task::{JoinError, JoinSet};
+use tokio::time::{Instant, timeout_at};
+use weft_client::{Client, Inode};
+use weft_core::limits::MAX_SEGMENT_BYTES;
+
+use super::error::refusal;
+
+/// Large enough that the leader does not count such segments as small writes, and pack them again.
+const OWN_BYTES: usize = 256 << 10;
+/// For all volumes together. Parity and wire buffers come on top.
+const RESERVE_BYTES: usize = 96 << 20;
+const MAX_LOAN_TIME: Duration = Duration::from_secs(2);
+const MAX_WRITES_AT_ONCE: usize = 6;
+
+#[derive(Clone)]
+pub struct Buffers {
+    reserve: Arc<Semaphore>,
+}
+
+impl Default for Buffers {
+    fn default() -> Self {
+        Self { reserve: Arc::new(Semaphore::new(RESERVE_BYTES)) }
+    }
+}
+
+#[derive(Default)]
+struct Segment {
+    bytes: Vec<u8>,
+    loans: Vec<OwnedSemaphorePermit>,
+    is_last: bool,
+}
+
+fn outcome(write: Result<weft_core::Result<Inode>, JoinError>) -> S3Result<()> {
+    write.map_err(Into::into).flatten().map(drop).map_err(refusal)
+}
+
+impl Buffers {
+    fn borrow(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.reserve.clone().try_acquire_many_owned(bytes as u32).ok()
+    }
+
+    /// Writes all of `source` to the empty `file`.
+    pub async fn write(
+        &self,
+        client: &Client,
+        file: &Inode,
+        mut source: impl Stream<Item = S3Result<Bytes>> + Unpin,
+    ) -> S3Result<()> {
+        let (mut writes, mut unread, mut offset) = (JoinSet::new(), Bytes::new(), 0);
+        loop {
+            let Segment { bytes, loans, is_last } = self.gather(&mut source, &mut unread).await?;
+            let (client, file, length) = (client.clone(), file.clone(), bytes.len() as u64);
+            // To go on while this segment is written, the upload needs its own share a second time.
+            let overlap = self.borrow(OWN_BYTES);
+            let in_flight = if is_last || overlap.is_none() { 0 } else { MAX_WRITES_AT_ONCE - 1 };
+            writes.spawn(async move {
+                let _loans = (loans, overlap);
+                client.write_at(&file, offset, bytes.into()).await
+            });
+            offset += length;
+            while let Some(write) =
+                if writes.len() > in_flight { writes.join_next().await } else { writes.try_join_next() }
+            {
+                outcome(write)?;
+            }
+            if is_last {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn gather(
+        &self,
+        source: &mut (impl Stream<Item = S3Result<Bytes>> + Unpin),
+        unread: &mut Bytes,
+    ) -> S3Result<Segment> {
+        let (mut segment, mut room, due) = (Segment::default(), OWN_BYTES, Instant::now() + MAX_LOAN_TIME);
+        loop {
+            if segment.bytes.len() == room {
+                let may_grow = room < MAX_SEGMENT_BYTES as usize && Instant::now() < due;
+                let Some(loan) = may_grow.then(|| self.borrow(room)).flatten() else { return Ok(segment) };
+                segment.loans.push(loan);
+                room *= 2;
+            }
+            if unread.is_empty() {
+                let next = match segment.loans.is_empty() {
+                    true => Ok(source.try_next().await),
+                    false => timeout_at(due, source.try_next()).await,
+                };
+                let Ok(next) = next else { return Ok(segment) };
+                let Some(bytes) = next? else { return Ok(Segment { is_last: true, ..segment }) };
+                *unread = bytes;
+            }
+            let free = room - segment.bytes.len();
+            segment.bytes.reserve_exact(free);
+            segment.bytes.extend_from_slice(&unread.split_to(free.min(unread.len())));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::StreamExt;
+    use futures::stream::{iter, pending};
+
+    use super::*;
+
+    async fn gathered(buffers: &Buffers, length: usize) -> Segment {
+        let mut stalls = iter([Ok(Bytes::from(vec![1; length]))]).chain(pending());
+        buffers.gather(&mut stalls, &mut Bytes::new()).await.unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_segment_ends_when_it_is_full_or_late_or_the_reserve_is_spent() {
+        let (buffers, whole) = (Buffers::default(), MAX_SEGMENT_BYTES as usize);
+        assert_eq!(gathered(&buffers, 2 * whole).await.bytes.len(), whole);
+        assert_eq!(gathered(&buffers, OWN_BYTES + 1).await.bytes.len(), OWN_BYTES + 1);
+        let _spent = buffers.borrow(RESERVE_BYTES).expect("every loan has been returned");
+        assert_eq!(gathered(&buffers, whole).await.bytes.len(), OWN_BYTES);
+    }
+}
