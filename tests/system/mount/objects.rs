@@ -17,3 +17,12 @@ fn rclone_and_a_mount_see_the_same_tree() {
         shell(&mount.root, r#"diff -r "$1/data" tree"#, &[&tree]);
     });
 }
+
+#[test]
+fn s3_widens_no_access_and_follows_no_link() {
+    on_cluster(Spec { file_system_extra: &["s3: {}"], ..Spec::mirror() }, |cluster| {
+        let gateway = Gateway::of(cluster);
+        let mount = Mounted::new(cluster, &["--config", cluster.path("OWN").to_str().unwrap()]);
+        gateway.with_mount(&mount.root).boto3("mounted");
+    });
+}

@@ -1,13 +1,15 @@
 """What the S3 tests share. The Rust tests start the gateway, and pass its address and keys."""
 
+import json
 import os
 import random
 import ssl
 import subprocess
+import time
 import unittest
 import urllib.error
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -39,6 +41,17 @@ def content(seed: int, length: int) -> bytes:
 
 def weft(*arguments: str, data: bytes = b"") -> bytes:
     return subprocess.run(["./weft", *arguments], input=data, stdout=subprocess.PIPE, check=True).stdout
+
+
+def used_bytes() -> int:
+    return int(next(it["usedBytes"] for it in json.loads(weft("volume", "list", "-o", "json")) if it["name"] == BUCKET))
+
+
+def wait_until(what: str, condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline, f"timed out waiting until {what}"
+        time.sleep(0.2)
 
 
 def fetch(url: str, method: str = "GET", data: bytes | None = None, **headers: str) -> tuple[int, bytes]:

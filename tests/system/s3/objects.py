@@ -11,7 +11,7 @@ from gateway import BUCKET, MIB, Case, client, content, fetch, weft
 
 
 class Objects(Case):
-    def test_round_trips_with_metadata_and_checksums(self):
+    def test_round_trips_with_metadata_and_checksums(self) -> None:
         for length in [0, 100, 70_000, 9 * MIB + 1]:
             key, data = f"trip/é +%{length}", content(length, length)
             etag = self.put(key, data, Metadata={"colour": "red"}, ContentType="text/x-weft")["ETag"]
@@ -22,14 +22,14 @@ class Objects(Case):
             self.assertIn("ChecksumCRC32", head)
             self.assertTrue(self.get(key) == data == weft("cat", "--volume", BUCKET, f"/{key}"))
 
-    def test_a_body_with_a_wrong_checksum_changes_nothing(self):
+    def test_a_body_with_a_wrong_checksum_changes_nothing(self) -> None:
         self.put("sums", b"old", ChecksumAlgorithm="SHA256")
         for wrong in [{"ChecksumCRC32": "AAAAAA=="}, {"ContentMD5": "A" * 22 + "=="}]:
             with self.refused("BadDigest"):
                 self.put("sums", content(1, MIB), **wrong)
         self.assertEqual(self.get("sums"), b"old")
 
-    def test_ranges_and_conditions(self):
+    def test_ranges_and_conditions(self) -> None:
         data = content(2, 5 * MIB)
         etag = self.put("ranges", data)["ETag"]
         for asked, part in [("10-19", data[10:20]), ("-7", data[-7:]), ("4194300-", data[4194300:])]:
@@ -45,8 +45,8 @@ class Objects(Case):
             with self.refused(code):
                 self.get("ranges", **options)
 
-    def test_one_conditional_put_wins(self):
-        def attempt(number, **condition):
+    def test_one_conditional_put_wins(self) -> None:
+        def attempt(number: int, **condition: str) -> str | None:
             try:
                 return self.put("race/key", b"%d" % number, **condition)["ETag"]
             except ClientError as error:
@@ -58,8 +58,8 @@ class Objects(Case):
             [second] = filter(None, pool.map(lambda it: attempt(it, IfMatch=first), range(6, 12)))
         self.assertEqual(second, f'"{hashlib.md5(self.get("race/key")).hexdigest()}"')
 
-    def test_one_conditional_put_of_a_directory_wins(self):
-        def wins(_):
+    def test_one_conditional_put_of_a_directory_wins(self) -> None:
+        def wins(_: int) -> bool:
             try:
                 return bool(self.put("claimed/", b"", IfNoneMatch="*"))
             except ClientError:
@@ -68,12 +68,12 @@ class Objects(Case):
         with ThreadPoolExecutor(6) as pool:
             self.assertEqual(sum(pool.map(wins, range(6))), 1)
 
-    def test_a_file_that_changes_outside_gets_another_etag(self):
+    def test_a_file_that_changes_outside_gets_another_etag(self) -> None:
         etag = self.put("outside", b"one")["ETag"]
         weft("txn", "--volume", BUCKET, "write", "-", "/outside", "0", data=b"two")
         self.assertEqual(self.get("outside", IfNoneMatch=etag), b"two")
 
-    def test_a_copy_outlives_its_source(self):
+    def test_a_copy_outlives_its_source(self) -> None:
         data = content(3, 6 * MIB)
         self.put("copies/source", data, Metadata={"kept": "yes"})
         self.s3.copy_object(Bucket=BUCKET, Key="copies/deep/copy", CopySource=f"{BUCKET}/copies/source")
@@ -81,7 +81,48 @@ class Objects(Case):
         self.assertTrue(self.get("copies/deep/copy") == data)
         self.assertEqual(self.s3.head_object(Bucket=BUCKET, Key="copies/deep/copy")["Metadata"], {"kept": "yes"})
 
-    def test_deleting_the_last_key_removes_the_directories_that_it_implied(self):
+    def test_writers_of_one_key_all_succeed(self) -> None:
+        with ThreadPoolExecutor(10) as pool:
+            etags = list(pool.map(lambda it: self.put("contended/key", b"%d" % it)["ETag"], range(40)))
+        self.assertEqual(
+            self.s3.head_object(Bucket=BUCKET, Key="contended/key")["ETag"], etags[int(self.get("contended/key"))]
+        )
+
+    def test_tags_are_set_copied_and_removed(self) -> None:
+        def tags(key: str) -> dict[str, str]:
+            return {it["Key"]: it["Value"] for it in self.s3.get_object_tagging(Bucket=BUCKET, Key=key)["TagSet"]}
+
+        name, etag = {"Bucket": BUCKET, "Key": "tagged"}, self.put("tagged", Tagging="a=1&b+c=%C3%A9")["ETag"]
+        self.s3.copy_object(Bucket=BUCKET, Key="kept tags", CopySource=name)
+        self.s3.copy_object(Bucket=BUCKET, Key="new tags", CopySource=name, TaggingDirective="REPLACE", Tagging="d=")
+        self.s3.put_object_tagging(**name, Tagging={"TagSet": [{"Key": "e", "Value": "2"}]})
+        for wrong in [["e", "e"], ["k" * 129], list("0123456789a")]:
+            with self.refused("InvalidTag"):
+                self.s3.put_object_tagging(**name, Tagging={"TagSet": [{"Key": it, "Value": ""} for it in wrong]})
+        self.assertEqual(
+            [tags("kept tags"), tags("new tags"), tags("tagged")], [{"a": "1", "b c": "é"}, {"d": ""}, {"e": "2"}]
+        )
+        self.assertEqual(self.s3.get_object(**name, IfMatch=etag)["TagCount"], 1)
+        self.s3.delete_object_tagging(**name)
+        self.put("kept tags")
+        self.assertEqual([tags("tagged"), tags("kept tags")], [{}, {}])
+
+    def test_a_bucket_says_that_it_has_no_further_features(self) -> None:
+        self.put("only version")
+        self.assertNotIn("Status", self.s3.get_bucket_versioning(Bucket=BUCKET))
+        [version] = self.s3.list_object_versions(Bucket=BUCKET, Prefix="only")["Versions"]
+        self.assertEqual(self.get(version["Key"], VersionId=version["VersionId"]), b"x")
+        [grant] = self.s3.get_object_acl(Bucket=BUCKET, Key="only version")["Grants"]
+        self.assertEqual((grant["Grantee"]["ID"], grant["Permission"]), (BUCKET, "FULL_CONTROL"))
+        for ask, code in [
+            (self.s3.get_bucket_policy, "NoSuchBucketPolicy"),
+            (self.s3.get_bucket_lifecycle_configuration, "NoSuchLifecycleConfiguration"),
+            (self.s3.get_object_lock_configuration, "ObjectLockConfigurationNotFoundError"),
+        ]:
+            with self.refused(code):
+                ask(Bucket=BUCKET)
+
+    def test_deleting_the_last_key_removes_the_directories_that_it_implied(self) -> None:
         for key in ["gone/a/b", "gone/c", "marker/", "marker/d"]:
             self.put(key, b"")
         doomed = [{"Key": key} for key in ["gone/a/b", "gone/c", "gone/absent", "marker/d"]]
@@ -91,7 +132,7 @@ class Objects(Case):
         with self.refused("NoSuchKey"):
             self.get("gone/c")
 
-    def test_what_is_not_served_is_refused(self):
+    def test_what_is_not_served_is_refused(self) -> None:
         self.put("bad/file")
         for key in ["bad//a", "bad/../a", "bad/./a", "bad/file/below", "bad", ".weft-uploads/a"]:
             with self.subTest(key), self.refused("InvalidArgument"):
@@ -106,7 +147,7 @@ class Objects(Case):
 
 
 class Listings(Case):
-    def test_pages_agree_with_sorted_keys(self):
+    def test_pages_agree_with_sorted_keys(self) -> None:
         rng = random.Random(1)
         directories, files = ["a", "a.b", "a-", "a0", "é"], ["a.txt", "a!", "b", "a b", "z"]
         keys = {"/".join(["list", *rng.choices(directories, k=rng.randrange(3)), rng.choice(files)]) for _ in range(50)}
@@ -130,10 +171,10 @@ class Listings(Case):
 
 
 class Rights(Case):
-    def test_a_client_that_is_still_sending_sees_its_refusal(self):
+    def test_a_client_that_is_still_sending_sees_its_refusal(self) -> None:
         self.assertEqual(fetch(f"{os.environ['ENDPOINT']}/{BUCKET}/large", "PUT", bytes(16 << 20))[0], 403)
 
-    def test_a_key_has_the_rights_of_its_credential(self):
+    def test_a_key_has_the_rights_of_its_credential(self) -> None:
         self.put("rights", b"mine")
         reader, other = client("READER"), client("OTHER")
         self.assertEqual([it["Name"] for it in reader.list_buckets()["Buckets"]], [BUCKET])
@@ -154,7 +195,7 @@ class Rights(Case):
         with self.refused("InvalidAccessKeyId"):
             reader.list_buckets()
 
-    def test_a_presigned_url_allows_one_request(self):
+    def test_a_presigned_url_allows_one_request(self) -> None:
         self.put("private", b"private")
         put, get = (
             self.s3.generate_presigned_url(f"{verb}_object", {"Bucket": BUCKET, "Key": "signed"})

@@ -1,10 +1,15 @@
 //! Real S3 programs, aimed at the gateway of `weft dev`.
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use serde_json::Value;
 
 use super::{Cluster, output_of, repository};
+
+fn tools() -> PathBuf {
+    output_of(Command::new(repository("scripts/test-tools")).arg("directory")).trim().into()
+}
 
 /// With the volume `bucket`, and three keys: its own, a read-only one, and one for the volume `default`.
 pub struct Gateway<'a> {
@@ -30,11 +35,17 @@ impl<'a> Gateway<'a> {
         Self { cluster, variables }
     }
 
+    pub fn with_mount(mut self, root: &Path) -> Self {
+        self.variables.push(("MOUNT".into(), root.display().to_string()));
+        self
+    }
+
     /// The program gets no keys, proxy or settings of the user's, and looks for none.
     fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env_clear().current_dir(self.cluster.path("")).env("HOME", self.cluster.path(""));
-        command.envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "LD_LIBRARY_PATH"));
+        command.envs(std::env::vars_os().filter(|(name, _)| name == "LD_LIBRARY_PATH"));
+        command.env("PATH", format!("{}:{}", tools().display(), std::env::var("PATH").unwrap()));
         command.env("AWS_EC2_METADATA_DISABLED", "true");
         command.envs(self.variables.iter().cloned());
         command
@@ -43,8 +54,7 @@ impl<'a> Gateway<'a> {
     /// Runs test cases of `tests/system/s3`.
     #[track_caller]
     pub fn boto3(&self, cases: &str) {
-        let tools = output_of(Command::new(repository("scripts/test-tools")).arg("directory"));
-        let mut python = self.command(std::path::Path::new(tools.trim()).with_file_name("python/bin/python"));
+        let mut python = self.command(tools().with_file_name("python/bin/python"));
         output_of(python.env("PYTHONPATH", repository("tests/system/s3")).args(["-B", "-m", "unittest", cases]));
     }
 
