@@ -18,12 +18,12 @@ endif
 export CARGO CARGO_TARGET_DIR
 
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control benches/peers/with-peer benches/operator
-PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py) benches/peers/compare benches/peers/workloads
+PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py) benches/peers/compare benches/peers/workloads benches/s3
 PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
 # Why the mount tests cannot run on this machine. Empty if they can.
 MOUNT_OBSTACLE := $(shell scripts/test-tools obstacle)
 
-.PHONY: build build-tests run test chaos sabotage test-fsx test-csi-sanity test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-scale bench-operator bench-balance bench-planner release dist rocksdb mount-test-tools
+.PHONY: build build-tests run test chaos sabotage test-fsx test-csi-sanity test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-s3 bench-scale bench-operator bench-balance bench-planner release dist rocksdb mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -37,6 +37,7 @@ run: build
 test: rocksdb $(if $(MOUNT_OBSTACLE),,mount-test-tools)
 	scripts/packages test
 	scripts/test-tools python
+	scripts/test-tools s3
 	$(CARGO) test --locked --workspace --no-fail-fast -- --test-threads=$(TEST_THREADS) \
 		$(if $(MOUNT_OBSTACLE),--skip mount::)
 	$(if $(MOUNT_OBSTACLE),@echo "INCOMPLETE: the mount tests were NOT RUN: $(MOUNT_OBSTACLE)")
@@ -95,6 +96,11 @@ bench-peers: release
 
 bench-mount: rocksdb
 	$(CARGO) bench --locked --bench mount
+
+bench-s3: release
+	scripts/packages test
+	scripts/test-tools python
+	$(PYTHON_TOOLS)/python benches/s3 "$(CARGO_TARGET_DIR)/release/weft"
 
 bench-scale: rocksdb
 	$(CARGO) bench --locked --bench scale
