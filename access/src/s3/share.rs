@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use s3s::S3Result;
 use weft_client::{Inode, StagedFile};
+use weft_core::limits::MAX_COPIED_EXTENTS;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Concatenate, Operation};
 
@@ -12,9 +13,8 @@ use super::conditions::Conditions;
 use super::error::if_present;
 use super::object::Object;
 
-/// Half of the limit leaves room for extents that are split between the look at a map and the commit. More than a
-/// few thousand would hold up other clients.
-const EXTENTS_PER_COMMIT: usize = 2048;
+/// Half of the limit leaves room for extents that are split between the look at a map and the commit.
+const EXTENTS_PER_COMMIT: usize = MAX_COPIED_EXTENTS / 2;
 
 /// A range of a file that one commit can copy, and where it is to go.
 pub struct Piece {
