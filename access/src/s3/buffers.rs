@@ -1,7 +1,7 @@
 //! Cuts uploads into segments, in bounded memory.
 //!
-//! No upload ever waits for memory that another holds, since that other may be slow. Each has a small buffer of its own.
-//! It borrows from a common reserve to fill larger segments and to write several at once, and does without if the
+//! No upload ever waits for memory that another holds, since that other may be slow. Each has a small buffer of its
+//! own. It borrows from a common reserve to fill larger segments and to write several at once, and does without if the
 //! reserve is spent. A borrowed buffer is written out after a short time, full or not.
 
 use std::sync::Arc;

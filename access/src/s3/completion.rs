@@ -1,9 +1,10 @@
 //! Completes a multipart upload: checks the list of parts, joins them into one file, and publishes that.
 //!
-//! A part is removed in the commit that copies its extents, so the bytes never count twice against a quota. Most uploads
-//! need one commit, which also publishes the object. For a larger one, the first commit puts the growing file into the
-//! upload's directory, with the description that it will have when it is whole. From then on the upload takes no more
-//! parts. Its bytes are in that file or in the remaining parts, so the same request, sent again, carries on from there.
+//! A part is removed in the commit that copies its extents, so the bytes never count twice against a quota. Most
+//! uploads need one commit, which also publishes the object. For a larger one, the first commit puts the growing file
+//! into the upload's directory, with the description that it will have when it is whole. From then on the upload takes
+//! no more parts. Its bytes are in that file or in the remaining parts, so the same request, sent again, carries on
+//! from there.
 
 use std::collections::BTreeMap;
 

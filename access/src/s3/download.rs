@@ -122,7 +122,8 @@ impl Bucket {
             let opened = match is_small && races == 0 {
                 true => self.open_file(&object.inode, &span).await,
                 false => match self.open_snapshot(&object.inode, &span).await {
-                    // A volume that is nearly full can still be read. If the file is overwritten, the download breaks off.
+                    // A volume that is nearly full can still be read. If the file is overwritten, the download breaks
+                    // off.
                     Err(failure) if matches!(failure.code(), Code::QuotaExceeded | Code::NoSpace | Code::TooLarge) => {
                         self.open_file(&object.inode, &span).await
                     }

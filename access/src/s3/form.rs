@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::SystemTime;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt};
 use http::request::Parts;
@@ -43,6 +44,18 @@ pub fn is_form(head: &Parts) -> bool {
 
 fn malformed(cause: multer::Error) -> S3Error {
     s3_error!(MalformedPOSTRequest, "the form is malformed: {cause}")
+}
+
+/// The library also takes dates that are not ISO 8601, which S3 refuses.
+fn parse_policy(encoded: &str) -> S3Result<PostPolicy> {
+    let policy = PostPolicy::from_base64(encoded);
+    let policy = policy.map_err(|cause| s3_error!(InvalidPolicyDocument, "the policy is malformed: {cause}"))?;
+    let document: serde_json::Value =
+        serde_json::from_slice(&BASE64_STANDARD.decode(encoded).unwrap_or_default()).unwrap_or_default();
+    match document["expiration"].as_str().is_some_and(|date| date.contains('T')) {
+        true => Ok(policy),
+        false => Err(s3_error!(InvalidPolicyDocument, "the policy's expiration must be like 2030-01-31T12:00:00Z")),
+    }
 }
 
 /// Those before the file, by their names in lower case.
@@ -99,8 +112,7 @@ impl Fields {
 
     /// Returns the sizes that the policy allows.
     fn check_policy(&self) -> S3Result<RangeInclusive<u64>> {
-        let policy = PostPolicy::from_base64(self.require("policy")?);
-        let policy = policy.map_err(|cause| s3_error!(InvalidPolicyDocument, "the policy is malformed: {cause}"))?;
+        let policy = parse_policy(self.require("policy")?)?;
         if policy.expiration <= Timestamp::from(SystemTime::now()) {
             return Err(s3_error!(AccessDenied, "the policy has expired"));
         }
@@ -221,8 +233,8 @@ pub(super) async fn upload(guard: &Guard, hosts: &Hosts, head: &Parts, body: s3s
     fields.answer(name, text, &location, &object)
 }
 
-/// The parser keeps whatever precedes a field, so that is limited. It also takes all that is ready, and misses the first
-/// boundary if the body ends in the same call. So it gets one piece, or the end, at a time.
+/// The parser keeps whatever precedes a field, so that is limited. It also takes all that is ready, and misses the
+/// first boundary if the body ends in the same call. So it gets one piece, or the end, at a time.
 fn rationed(body: s3s::Body, is_signed: Arc<AtomicBool>) -> impl Stream<Item = Result<Bytes, StdError>> {
     let pieces = futures::stream::unfold(body, |mut body| async {
         tokio::task::yield_now().await;

@@ -1,7 +1,7 @@
 //! Keeps a client waiting for a copy or a completion that takes long.
 //!
-//! As in S3, the answer then starts with status 200, goes on with spaces, and ends in the result or the error. It starts
-//! only while the work makes progress, so that a request which is stuck still gets the status of its failure.
+//! As in S3, the answer then starts with status 200, goes on with spaces, and ends in the result or the error. It
+//! starts only while the work makes progress, so that a request which is stuck still gets the status of its failure.
 
 use std::sync::Arc;
 use std::time::Duration;

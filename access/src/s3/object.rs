@@ -45,7 +45,8 @@ impl From<&Inode> for Stamp {
 #[derive(Clone, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Description {
-    /// `etag`, `checksums` and `parts` hold while the file has this stamp. A mount can change it behind the gateway's back.
+    /// `etag`, `checksums` and `parts` hold while the file has this stamp. A mount can change it behind the gateway's
+    /// back.
     pub stamp: Stamp,
     pub etag: String,
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]

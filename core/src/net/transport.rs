@@ -4,7 +4,6 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::TryFutureExt;
 use hyper_util::rt::TokioIo;
 use rustls::ClientConfig;
 use rustls::pki_types::ServerName;
@@ -93,7 +92,12 @@ where
         .and_then(|endpoint| endpoint.user_agent(protocol::user_agent(protocol::VERSION)))
         .map_err(|error| Failure::invalid(format!("'{address}' is not a host and port: {error}")))?;
     let address = address.to_owned();
-    let connector = tower::service_fn(move |_| connect(address.clone()).map_ok(TokioIo::new));
+    // A channel stops polling its connector when the caller gives up. One that stood still inside a lock of the
+    // keyring's would stop every other connection of the process, so it runs as a task.
+    let connector = tower::service_fn(move |_| {
+        let connecting = tokio::spawn(tokio::time::timeout(CONNECT_TIMEOUT, connect(address.clone())));
+        async move { Ok::<_, io::Error>(TokioIo::new(connecting.await???)) }
+    });
     Ok(endpoint
         .connect_timeout(CONNECT_TIMEOUT)
         .initial_stream_window_size(STREAM_WINDOW)
@@ -112,4 +116,41 @@ pub(super) fn server() -> Server {
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
         .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL * 4))
         .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT * 2))
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::sync::{Mutex, Notify};
+
+    use super::*;
+    use crate::proto::Empty;
+    use crate::proto::admin_client::AdminClient;
+
+    #[tokio::test]
+    async fn a_connection_that_its_caller_gave_up_on_holds_no_lock_for_ever() {
+        let shared = Arc::new((Mutex::new(()), Notify::new(), Notify::new()));
+        let connector = shared.clone();
+        let connect = move |_| {
+            let shared = connector.clone();
+            async move {
+                let (lock, locked, go_on) = &*shared;
+                let _guard = lock.lock().await;
+                locked.notify_one();
+                go_on.notified().await;
+                Err(io::ErrorKind::ConnectionRefused.into())
+            }
+        };
+        let (mut client, (lock, locked, go_on)) =
+            (AdminClient::new(lazy_channel("peer:1", connect).unwrap()), &*shared);
+        tokio::select! {
+            answer = client.identify(Empty {}) => panic!("{answer:?}"),
+            () = locked.notified() => {}
+        }
+        // The channel must see that the call is gone before the connection can end.
+        for _ in 0..10 {
+            tokio::task::yield_now().await;
+        }
+        go_on.notify_one();
+        assert!(tokio::time::timeout(10 * CONNECT_TIMEOUT, lock.lock()).await.is_ok());
+    }
 }

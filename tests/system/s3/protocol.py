@@ -1,5 +1,8 @@
 """What the gateway refuses, and how it reads bodies."""
 
+import base64
+import hmac
+import json
 import os
 from collections.abc import Callable
 
@@ -162,6 +165,19 @@ class Forms(Case):
             self.assertEqual(self.post(fields, data), 204)
             stored = self.s3.get_object(Bucket=BUCKET, Key=f"{version}-form/a.txt")
             self.assertTrue(stored["Body"].read() == data and stored["Metadata"] == {"by": "me"})
+
+    def test_a_policy_needs_a_date_and_a_bucket(self) -> None:
+        for date, conditions, status in [
+            ("2999-01-01 00:00:00+00:00", [{"bucket": BUCKET}], 400),
+            ("2999-01-01T00:00:00Z", [], 403),
+            ("2999-01-01T00:00:00Z", [{"bucket": BUCKET}], 201),
+        ]:
+            given = {"key": "dated", "success_action_status": "201"}
+            document = json.dumps({"expiration": date, "conditions": [{it: given[it]} for it in given] + conditions})
+            policy = base64.b64encode(document.encode())
+            signature = base64.b64encode(hmac.digest(os.environ["OWN_SECRET"].encode(), policy, "sha1")).decode()
+            fields = {"AWSAccessKeyId": os.environ["OWN_ID"], "policy": policy.decode(), "signature": signature}
+            self.assertEqual(self.post(fields | given, b"x"), status, document)
 
     def test_a_form_has_the_rights_of_its_key(self) -> None:
         for signer, seconds in [(client("READER"), 60), (client("OTHER"), 60), (self.s3, -1)]:
