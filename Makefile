@@ -103,7 +103,7 @@ bench-s3: release
 	$(PYTHON_TOOLS)/python benches/s3 "$(CARGO_TARGET_DIR)/release/weft"
 
 bench-scale: rocksdb
-	$(CARGO) bench --locked --bench scale
+	$(CARGO) bench --locked --no-fail-fast --bench metadata --bench scale
 
 # Uses the cluster of KUBECONFIG, whose nodes must have a release build as the image WEFT_TEST_IMAGE.
 bench-operator:

@@ -15,7 +15,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use harness::{RUNS, TURNS, fresh_mount, median, median_of, report, seconds, verdict};
+use harness::{RUNS, TURNS, cpu_seconds, fresh_mount, median, median_of, report, seconds, verdict};
 use rand::seq::index::sample;
 use support::{Cluster, KIB, MIB, Spec, content, memory_of, repository};
 use weft_core::proto::operation::Kind;
@@ -36,12 +36,6 @@ fn memory(cluster: &Cluster, part: &str, line: &str) -> f64 {
     let of = |name: &str| memory_of(cluster.pid(name), line).unwrap() as f64 / MIB as f64;
     let servers = cluster.status().servers;
     servers.iter().filter(|server| server.name.contains(part)).map(|server| of(&server.name)).fold(0.0, f64::max)
-}
-
-fn cpu_seconds(pid: i32) -> f64 {
-    let status = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-    let fields = status.rsplit(") ").next().unwrap().split(' ');
-    fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
 }
 
 /// The quickstart's percentage of a core, and its largest server in MiB.

@@ -337,7 +337,6 @@ spec:
               scrub:
                 default:
                   interval: 168h
-                  rateLimit: 50Mi
                 description: The periodic check of every stored shard.
                 properties:
                   interval:
@@ -349,8 +348,7 @@ spec:
                     pattern: ^(0|(([0-9]+(\.[0-9]*)?|\.[0-9]+)(ms|s|m|h))+)$
                     x-kubernetes-int-or-string: true
                   rateLimit:
-                    default: 50Mi
-                    description: The bytes a second that a scrub may read. 0 turns the limit off.
+                    description: The bytes a second that a scrub may read. 0 turns the limit off. The default is 50Mi, or as much more as a pass needs to take at most half of the interval.
                     maxLength: 32
                     minimum: 0.0
                     pattern: ^\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([KMGTPE]i|[numkMGTPE]|[eE][+-]?[0-9]+)?$

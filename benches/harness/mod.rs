@@ -43,3 +43,10 @@ pub fn verdict(targets: &[(&str, bool)]) -> ExitCode {
     }
     if targets.iter().all(|(_, met)| *met) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
+
+#[allow(dead_code)]
+pub fn cpu_seconds(pid: i32) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+    let fields = status.rsplit(") ").next().unwrap().split(' ');
+    fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+}

@@ -90,7 +90,10 @@ impl Client {
                         Some(server) if refusing.contains(&server) => self.shared.servers.note_refusal(server),
                         Some(server) => refusing.push(server),
                         // The pool may have refused only because of the servers that this client avoids.
-                        None => self.shared.servers.forgive(),
+                        None => {
+                            self.shared.servers.forgive();
+                            full.clear();
+                        }
                     }
                     if server.is_none() || attempt > 2 {
                         sleep(RETRY_PAUSE).await;

@@ -11,6 +11,8 @@
 //! | `state` | The state machine, without I/O |
 
 mod cluster;
+#[doc(hidden)]
+pub mod fill;
 mod maintenance;
 mod raft;
 mod rpc;

@@ -15,6 +15,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 pub use cluster::Cluster;
+#[allow(unused_imports)]
+pub use cluster::RUNTIME;
 pub use content::{KIB, MIB, content};
 pub use gateway::Gateway;
 pub use load::{Ledger, Load};

@@ -62,7 +62,7 @@ pub struct Database {
 }
 
 impl Database {
-    #[cfg(test)]
+    /// With the smallest cache.
     pub fn open(directory: &Path) -> Result<Arc<Self>> {
         Self::open_with_cache(directory, 32 << 20)
     }
