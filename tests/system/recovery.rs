@@ -18,6 +18,14 @@ fn lost_paths(cluster: &Cluster) -> Vec<String> {
         .collect()
 }
 
+const NO_SCHEDULE: &str = "metadataBackup: {interval: 0s}";
+
+/// Two newer backups take the place of those so far, so that what only they name is freed.
+fn outdate_backups(cluster: &Cluster) {
+    (0..2).for_each(|_| drop(cluster.expect(0, &["backup", "-"], b"")));
+    cluster.wait_for_status("retained data to be freed", |status| status.pools[0].retained_bytes == 0);
+}
+
 #[test]
 fn one_surviving_member_gives_back_all_that_it_had_and_clients_carry_on() {
     let cluster = Cluster::start(Spec { metadata_servers: 3, ..Spec::mirror() });
@@ -47,11 +55,12 @@ fn one_surviving_member_gives_back_all_that_it_had_and_clients_carry_on() {
 
 #[test]
 fn an_old_backup_finds_moved_data_names_what_is_gone_and_frees_nothing_until_accepted() {
-    let cluster = Cluster::start(Spec { spares: 1, ..Spec::mirror() });
+    let cluster = Cluster::start(Spec { spares: 1, extra: &[NO_SCHEDULE], ..Spec::mirror() });
     let old = Ledger::store(&cluster, "/old", 3, MIB);
     cluster.put("/deleted", &content(0, MIB));
     cluster.ok(&["backup", "old"]);
     cluster.ok(&["rm", "/deleted"]);
+    outdate_backups(&cluster);
     let newer = Ledger::store(&cluster, "/same-group", 1, 4 * MIB).and(Ledger::store_in_groups(&cluster, 1, 4 * MIB));
     // Neither disk that the old backup knows is left.
     for server in cluster.fullest() {
@@ -166,7 +175,7 @@ fn half_a_rebuild_is_finished_after_a_restore_and_an_absent_server_holds_up_the_
 
 #[test]
 fn a_server_that_joined_since_the_backup_is_waited_for_and_what_it_lost_is_rebuilt() {
-    let spec = Spec { extra: &["rebalance: {mode: Manual, minSize: 1Mi}"], ..Spec::mirror() };
+    let spec = Spec { extra: &["rebalance: {mode: Manual, minSize: 1Mi}", NO_SCHEDULE], ..Spec::mirror() };
     let mut cluster = Cluster::start(spec);
     // Each group also has a file that will be past repair.
     let doomed = ["/doomed-0", "/doomed-1", "/doomed-2"];
@@ -178,6 +187,7 @@ fn a_server_that_joined_since_the_backup_is_waited_for_and_what_it_lost_is_rebui
     cluster.ok(&["backup", "saved"]);
     let before = cluster.status().used_bytes();
     doomed.iter().for_each(|path| drop(cluster.ok(&["rm", path])));
+    outdate_backups(&cluster);
     cluster.wait_for_status("their shards to be freed", |status| status.used_bytes() <= before - 550 * KIB as u64);
     cluster.update(Spec { servers: 3, ..spec });
     wait_until("slots to move, and the old ones to be removed", || {

@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::Write;
 
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::mount::MountFlags;
 
 use super::harness::*;
@@ -28,6 +29,14 @@ fn a_server_whose_index_finds_no_room_serves_frees_and_recovers() {
             cluster.block_on(client.put(&place, &Default::default(), &bytes[..])).unwrap();
         }
 
+        // RocksDB sets megabytes aside past the end of its log. This is the moment when it has used them up.
+        for entry in disk.join("index").read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+            if entry.extension().is_some_and(|extension| extension == "log") {
+                let log = File::options().write(true).open(entry).unwrap();
+                let end = log.metadata().unwrap().len().next_multiple_of(4096);
+                fallocate(&log, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, end, 64 << 20).unwrap();
+            }
+        }
         let mut ballast = File::create(disk.join("ballast")).unwrap();
         let mut fill = || while ballast.write_all(&[1; 4 * KIB]).is_ok() {};
         let stops = || cluster.log(SERVER).matches("the shard index takes no changes").count();
