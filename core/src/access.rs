@@ -58,8 +58,9 @@ const FILES: &[Role] = &[Role::Admin, Role::Gateway];
 const SHARDS: &[Role] = &[Role::Admin, Role::Gateway, Role::Data];
 
 pub const RULES: &[Rule] = &[
-    shared("Data/ReadShard", SHARDS),
-    shared("Data/ReadShardEach", SHARDS),
+    // The metadata leader reads too, to tell which files a damaged stripe has cost.
+    shared("Data/ReadShard", &Role::ALL),
+    shared("Data/ReadShardEach", &Role::ALL),
     shared("Data/WriteShard", SHARDS),
     shared("Data/Ping", &Role::ALL),
     only("Data/Restore", META),
