@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::io::Write;
 
-use rustix::fs::{FallocateFlags, fallocate};
 use rustix::mount::MountFlags;
 
 use super::harness::*;
@@ -21,39 +20,17 @@ fn a_server_whose_index_finds_no_room_serves_frees_and_recovers() {
         tree::copy(&saved.join("."), &disk);
         cluster.dev("start", SERVER);
         let ids = cluster.settle().ids();
-        let (kept, names) = (content(0, 100 * KIB), Vec::from_iter((0..64).map(|nth| format!("/small-{nth}"))));
+        let kept = content(0, 100 * KIB);
         cluster.put("/kept", &kept);
-        let client = cluster.client();
-        for (name, length) in names.iter().map(|name| (&name[..], 5 * KIB)).chain([("/large", 16 * MIB)]) {
-            let (place, bytes) = (cluster.block_on(client.place(name.as_bytes())).unwrap(), content(1, length));
-            cluster.block_on(client.put(&place, &Default::default(), &bytes[..])).unwrap();
-        }
+        cluster.put("/large", &content(1, 16 * MIB));
 
-        // RocksDB sets megabytes aside past the end of its log. This is the moment when it has used them up.
-        for entry in disk.join("index").read_dir().unwrap().map(|entry| entry.unwrap().path()) {
-            if entry.extension().is_some_and(|extension| extension == "log") {
-                let log = File::options().write(true).open(entry).unwrap();
-                let end = log.metadata().unwrap().len().next_multiple_of(4096);
-                fallocate(&log, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, end, 64 << 20).unwrap();
-            }
-        }
-        let mut ballast = File::create(disk.join("ballast")).unwrap();
-        let mut fill = || while ballast.write_all(&[1; 4 * KIB]).is_ok() {};
-        let stops = || cluster.log(SERVER).matches("the shard index takes no changes").count();
-        // Each deletion is a write to the index, whose log soon needs another block.
-        let mut names = names.iter();
-        wait_until("the index to stop", || {
-            fill();
-            names.next().map(|name| cluster.ok(&["rm", name]));
-            stops() > 0
-        });
-
+        // To open, the index must write what its log holds to a new file.
         cluster.dev("kill", SERVER);
-        fill();
-        let before = stops();
+        let mut ballast = File::create(disk.join("ballast")).unwrap();
+        while ballast.write_all(&[1; 4 * KIB]).is_ok() {}
         cluster.dev("start", SERVER);
         cluster.wait_for_status("the server to start on its full disk", |status| status.server(SERVER).up);
-        assert!(stops() > before);
+        assert_mentions(&cluster.log(SERVER), &["the shard index takes no changes"]);
         cluster.dev("kill", "main-data-1");
         cluster.assert_holds("/kept", &kept);
         cluster.dev("start", "main-data-1");

@@ -219,9 +219,8 @@ impl Meta for Service {
 
     async fn test_lock(&self, request: Request<TestLockRequest>) -> Answer<LockList> {
         let (caller, TestLockRequest { volume, inode, lock }) = open(request)?;
-        let lock = lock.ok_or_else(|| Failure::invalid("the request lacks a lock"))?;
         let LockList { held, waiting } = self.node.read(move |view| locks(view, caller, &volume, inode)).await?;
-        let first = held.into_iter().find(|other| conflict(other, &lock));
+        let first = held.into_iter().find(|other| lock.is_some_and(|lock| conflict(other, &lock)));
         answer(Ok(LockList { held: Vec::from_iter(first), waiting }))
     }
 
