@@ -26,6 +26,12 @@ fn a_server_whose_index_finds_no_room_serves_frees_and_recovers() {
 
         // To open, the index must write what its log holds to a new file.
         cluster.dev("kill", SERVER);
+        // It would find room in its old reports, and in what it set aside past the ends of its files.
+        for entry in disk.join("index").read_dir().unwrap().map(Result::unwrap) {
+            let is_report = entry.file_name().to_string_lossy().starts_with("LOG");
+            let length = if is_report { 0 } else { entry.metadata().unwrap().len() };
+            File::options().write(true).open(entry.path()).unwrap().set_len(length).unwrap();
+        }
         let mut ballast = File::create(disk.join("ballast")).unwrap();
         while ballast.write_all(&[1; 4 * KIB]).is_ok() {}
         cluster.dev("start", SERVER);
