@@ -162,6 +162,11 @@ impl Schedule {
     pub fn periods(self) -> [(Period, u32); 3] {
         [(Period::Hourly, self.hourly), (Period::Daily, self.daily), (Period::Weekly, self.weekly)]
     }
+
+    /// Whether a volume may keep this many snapshots.
+    pub fn fits(&self) -> bool {
+        self.periods().iter().map(|(_, kept)| u64::from(*kept)).sum::<u64>() <= crate::limits::MAX_SCHEDULED
+    }
 }
 
 impl Period {

@@ -33,12 +33,8 @@ pub fn wanted(
     let own = pool.and_then(|pool| pool.spec.storage_class.as_ref()).filter(|it| Some(&it.name) == class_name);
     let kept = own.and_then(|class| class.snapshots).unwrap_or_default();
     Some(Schedule { hourly: kept.hourly, daily: kept.daily, weekly: kept.weekly })
-        .filter(fits)
+        .filter(Schedule::fits)
         .ok_or_else(|| Error::Unusable(format!("the pool's schedule keeps more than {MAX_SCHEDULED} snapshots")))
-}
-
-fn fits(schedule: &Schedule) -> bool {
-    [schedule.hourly, schedule.daily, schedule.weekly].into_iter().map(u64::from).sum::<u64>() <= MAX_SCHEDULED
 }
 
 fn parse(text: &str) -> Option<Schedule> {
@@ -53,7 +49,7 @@ fn parse(text: &str) -> Option<Schedule> {
         };
         *kept = count.trim().parse().ok()?;
     }
-    Some(schedule).filter(fits)
+    Some(schedule).filter(Schedule::fits)
 }
 
 #[cfg(test)]

@@ -137,7 +137,7 @@ impl Machine<'_> {
     pub(super) fn set_schedule(&mut self, change: &SetSchedule) -> Result<()> {
         let volume = query::writable_volume(&self.txn, &change.volume)?;
         let schedule = change.schedule.unwrap_or_default();
-        if schedule.periods().iter().map(|(_, kept)| u64::from(*kept)).sum::<u64>() > MAX_SCHEDULED {
+        if !schedule.fits() {
             return Err(Failure::invalid(format!("a schedule keeps at most {MAX_SCHEDULED} snapshots")).into());
         }
         self.save_volume(&VolumeRecord { schedule: Some(schedule).filter(|it| *it != Schedule::default()), ..volume });
