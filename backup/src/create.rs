@@ -18,7 +18,7 @@ use weft_core::proto::{
 use weft_core::{Code, Failure, Result, hex};
 
 use crate::Store;
-use crate::series::{Series, directory_of, manifest_path, read_manifests};
+use crate::series::{Series, directory_of, manifest_path};
 
 const SNAPSHOT_PREFIX: &str = "backup-";
 /// A part ends with the page that takes it past either.
@@ -131,18 +131,18 @@ impl Run<'_> {
         format!("{}@{SNAPSHOT_PREFIX}{backup}", self.volume.name)
     }
 
-    async fn objects_of(&self, snapshot: &SnapshotStatus) -> Result<Vec<String>> {
-        Ok(self.store.list(&format!("{}/{}", self.series, name_of(snapshot))).await?.1)
+    fn directory(&self, backup: &str) -> String {
+        format!("{}/{backup}", self.series)
     }
 
-    fn manifest_of(&self, snapshot: &SnapshotStatus) -> String {
-        manifest_path(&format!("{}/{}", self.series, name_of(snapshot)))
+    async fn objects_of(&self, snapshot: &SnapshotStatus) -> Result<Vec<String>> {
+        Ok(self.store.list(&self.directory(name_of(snapshot))).await?.1)
     }
 
     /// Not if its backup was deleted, or cannot be read with this key.
     async fn is_unfinished(&self, snapshot: &SnapshotStatus) -> Result<bool> {
         Ok(self.volume.backup.is_none_or(|state| state.last_ms != snapshot.created_ms)
-            && !self.objects_of(snapshot).await?.contains(&self.manifest_of(snapshot)))
+            && !self.objects_of(snapshot).await?.contains(&manifest_path(&self.directory(name_of(snapshot)))))
     }
 
     /// Says whether it has gone. One that is mounted goes after a later backup.
@@ -159,8 +159,7 @@ impl Run<'_> {
             return Ok(());
         }
         // Another run may have finished it. And restored metadata can bring back the snapshot of a link of a chain.
-        let (series, directory) =
-            (Series::read(self.store, &self.series).await?, format!("{}/{}", self.series, name_of(snapshot)));
+        let (series, directory) = (Series::read(self.store, &self.series).await?, self.directory(name_of(snapshot)));
         match series.needed().is_ok_and(|needed| !needed.contains(directory.as_str())) {
             true => self.store.remove(self.objects_of(snapshot).await?).await,
             false => Ok(()),
@@ -182,7 +181,7 @@ impl Run<'_> {
         last: Option<&Manifest>,
     ) -> Result<Manifest> {
         let (name, base) = (name_of(snapshot), base.filter(|base| can_grow(&base.chain)));
-        let directory = format!("{}/{name}", self.series);
+        let directory = self.directory(name);
         let Sent { parts, data, bytes } = self.send_parts(&directory, name, base.map_or("", |base| &base.name)).await?;
         let link = ChainLink { path: unique(&directory, "parts"), bytes };
         self.store.put(&link.path, PartList { paths: parts.clone() }.encode_to_vec()).await?;
@@ -192,7 +191,7 @@ impl Run<'_> {
         }
         // From now on a deletion of the base sees this directory, and leaves the chain alone.
         if let Some(base) = base {
-            let path = manifest_path(&format!("{}/{}", self.series, base.name));
+            let path = manifest_path(&self.directory(&base.name));
             self.store
                 .find_message::<Manifest>(&path)
                 .await?
@@ -282,11 +281,10 @@ impl Run<'_> {
     }
 
     async fn prune(&self, keep: usize) -> Result<()> {
-        let mut series = Series::read(self.store, &self.series).await?;
-        let unfinished =
-            Vec::from_iter(self.snapshots().await?.iter().map(|it| format!("{}/{}", self.series, name_of(it))));
+        let directories = self.store.list(&self.series).await?.0;
+        let unfinished = Vec::from_iter(self.snapshots().await?.iter().map(|it| self.directory(name_of(it))));
         // A snapshot goes only after a manifest has come, so in this order a backup is seen as one or the other.
-        series.listing = read_manifests(self.store, &series.directories).await?;
+        let series = Series::of(self.store, &self.series, directories).await?;
         series.prune(self.store, keep, &unfinished).await
     }
 }

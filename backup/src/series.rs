@@ -37,13 +37,17 @@ pub struct Listing {
 pub(crate) struct Series {
     directory: String,
     /// Also those without a manifest, which are unfinished or only links of a chain.
-    pub directories: Vec<String>,
+    directories: Vec<String>,
     pub listing: Listing,
 }
 
 impl Series {
     pub async fn read(store: &Store, directory: &str) -> Result<Self> {
-        let directories = store.list(directory).await?.0;
+        Self::of(store, directory, store.list(directory).await?.0).await
+    }
+
+    /// Reads the manifests of directories that were listed before.
+    pub async fn of(store: &Store, directory: &str, directories: Vec<String>) -> Result<Self> {
         Ok(Self { listing: read_manifests(store, &directories).await?, directory: directory.into(), directories })
     }
 
@@ -73,7 +77,7 @@ impl Series {
     }
 }
 
-pub(crate) async fn read_manifests(store: &Store, directories: &[String]) -> Result<Listing> {
+async fn read_manifests(store: &Store, directories: &[String]) -> Result<Listing> {
     let paths = Vec::from_iter(directories.iter().map(|directory| manifest_path(directory)));
     let read = |path: String| async move { store.find_message::<Manifest>(&path).await };
     let (mut found, mut listing) = (stream::iter(paths).map(read).buffered(MANIFESTS_AT_ONCE), Listing::default());
