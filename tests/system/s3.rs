@@ -1,8 +1,8 @@
 //! The S3 gateway, through boto3. The cases are in `s3/`.
 
-use weft_client::{Attributes, IfExists};
+use weft_client::{Attributes, Code, IfExists};
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{ACCESS_ACL, Concatenate, DEFAULT_ACL, Operation, ROOT_INODE};
+use weft_core::proto::{ACCESS_ACL, Concatenate, DEFAULT_ACL, Operation, ROOT_INODE, SetAttributes};
 
 use crate::support::*;
 
@@ -58,6 +58,37 @@ fn stalled_downloads_take_bounded_memory() {
     let cluster = passes(SPEC, "downloads");
     let peak = memory_of(cluster.pid("shared-s3"), "VmHWM").unwrap();
     assert!(peak < 400 * MIB, "the gateway held {peak} bytes for 60 downloads");
+}
+
+#[test]
+fn downloads_from_a_volume_with_full_metadata_are_whole_or_refused_up_front() {
+    let cluster = Cluster::start(Spec { metadata_size: "16Mi", ..SPEC });
+    let (gateway, client, data) = (Gateway::of(&cluster), cluster.client().for_volume("bucket"), content(1, 24 * MIB));
+    cluster.block_on(async {
+        for path in ["/truncated", "/overwritten"] {
+            let place = client.place(path.as_bytes()).await.unwrap();
+            client.put(&place, &Attributes::default(), &data[..]).await.unwrap();
+        }
+    });
+    let fill = async |number: u64| {
+        let place = client.place(format!("/filler-{number}").as_bytes()).await?;
+        let file = client.create_file(&place, &Attributes::default(), IfExists::Fail).await?;
+        client.set_xattr(file.number, b"user.filler", Some(&content(number, 60 * KIB))).await
+    };
+    let refusal = (0..100).find_map(|number| cluster.block_on(fill(number)).err()).unwrap();
+    assert_eq!(refusal.code(), Code::NoSpace, "{refusal}");
+    cluster.write("original", data);
+    let inode = cluster.block_on(client.stat(b"/truncated")).unwrap().number;
+    std::thread::scope(|scope| {
+        // Neither S3 nor the command line can truncate.
+        scope.spawn(|| {
+            wait_until("the downloads to stall", || cluster.path("stalled").exists());
+            let cut = SetAttributes { inode, size: Some(1), ..SetAttributes::default() };
+            cluster.block_on(client.set_attributes(cut)).unwrap();
+        });
+        gateway.boto3("full");
+    });
+    cluster.assert_clean();
 }
 
 /// It gives user 7 the rights of the group's bits, and the owning group none.

@@ -2,6 +2,7 @@
 //!
 //! A mount can overwrite a file in place, which frees the old bytes. So a small range is read whole before the answer
 //! starts, and a large one is read from a snapshot: a file without a name that shares the range's stored bytes.
+//! A download that can have neither is refused before its answer starts.
 //!
 //! A download borrows the memory for whole segments from a reserve. While that is spent, it reads a small piece at a
 //! time, and so never waits for a slow one.
@@ -20,7 +21,7 @@ use weft_core::limits::MAX_SEGMENT_BYTES;
 use super::bucket::Bucket;
 use super::checksum::Checksums;
 use super::conditions::Conditions;
-use super::error::{TRIES, contended};
+use super::error::TRIES;
 use super::key::Key;
 use super::object::Object;
 use super::share::version_taken;
@@ -86,11 +87,10 @@ impl Selector<'_> {
 type Sender = mpsc::Sender<weft_core::Result<Bytes>>;
 
 struct Download {
-    /// For the whole range. It keeps the file alive.
+    /// For the whole range.
     reader: FileReader,
-    /// In the reader's file.
-    span: Range<u64>,
     permit: Option<OwnedSemaphorePermit>,
+    /// Without one, the reader has all its bytes already.
     snapshot: Option<StagedFile>,
 }
 
@@ -110,23 +110,23 @@ async fn send_all(reader: &mut FileReader, sender: &Sender) -> weft_core::Result
 
 impl Download {
     async fn send(mut self, bucket: &Bucket, sender: &Sender) -> weft_core::Result<()> {
-        let is_read = self.snapshot.is_none() && self.span.end - self.span.start <= MAX_SEGMENT_BYTES.into();
-        if is_read || self.permit.is_some() {
+        if self.snapshot.is_none() || self.permit.is_some() {
             return send_all(&mut self.reader, sender).await.map(drop);
         }
         let file = self.reader.inode();
-        while !self.span.is_empty() {
-            let permit = bucket.borrow_for(&self.span);
-            let left = self.span.end - self.span.start;
+        let mut span = 0..file.size;
+        while !span.is_empty() {
+            let permit = bucket.borrow_for(&span);
+            let left = span.end - span.start;
             let length = if permit.is_some() { left } else { left.min(PIECE_BYTES) };
-            let mut reader = bucket.client.read_range(file.number, self.span.start, length).await?;
+            let mut reader = bucket.client.read_range(file.number, span.start, length).await?;
             if reader.inode().rewrites != file.rewrites {
                 return Err(Code::Stale.into());
             }
             if !send_all(&mut reader, sender).await? {
                 break;
             }
-            self.span.start += length;
+            span.start += length;
         }
         Ok(())
     }
@@ -158,6 +158,12 @@ impl Bucket {
                 return selector.select(&object).map(|selection| (object, selection, None));
             }
             let opened = self.open(&object.inode, &span, races > 0).await;
+            // A snapshot counts against the quota only until an upgrade has put version 3 in force.
+            if let Err(failure) = &opened
+                && matches!(failure.code(), Code::NoSpace | Code::QuotaExceeded)
+            {
+                return Err(s3_error!(SlowDown, "no room for this download; try later, or in ranges: {failure}"));
+            }
             let taken = opened.as_ref().map(|it| it.as_ref().map(|(inode, _)| inode.clone())).map_err(Clone::clone);
             let selects_same = |now: &Object| selector.select(now).is_ok_and(|it| it.span == span);
             if let (Some(object), Ok(Some((_, download)))) =
@@ -167,7 +173,7 @@ impl Bucket {
                 return selector.select(&object).map(|selection| (object, selection, Some(body)));
             }
         }
-        Err(contended())
+        Err(s3_error!(SlowDown, "the object keeps being changed by others"))
     }
 
     /// What a reader of the range holds at most.
@@ -184,26 +190,18 @@ impl Bucket {
     ) -> weft_core::Result<Option<(Inode, Download)>> {
         let (length, permit) = (span.end - span.start, self.borrow_for(span));
         let fits_in_memory = length <= if permit.is_some() { MAX_SEGMENT_BYTES.into() } else { PIECE_BYTES };
-        if is_busy || !fits_in_memory {
-            match self.snapshot(file, span).await {
-                Ok(Some((taken, snapshot))) => {
-                    let reader = self.client.read_range(snapshot.inode(), 0, length).await?;
-                    return Ok(Some((taken, Download { reader, span: 0..length, permit, snapshot: Some(snapshot) })));
-                }
-                // A volume whose metadata is full can still be read. It takes no writes, but can be truncated.
-                // Servers of the previous version count a snapshot against the quota.
-                Err(failure) if matches!(failure.code(), Code::NoSpace | Code::QuotaExceeded) => {}
-                // The file was cut into more extents between the look at its map and the commit.
-                Err(failure) if failure.code() == Code::TooLarge => return Ok(None),
-                other => return other.map(|_| None),
-            }
+        if fits_in_memory && !is_busy {
+            let reader = self.client.open_range(file, span.start, length).await?;
+            return Ok(Some((reader.inode().clone(), Download { reader, permit, snapshot: None })));
         }
-        let reader = self.client.open_range(file, span.start, length).await?;
-        Ok(Some((reader.inode().clone(), Download { reader, span: span.clone(), permit, snapshot: None })))
-    }
-
-    async fn snapshot(&self, file: &Inode, span: &Range<u64>) -> weft_core::Result<Option<(Inode, StagedFile)>> {
         let snapshot = self.client.stage_snapshot().await?;
-        Ok(self.share(&snapshot, file.number, span.clone()).await?.map(|taken| (taken, snapshot)))
+        let taken = match self.share(&snapshot, file.number, span.clone()).await {
+            // The file was cut into more extents between the look at its map and the commit.
+            Err(failure) if failure.code() == Code::TooLarge => None,
+            taken => taken?,
+        };
+        let Some(taken) = taken else { return Ok(None) };
+        let reader = self.client.read_range(snapshot.inode(), 0, length).await?;
+        Ok(Some((taken, Download { reader, permit, snapshot: Some(snapshot) })))
     }
 }

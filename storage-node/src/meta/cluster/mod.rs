@@ -43,6 +43,8 @@ pub struct Cluster {
     pub examined: Mutex<BTreeSet<ServerId>>,
     client_checks: client_check::ClientChecks,
     disk_is_full: AtomicBool,
+    /// What is left of it is for deletions, and not even downloads may borrow.
+    disk_is_spent: AtomicBool,
     promises: promises::Promises,
     surveyor: Mutex<Surveyor>,
     reserving: [tokio::sync::Mutex<()>; 32],
@@ -62,6 +64,7 @@ impl Cluster {
             examined: Mutex::default(),
             client_checks: Default::default(),
             disk_is_full: AtomicBool::new(false),
+            disk_is_spent: AtomicBool::new(false),
             promises: Default::default(),
             surveyor: Mutex::default(),
             reserving: Default::default(),

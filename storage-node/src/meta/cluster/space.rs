@@ -44,6 +44,11 @@ fn metadata_share(left_bytes: u64) -> u64 {
     left_bytes / 9 * 8
 }
 
+/// What the downloads of one volume may take beyond its share. It is small beside the ninth that a share leaves.
+fn borrowable(total_bytes: u64, total_limit: u64) -> u64 {
+    if total_bytes < total_limit + total_limit / 4 { total_limit / 64 } else { 0 }
+}
+
 /// The metadata of one volume.
 #[derive(Clone, Copy, Debug)]
 pub struct MetadataUse {
@@ -103,6 +108,11 @@ impl Cluster {
         let limit = if self.disk_is_full.load(Ordering::Relaxed) { 0 } else { metadata_limit(&self.node) };
         let bytes = summary::volume_bytes(view, volume.id())?;
         Ok(MetadataUse::new(bytes, volume.quota_bytes, summary::total_bytes(view)?, limit))
+    }
+
+    pub fn borrowable_bytes(&self, view: &impl Source) -> error::Result<u64> {
+        let limit = if self.disk_is_spent.load(Ordering::Relaxed) { 0 } else { metadata_limit(&self.node) };
+        Ok(borrowable(summary::total_bytes(view)?, limit))
     }
 
     /// Whether a volume may be refused although it is within its quota.
@@ -181,6 +191,7 @@ impl Cluster {
             return Err(Code::NotLeader.into());
         }
         self.disk_is_full.store(free < needed, Ordering::Relaxed);
+        self.disk_is_spent.store(free < needed / 2, Ordering::Relaxed);
         Ok(())
     }
 }
@@ -216,6 +227,11 @@ mod tests {
             [FreeSpace::NotForInline, FreeSpace::None, FreeSpace::None]
         );
         assert_eq!([free_space(80, 0, 800), free_space(0, 0, 900)], [FreeSpace::NotForInline, FreeSpace::None]);
+    }
+
+    #[test]
+    fn downloads_borrow_from_full_metadata_but_not_without_end() {
+        assert_eq!([0, 640, 799, 800].map(|total| borrowable(total, 640)), [10, 10, 10, 0]);
     }
 
     #[test]

@@ -19,6 +19,7 @@ use crate::meta::store::Probe;
 struct Rehearsal {
     volume: VolumeId,
     metadata: MetadataUse,
+    borrowable: u64,
     /// The inodes that it changes and that somebody may have a lease on.
     inodes: Vec<InodeId>,
     caching: bool,
@@ -70,19 +71,19 @@ impl Leader {
             leases.outlast_delegations(&reach, moment).await;
         }
         let recalled = Some(Recalled { term: leases.term, inodes: reach.inodes.iter().map(|inode| inode.0).collect() });
-        let reply =
-            self.node.commit(Command { free_space: free_space.into(), recalled, grantable, ..command }).await.map_err(
-                |failure| {
-                    if failure.short_of_space {
-                        leases.reclaim_grants(volume);
-                    }
-                    match (failure.code(), free_space, rehearsal.metadata.limit) {
-                        (Code::NoSpace, FreeSpace::None, limit @ 1..) => failure
-                            .context(format!("the volume may have {} of metadata", weft_core::units::size(limit))),
-                        _ => failure,
-                    }
-                },
-            )?;
+        let borrowable = rehearsal.borrowable;
+        let command = Command { free_space: free_space.into(), recalled, grantable, borrowable, ..command };
+        let reply = self.node.commit(command).await.map_err(|failure| {
+            if failure.short_of_space {
+                leases.reclaim_grants(volume);
+            }
+            match (failure.code(), free_space, rehearsal.metadata.limit) {
+                (Code::NoSpace, FreeSpace::None, limit @ 1..) => {
+                    failure.context(format!("the volume may have {} of metadata", weft_core::units::size(limit)))
+                }
+                _ => failure,
+            }
+        })?;
         drop(change);
         if has_locks {
             self.locks_changed.notify_waiters();
@@ -182,7 +183,9 @@ impl Leader {
             let total = self.cluster.grantable_bytes(&pool, &query::servers(view)?);
             grantable = Some((pool.name, total));
         }
-        Ok(Rehearsal { volume: volume.id(), metadata, inodes, caching, delegations: false, grantable })
+        let borrowable =
+            if metadata.free_space() == FreeSpace::None { self.cluster.borrowable_bytes(view)? } else { 0 };
+        Ok(Rehearsal { volume: volume.id(), metadata, borrowable, inodes, caching, delegations: false, grantable })
     }
 
     /// The inodes that a mutation changed, as they are now, and those that are gone.

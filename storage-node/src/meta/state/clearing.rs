@@ -11,6 +11,7 @@ use weft_core::Failure;
 use weft_core::ids::{InodeId, VolumeId};
 use weft_core::proto::{Extent, Inode, Number, Untidy, VolumeRecord};
 
+use super::inodes::repay;
 use super::volumes::charged;
 use super::{Machine, View, keys, query, subtract};
 use crate::error::Result;
@@ -174,7 +175,14 @@ impl Machine<'_> {
         let is_done = match (record, self.txn.get(&keys::inodes(volume).with(inode))?) {
             // A deleted volume's rows all go with it.
             (None, _) => true,
-            (Some(_), None) => self.tidy_deleted_file(volume, inode, &mut untidy)?,
+            (Some(mut record), None) => {
+                let is_done = self.tidy_deleted_file(volume, inode, &mut untidy)?;
+                if is_done && untidy.borrowed_bytes > 0 {
+                    repay(&mut record, untidy.borrowed_bytes);
+                    self.save_volume(&record);
+                }
+                is_done
+            }
             (Some(mut volume), Some(mut inode)) => {
                 self.tidy_ranges(&mut File { volume: &mut volume, inode: &mut inode }, &mut untidy)?;
                 self.txn.put(&keys::inodes(volume.id()).with(inode.id()), &inode);

@@ -10,6 +10,7 @@ use weft_core::proto::{Allocate, Concatenate, Extent, Inode, Number, Segment, Vo
 use weft_core::{Code, Failure};
 
 use super::clearing::{EXTENTS_MEASURED_AT_ONCE, File};
+use super::inodes::EXTENT_ROW_BYTES;
 use super::layers::Layer;
 use super::volumes::charged;
 use super::{Machine, Source as _, View, keys, query, version_2};
@@ -66,7 +67,8 @@ impl Machine<'_> {
     ) -> Result<Inode> {
         let mut inode = self.file_to_change(volume, number)?;
         let source = query::regular_file(&self.view_for(source), volume.id(), source)?;
-        self.need_space()?;
+        // It may split one of the file's own extents.
+        inode.borrowed_bytes += self.need_or_borrow(volume, inode.snapshot, EXTENT_ROW_BYTES)?;
         let to = join.source_end.unwrap_or(u64::MAX).min(source.size);
         let (from, start) = (join.source_start.min(to), join.offset.unwrap_or(inode.size));
         let end = checked_end(start, to - from)?;
@@ -82,6 +84,8 @@ impl Machine<'_> {
         let (file, mut allocated) = (&mut File { volume, inode: &mut inode }, 0);
         self.clear_range(file, start, end)?;
         for extent in extents.iter().filter_map(|extent| extent.clip(from, to)) {
+            let bytes = EXTENT_ROW_BYTES + if extent.stored().is_none() { u64::from(extent.length) } else { 0 };
+            file.inode.borrowed_bytes += self.need_or_borrow(file.volume, file.inode.snapshot, bytes)?;
             allocated += u64::from(extent.length);
             self.place_extent(file, &Extent { offset: start + (extent.offset - from), ..extent })?;
             if self.cluster.inline_bytes > INLINE_BUDGET_BYTES + INLINE_COPY_ALLOWANCE_BYTES {

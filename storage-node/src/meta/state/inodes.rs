@@ -13,6 +13,16 @@ use super::volumes::charged;
 use super::{Machine, View, acl, keys, query, subtract};
 use crate::error::Result;
 
+/// About what the rows of a nameless file take, with those of its holder.
+pub(super) const FILE_ROW_BYTES: u64 = 256;
+/// About what an extent and its reference take, without inline bytes.
+pub(super) const EXTENT_ROW_BYTES: u64 = 128;
+
+/// A clone or a rollback inherits snapshots without their debt, so the count may be lower than this.
+pub(super) fn repay(volume: &mut VolumeRecord, bytes: u64) {
+    volume.borrowed_bytes = volume.borrowed_bytes.saturating_sub(bytes);
+}
+
 /// Returns the first of the numbers.
 pub fn reserve_inodes(volume: &mut VolumeRecord, count: u32) -> Result<u64> {
     if count > MAX_RESERVED_INODES {
@@ -34,6 +44,15 @@ impl Machine<'_> {
             FreeSpace::None => Err(Failure::new(Code::NoSpace, "no space left on the metadata servers").into()),
             _ => Ok(()),
         }
+    }
+
+    /// Like [`Self::need_space`], but a snapshot may borrow, so that a full volume can be read. Returns what it owes.
+    pub(super) fn need_or_borrow(&self, volume: &mut VolumeRecord, is_snapshot: bool, bytes: u64) -> Result<u64> {
+        if is_snapshot && self.free_space == FreeSpace::None && volume.borrowed_bytes + bytes <= self.borrowable {
+            volume.borrowed_bytes += bytes;
+            return Ok(bytes);
+        }
+        self.need_space().map(|()| 0)
     }
 
     pub(super) fn new_inode(&self, volume: &mut VolumeRecord, kind: FileKind) -> Inode {
@@ -202,6 +221,13 @@ impl Machine<'_> {
             let removed = self.remove_extents(id, number, 0, inode.size + 1, EXTENTS_REMOVED_AT_ONCE)?;
             if removed.len() == EXTENTS_REMOVED_AT_ONCE {
                 self.txn.put(&untidy, &Untidy::default());
+            }
+        }
+        if inode.borrowed_bytes > 0 {
+            // Rows that wait to be tidied still count, or copies could be made faster than they are removed.
+            match self.txn.get(&untidy)? {
+                Some(left) => self.txn.put(&untidy, &Untidy { borrowed_bytes: inode.borrowed_bytes, ..left }),
+                None => repay(volume, inode.borrowed_bytes),
             }
         }
         Ok(())

@@ -144,6 +144,7 @@ struct Machine<'a> {
     txn: Txn<'a>,
     time_ns: u64,
     free_space: FreeSpace,
+    borrowable: u64,
     cluster: ClusterRecord,
     /// Segments that lost a reference. They die at the end of the command if none is left, so that an extent can be
     /// cut and put back.
@@ -173,6 +174,7 @@ impl Machine<'_> {
             txn: Txn::new(&budget),
             time_ns: command.time_ns,
             free_space: command.free_space(),
+            borrowable: command.borrowable,
             cluster: before.clone(),
             released: BTreeSet::new(),
             changed: BTreeSet::new(),

@@ -8,6 +8,7 @@ use weft_core::proto::{
 };
 use weft_core::{Code, Failure, path};
 
+use super::inodes::FILE_ROW_BYTES;
 use super::{Machine, View, keys, query, subtract};
 use crate::error::Result;
 
@@ -41,7 +42,8 @@ impl Machine<'_> {
                 if_exists => self.displace(volume, place, existing, kind, if_exists)?,
             }
         }
-        self.need_space()?;
+        let snapshot = create.snapshot && nameless && !self.is_before_version_3();
+        let borrowed_bytes = self.need_or_borrow(volume, snapshot, FILE_ROW_BYTES)?;
         let inherits_group = parent.mode & SET_GROUP_ID != 0;
         let is_directory = kind == FileKind::Directory;
         let mut inode = Inode {
@@ -54,7 +56,8 @@ impl Machine<'_> {
             size: target.len() as u64,
             symlink_target: target.clone(),
             device: create.device,
-            snapshot: create.snapshot && nameless && !self.is_before_version_3(),
+            snapshot,
+            borrowed_bytes,
             pool: if create.pool.is_empty() { parent.pool.clone() } else { self.known_pool(&create.pool)? },
             ..match create.number {
                 0 => self.new_inode(volume, kind),

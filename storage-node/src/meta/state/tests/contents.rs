@@ -264,3 +264,46 @@ fn a_snapshot_costs_no_quota_and_is_no_way_around_it() {
     assert_eq!(query::volume(&bench, DEFAULT_VOLUME).unwrap().allocated_bytes, 10);
     bench.assert_consistent();
 }
+
+fn new_snapshot() -> operation::Kind {
+    let (place, kind) = (in_root(""), FileKind::Regular.into());
+    operation::Kind::Create(Create { place, kind, snapshot: true, ..Create::default() })
+}
+
+#[test]
+fn only_snapshots_borrow_from_a_full_volume_and_they_repay_once_their_rows_are_gone() {
+    let mut bench = Bench::new();
+    let (small, large) = (bench.file("small"), bench.file("large"));
+    bench.mutate([append(small, b"x")]).unwrap();
+    bench.mutate(vec![append(large, b"x"); 100]).unwrap();
+    let copy = |inode, source| operation::Kind::Concatenate(Concatenate { inode, source, ..Default::default() });
+    let borrowed = |bench: &Bench| query::volume(bench, DEFAULT_VOLUME).unwrap().borrowed_bytes;
+    assert_eq!(bench.mutate([new_snapshot(), copy(0, large)]).unwrap().borrowed_bytes, 0, "within the share");
+
+    (bench.free_space, bench.borrowable) = (FreeSpace::None, 20_000);
+    assert_eq!(bench.mutate([create(in_root(""), FileKind::Regular, IfExists::Fail)]), Err(Code::NoSpace));
+    assert_eq!(bench.mutate([copy(small, small)]), Err(Code::NoSpace));
+    let first = bench.mutate([new_snapshot(), copy(0, large)]).unwrap();
+    assert_eq!(bench.mutate([new_snapshot(), copy(0, large)]), Err(Code::NoSpace));
+    let second = bench.mutate([new_snapshot(), copy(0, small)]).unwrap();
+    assert_eq!(borrowed(&bench), first.borrowed_bytes + second.borrowed_bytes);
+    bench.assert_consistent();
+
+    bench.mutate([operation::Kind::Release(second.number), operation::Kind::Release(first.number)]).unwrap();
+    assert_eq!(borrowed(&bench), first.borrowed_bytes, "some of its extents wait to be tidied");
+    while bench.tidy() {}
+    assert_eq!(borrowed(&bench), 0);
+
+    bench.mutate([new_snapshot(), copy(0, large)]).unwrap();
+    bench.apply(Kind::CloseSession(bench.session)).unwrap();
+    while bench.tidy() {}
+    assert_eq!(borrowed(&bench), 0);
+    bench.assert_consistent();
+}
+
+#[test]
+fn version_2_lends_nothing() {
+    let mut bench = Bench::at_version(2, None);
+    (bench.free_space, bench.borrowable) = (FreeSpace::None, 20_000);
+    assert_eq!(bench.mutate([new_snapshot()]), Err(Code::NoSpace));
+}

@@ -80,6 +80,7 @@ impl Rows {
 pub struct Bench {
     rows: Rows,
     free_space: FreeSpace,
+    borrowable: u64,
     recalled: Option<Recalled>,
     session: u64,
     sequence: u64,
@@ -108,6 +109,7 @@ impl Bench {
         let mut bench = Self {
             rows: Rows::default(),
             free_space: FreeSpace::Plenty,
+            borrowable: 0,
             recalled: None,
             session: 0,
             sequence: 0,
@@ -137,6 +139,7 @@ impl Bench {
             free_space: self.free_space.into(),
             recalled: self.recalled.clone(),
             grantable: 1000,
+            borrowable: self.borrowable,
             kind: Some(kind),
         }
     }
