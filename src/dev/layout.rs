@@ -6,11 +6,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
+use crate::connect::CLIENT_CONFIG;
 use crate::exit::Status;
 use crate::output::local_name;
-
-pub const DEFAULT_DIRECTORY: &str = ".weft";
-pub const CLIENT_CONFIG: &str = "client.yaml";
 
 #[derive(Clone)]
 pub struct Layout {

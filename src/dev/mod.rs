@@ -23,14 +23,14 @@ use weft_operator::api::Interval;
 
 use self::faults::Fault;
 use self::layout::Layout;
-pub use self::layout::{CLIENT_CONFIG, DEFAULT_DIRECTORY};
 pub use self::process::become_daemon;
+use crate::connect::DEV_DIRECTORY;
 use crate::output::Format;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Where the data, logs and configuration are kept
-    #[arg(long, global = true, env = "WEFT_DEV_DIR", default_value = DEFAULT_DIRECTORY)]
+    #[arg(long, global = true, env = "WEFT_DEV_DIR", default_value = DEV_DIRECTORY)]
     dir: PathBuf,
     #[command(subcommand)]
     command: Command,
