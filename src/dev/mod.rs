@@ -1,11 +1,8 @@
 //! `weft dev`: the manifests as local processes, under the same planner as on Kubernetes.
 
-mod certificates;
 mod cluster;
-mod configure;
 mod disk;
 mod faults;
-mod gateway;
 mod layout;
 mod mount;
 mod planner;

@@ -14,8 +14,7 @@ use weft_operator::api::Backup;
 use weft_operator::control_loop::{self, Outcome};
 use weft_operator::plan::{Environment, Host};
 
-use super::certificates::tls_files;
-use super::cluster::{Cluster, MANIFESTS, PLANNER};
+use super::cluster::{Cluster, MANIFESTS, PLANNER, tls_files};
 use super::disk::{Disk, Phase};
 use super::layout::{self, Layout};
 use super::ports::Ports;

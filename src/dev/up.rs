@@ -11,11 +11,11 @@ use weft_core::proto::{ROOT_INODE, SetAttributes};
 use weft_operator::api::Interval;
 use weft_operator::api::manifest::{self, Manifests};
 
-use super::cluster::{Cluster, MANIFESTS, PLANNER, stored_manifests};
+use super::cluster::{AUTHORITY, Cluster, MANIFESTS, PLANNER, stored_manifests};
 use super::layout::{self, Layout};
 use super::planner::NOTES;
 use super::process::Process;
-use super::{certificates, mount, ready};
+use super::{mount, ready};
 use crate::admin::report::Report;
 use crate::exit::Status;
 use crate::output::{Format, local_name};
@@ -55,7 +55,7 @@ pub async fn up(
         .map(|name| cluster.ports.address(&name))
         .transpose()?
         .map(|address| format!("https://{address}"));
-    let authority = layout.state(certificates::AUTHORITY).display().to_string();
+    let authority = layout.state(AUTHORITY).display().to_string();
     let s3 = endpoint.as_ref().map(|endpoint| json!({"endpoint": endpoint, "caFile": authority}));
     let result = json!({"config": config, "mount": point, "s3": s3, "status": Report::from(&status)});
     let pools = cluster.desired.pools.iter().map(|pool| {
