@@ -11,7 +11,7 @@ use k8s_openapi::api::{
 };
 use kube::{
     Api, Client, Resource, ResourceExt,
-    api::{ApiResource, DynamicObject},
+    api::{ApiResource, DynamicObject, GroupVersionKind},
     runtime::{
         WatchStreamExt,
         reflector::{ObjectRef, Store, store::Writer},
@@ -21,9 +21,11 @@ use kube::{
 use serde::de::DeserializeOwned;
 use tokio::{sync::broadcast, task::JoinSet};
 
-use super::{objects::FILE_SYSTEM_LABEL, snapshots, target::Target};
+use super::{objects::FILE_SYSTEM_LABEL, target::Target};
 use crate::api::{FileSystem, Kind, StoragePool};
 
+pub const SNAPSHOT_GROUP: &str = "snapshot.storage.k8s.io";
+pub const SNAPSHOT_CONTENT: &str = "VolumeSnapshotContent";
 const PENDING_CHANGES: usize = 256;
 /// Between looks for the CRDs of snapshots. kube's own backoff starts again with each list.
 const UNDEFINED_PAUSE: Duration = Duration::from_secs(15);
@@ -130,6 +132,14 @@ fn reference<K: Kind>(namespace: &str, name: &str) -> ObjectRef<DynamicObject> {
     ObjectRef::new_with(name, ApiResource::erase::<K>(&())).within(namespace)
 }
 
+pub fn snapshot_resource(kind: &str) -> ApiResource {
+    ApiResource::from_gvk(&GroupVersionKind::gvk(SNAPSHOT_GROUP, "v1", kind))
+}
+
+pub fn snapshot_contents() -> ApiResource {
+    snapshot_resource(SNAPSHOT_CONTENT)
+}
+
 pub fn find<K: Resource<DynamicType = ()> + Clone>(store: &Store<K>, namespace: &str, name: &str) -> Option<Arc<K>> {
     store.get(&ObjectRef::new(name).within(namespace))
 }
@@ -167,7 +177,7 @@ impl Watches {
     }
 
     async fn snapshot_contents(&mut self) -> Store<DynamicObject> {
-        let resource = snapshots::contents();
+        let resource = snapshot_contents();
         self.watch(Api::all_with(self.client.clone(), &resource), resource, watcher::Config::default()).await
     }
 
@@ -213,7 +223,7 @@ impl Watches {
                     drop(changes.send(Change { kind: kind.clone(), namespace, name, is_shared }));
                 }
                 Err(watcher::Error::InitialListFailed(kube::Error::Api(status)))
-                    if status.code == 404 && kind == snapshots::contents().kind =>
+                    if status.code == 404 && kind == SNAPSHOT_CONTENT =>
                 {
                     is_undefined = true
                 }

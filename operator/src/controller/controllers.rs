@@ -19,7 +19,7 @@ use tokio::time::{sleep, timeout};
 use super::{
     Context, Error, Options, RETRY_PAUSE,
     admission::file_system_of,
-    cache::{Cache, Change, Watches},
+    cache::{Cache, Change, Watches, snapshot_contents},
     disks,
     reconcile::Worker,
     snapshots,
@@ -89,7 +89,7 @@ pub async fn run(client: Client, options: Options) {
                 control(
                     &context,
                     &storage.contents,
-                    snapshots::contents(),
+                    snapshot_contents(),
                     snapshots::is_concerned,
                     snapshots::reconcile
                 )

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use k8s_openapi::api::core::v1::PersistentVolumeClaim;
 use kube::{
     Api, ResourceExt,
-    api::{ApiResource, DynamicObject, GroupVersionKind, Patch, PatchParams},
+    api::{DynamicObject, Patch, PatchParams},
     runtime::{controller::Action, reflector::ObjectRef},
 };
 use serde_json::{Value, json};
@@ -19,29 +19,19 @@ use weft_core::csi::{self, controller_server::Controller as _, source};
 
 use super::{
     Context, Error,
-    cache::{Change, Storage, find},
+    cache::{Change, SNAPSHOT_CONTENT, SNAPSHOT_GROUP, Storage, find, snapshot_contents, snapshot_resource},
     target::Target,
     unless_raced, volumes,
 };
 
-const GROUP: &str = "snapshot.storage.k8s.io";
-const CONTENT: &str = "VolumeSnapshotContent";
 /// The snapshot controller sets both. The driver takes the finalizer away.
 const FINALIZER: &str = "snapshot.storage.kubernetes.io/volumesnapshotcontent-bound-protection";
 const BEING_DELETED: &str = "snapshot.storage.kubernetes.io/volumesnapshot-being-deleted";
 /// NAMESPACE/NAME, for when the PersistentVolume has gone.
 const FILE_SYSTEM_ANNOTATION: &str = "weftfs.io/file-system";
 
-fn resource(kind: &str) -> ApiResource {
-    ApiResource::from_gvk(&GroupVersionKind::gvk(GROUP, "v1", kind))
-}
-
-pub fn contents() -> ApiResource {
-    resource(CONTENT)
-}
-
 pub fn is_concerned(change: &Change, content: &DynamicObject) -> bool {
-    change.kind == CONTENT && content.metadata.name.as_ref() == Some(&change.name)
+    change.kind == SNAPSHOT_CONTENT && content.metadata.name.as_ref() == Some(&change.name)
 }
 
 /// The id of its snapshot, whether or not that has been taken.
@@ -74,7 +64,7 @@ pub async fn reconcile(context: Arc<Context>, content: Arc<DynamicObject>) -> Re
     let Some(storage) = context.cache.storage.as_ref().filter(|_| content.data["spec"]["driver"] == csi::DRIVER) else {
         return Ok(Action::await_change());
     };
-    let api = Api::<DynamicObject>::all_with(context.client.clone(), &contents());
+    let api = Api::<DynamicObject>::all_with(context.client.clone(), &snapshot_contents());
     let reconciler = Reconciler { context: &context, storage, api, content: &content };
     if content.metadata.deletion_timestamp.is_some() {
         reconciler.delete().await?;
@@ -197,13 +187,16 @@ pub async fn source_of(
                 volume.filter(|it| volumes::phase(it) == "Bound").ok_or_else(|| unusable("is not a bound claim"))?;
             (source::Kind::Volume(csi::Id { id: volumes::weft_volume(&volume).into() }), volumes::target_of(&volume))
         }
-        (GROUP, "VolumeSnapshot") => {
-            let api =
-                Api::<DynamicObject>::namespaced_with(context.client.clone(), &namespace, &resource("VolumeSnapshot"));
+        (SNAPSHOT_GROUP, "VolumeSnapshot") => {
+            let api = Api::<DynamicObject>::namespaced_with(
+                context.client.clone(),
+                &namespace,
+                &snapshot_resource("VolumeSnapshot"),
+            );
             let snapshot = api.get(&name).await?;
             let content = snapshot.data["status"]["boundVolumeSnapshotContentName"].as_str().unwrap_or_default();
             // A tenant can name any content, but only the controller makes a content name the tenant's snapshot.
-            let content = storage.contents.get(&ObjectRef::new_with(content, contents())).filter(|content| {
+            let content = storage.contents.get(&ObjectRef::new_with(content, snapshot_contents())).filter(|content| {
                 let spec = &content.data["spec"];
                 spec["driver"] == csi::DRIVER
                     && spec["volumeSnapshotRef"]["uid"].as_str() == snapshot.uid().as_deref()
