@@ -134,6 +134,18 @@ impl Choice<'_> {
     }
 }
 
+/// What all mounts together may be granted in a pool: no more than its headroom takes, and nothing once it is full.
+pub fn grantable_bytes(cluster: &Cluster, pool: &PoolConfig, servers: &[DataServer]) -> u64 {
+    let has_space = |id| cluster.liveness.has_space(id, Headroom::None);
+    let Ok(choice) = choose(pool, servers.iter(), has_space) else { return 0 };
+    let own = servers.iter().filter(|server| server.pool == pool.name && server.role() == ServerRole::Active);
+    let usages = own.filter_map(|server| cluster.liveness.usage(server.id())).filter(|it| it.writable_bytes > 0);
+    let headrooms = Vec::from_iter(usages.map(|it| it.free_bytes(Headroom::Granted).saturating_sub(it.writable_bytes)));
+    let headroom = headrooms.iter().min().map_or(0, |least| least.saturating_mul(headrooms.len() as u64));
+    let Geometry { data, parity } = choice.geometry;
+    (headroom / u64::from(data + parity) * u64::from(data)).min(cluster.free_bytes(pool, servers).unwrap_or(0))
+}
+
 /// What a client that announced `bytes` can commit under `count` indexes.
 fn promise(bytes: u64, count: u32) -> u64 {
     bytes.min(u64::from(count.max(1)) * u64::from(MAX_SEGMENT_BYTES))

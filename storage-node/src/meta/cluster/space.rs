@@ -11,11 +11,11 @@ use std::time::Duration;
 use weft_core::ids::VolumeId;
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::command::FreeSpace;
-use weft_core::proto::{DataServer, Geometry, Headroom, PoolConfig, ServerRole, VolumeRecord};
+use weft_core::proto::{DataServer, PoolConfig, ServerRole, VolumeRecord};
 use weft_core::{Code, Result};
 
+use super::Cluster;
 use super::survey::{Footprint, Survey};
-use super::{Cluster, placement};
 use crate::error;
 use crate::meta::raft::{Node, not_leader};
 use crate::meta::state::{Source, query, summary};
@@ -139,19 +139,6 @@ impl Cluster {
             known.iter().map(|usage| usage.writable_bytes / known.len() as u64).reduce(u64::saturating_add)?;
         let geometry = pool.geometry?;
         Some(average.saturating_mul(active.count() as u64) / u64::from(geometry.width()) * u64::from(geometry.data))
-    }
-
-    /// What all mounts together may be granted in a pool: no more than its headroom takes, and nothing once it is full.
-    pub fn grantable_bytes(&self, pool: &PoolConfig, servers: &[DataServer]) -> u64 {
-        let has_space = |id| self.liveness.has_space(id, Headroom::None);
-        let Ok(choice) = placement::choose(pool, servers.iter(), has_space) else { return 0 };
-        let own = servers.iter().filter(|server| server.pool == pool.name && server.role() == ServerRole::Active);
-        let usages = own.filter_map(|server| self.liveness.usage(server.id())).filter(|it| it.writable_bytes > 0);
-        let headrooms =
-            Vec::from_iter(usages.map(|it| it.free_bytes(Headroom::Granted).saturating_sub(it.writable_bytes)));
-        let headroom = headrooms.iter().min().map_or(0, |least| least.saturating_mul(headrooms.len() as u64));
-        let Geometry { data, parity } = choice.geometry;
-        (headroom / u64::from(data + parity) * u64::from(data)).min(self.free_bytes(pool, servers).unwrap_or(0))
     }
 
     /// Visits what each volume has in each pool, where it is `wanted`.

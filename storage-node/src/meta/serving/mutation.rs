@@ -11,6 +11,7 @@ use weft_core::{Code, Result};
 use super::leases::Reach;
 use super::{Caller, Leader, Lessor, Visitor};
 use crate::error;
+use crate::meta::cluster::placement;
 use crate::meta::cluster::space::MetadataUse;
 use crate::meta::state::{self, Txn, query};
 use crate::meta::store::Probe;
@@ -180,7 +181,7 @@ impl Leader {
             && visitor.need == Operation::Write
             && let Ok(pool) = query::pool_or_default(view, pool)
         {
-            let total = self.cluster.grantable_bytes(&pool, &query::servers(view)?);
+            let total = placement::grantable_bytes(&self.cluster, &pool, &query::servers(view)?);
             grantable = Some((pool.name, total));
         }
         let borrowable =
