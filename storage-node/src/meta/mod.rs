@@ -25,8 +25,7 @@ use std::sync::Arc;
 use weft_core::config::ServerConfig;
 use weft_core::net::{self, DataServers, Dialer, Keyring, Listener, http};
 
-use self::raft::integrity::{self, Checkpoints};
-use self::raft::{Node, Peers, survivor};
+use self::raft::{Checkpoints, Node, Peers, integrity, survivor};
 use self::serving::Server;
 pub(crate) use self::state::describe_backup;
 use self::store::Database;

@@ -4,50 +4,19 @@
 //! went another way. And it reads all of its rows against that hash, which finds one that changed on the disk. Each
 //! member judges only itself, so a leader that is wrong cannot have the others replaced.
 
-use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tokio::time::sleep;
 use weft_core::proto::StateHash;
 
 use super::Node;
 use crate::error::{Error, Result, blocking};
-use crate::meta::state::{Source, query, summary};
 
-/// Members apply entries in different batches, and all end one at these indexes.
-const CHECKPOINT_EVERY: u64 = 1024;
-const CHECKPOINTS_KEPT: usize = 8;
 const COMPARE_EVERY: Duration = Duration::from_secs(5);
 const SCAN_EVERY: Duration = Duration::from_secs(24 * 3600);
 /// A scan rests this many times as long as it works, so that it takes 1% of a core.
 const SCAN_REST: u32 = 99;
-
-#[derive(Default)]
-pub struct Checkpoints(Mutex<VecDeque<StateHash>>);
-
-fn state_hash(view: &impl Source) -> Result<Option<StateHash>> {
-    Ok(query::applied(view)?.last.zip(summary::hash(view)?).map(|(last, hash)| StateHash { index: last.index, hash }))
-}
-
-impl Checkpoints {
-    pub(super) fn is_due(index: u64) -> bool {
-        index.is_multiple_of(CHECKPOINT_EVERY)
-    }
-
-    pub(super) fn record(&self, view: &impl Source) -> Result<()> {
-        let (latest, mut kept) = (state_hash(view)?, self.0.lock());
-        latest.into_iter().for_each(|latest| kept.push_front(latest));
-        kept.truncate(CHECKPOINTS_KEPT);
-        Ok(())
-    }
-
-    /// The view's own hash, for a file system at rest, and the last checkpoints, for a busy one.
-    pub fn with_latest(&self, view: &impl Source) -> Result<Vec<StateHash>> {
-        Ok(state_hash(view)?.into_iter().chain(self.0.lock().iter().copied()).collect())
-    }
-}
 
 /// Whether two members had different states at some index.
 pub fn differ(one: &[StateHash], other: &[StateHash]) -> bool {

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{Code, Command, Reply};
 
-use super::integrity::Checkpoints;
+use super::checkpoints::Checkpoints;
 use super::recent::RecentRows;
 use super::snapshot::{SnapshotData, Spool};
 use super::{Types, convert, on_disk};

@@ -2,6 +2,7 @@
 //! reads the state and proposes commands.
 
 pub mod backup;
+mod checkpoints;
 mod convert;
 pub mod integrity;
 mod log;
@@ -21,6 +22,7 @@ mod writer;
 
 use std::sync::Arc;
 
+pub use checkpoints::Checkpoints;
 pub use network::Peers;
 pub use node::{Node, not_leader};
 use openraft::{Config, SnapshotPolicy};
@@ -37,12 +39,7 @@ pub type Raft = openraft::Raft<Types, machine::StateMachine>;
 
 pub const ELECTION_TIMEOUT_MAX_MS: u64 = 1500;
 
-pub async fn start(
-    id: u64,
-    database: Arc<Database>,
-    peers: Arc<Peers>,
-    hashes: Arc<integrity::Checkpoints>,
-) -> Result<Raft> {
+pub async fn start(id: u64, database: Arc<Database>, peers: Arc<Peers>, hashes: Arc<Checkpoints>) -> Result<Raft> {
     let config = Config {
         cluster_name: "weft".into(),
         // openraft's defaults start elections whenever a node is busy.

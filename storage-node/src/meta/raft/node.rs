@@ -12,7 +12,7 @@ use weft_core::proto::command::Kind;
 use weft_core::proto::{Command, Empty, Identity, Member, Reply};
 use weft_core::{Code, Failure, Result};
 
-use super::integrity::Checkpoints;
+use super::checkpoints::Checkpoints;
 use super::{ELECTION_TIMEOUT_MAX_MS, Peers, Raft, Types};
 use crate::error::{self, blocking};
 use crate::meta::state::query;
