@@ -2,13 +2,11 @@
 //! the checks that notice when any of them has lost something.
 
 mod database;
-mod frozen;
 mod journal;
 mod probe;
 mod quarantine;
 mod set_aside;
 mod watermark;
 
-pub use database::Database;
-pub use frozen::Frozen;
+pub use database::{Database, Frozen};
 pub use probe::Probe;

@@ -6,7 +6,7 @@ use rocksdb::{ReadOptions, ReadTier};
 use weft_core::Failure;
 use weft_core::ids::InodeId;
 
-use super::frozen::Frozen;
+use super::database::Frozen;
 use crate::error::{Error, Result};
 use crate::meta::state::{Pair, Source, inode_of};
 
