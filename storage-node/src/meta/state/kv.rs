@@ -1,17 +1,27 @@
-//! Typed keys over an ordered byte store, and transactions on top of one.
+//! Typed keys over an ordered byte store.
+//!
+//! The state machine knows its store only as a [`Source`], so the same code runs on RocksDB, on a transaction and on a
+//! map in a test. It never writes to one: it yields [`Changes`], which can be laid over any source until they are
+//! stored.
+//!
+//! A [`Key`] has in its type the record that it leads to and the parts that it still lacks, so a part of the wrong
+//! type, or a read of the wrong record, does not compile. A value starts with a format byte, which tells a newer
+//! release's record from a damaged one.
+//!
+//! This module knows no table. [`keys`](super::keys) lists them, [`layers`](super::layers) finds the rows of snapshots
+//! and clones, and [`view`](super::view) reads and writes records through both.
 
 use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::ops::Bound;
 
 use prost::Message;
+use weft_core::ids::VolumeId;
 
-use super::layers;
 use super::records::Record;
 use crate::error::{Error, Result};
 
 const FORMAT: u8 = 1;
-const PAGE_ROWS: usize = 512;
 /// Above every key, whose ninth byte is a letter.
 pub const LAST_KEY: [u8; 9] = [u8::MAX; 9];
 const PAGE_BYTES: usize = 1 << 20;
@@ -33,7 +43,7 @@ pub fn decode<T: Message + Default>(value: &[u8]) -> Result<T> {
     }
 }
 
-fn stored<T>() -> String {
+pub(super) fn stored<T>() -> String {
     format!("a stored {}", std::any::type_name::<T>().rsplit("::").next().unwrap_or_default())
 }
 
@@ -75,7 +85,7 @@ impl<T, Parts> Key<T, Parts> {
     }
 
     /// The first key that does not start with this one. There is one, as no table's byte is 0xff.
-    fn upper_bound(&self) -> Vec<u8> {
+    pub fn upper_bound(&self) -> Vec<u8> {
         let mut bound = self.bytes.clone();
         while let Some(last) = bound.pop() {
             if last < u8::MAX {
@@ -87,30 +97,6 @@ impl<T, Parts> Key<T, Parts> {
     }
 }
 
-/// A result of a scan.
-pub(super) struct Row<T> {
-    /// The key after the scanned prefix.
-    pub rest: Vec<u8>,
-    pub value: T,
-}
-
-impl<T> Row<T> {
-    /// The nth number of `rest`.
-    pub fn number(&self, nth: usize) -> u64 {
-        self.rest.get(nth * 8..).and_then(<[u8]>::first_chunk).copied().map_or(0, u64::from_be_bytes)
-    }
-
-    /// What follows the first `numbers` numbers of `rest`.
-    pub fn name(&self, numbers: usize) -> &[u8] {
-        self.rest.get(numbers * 8..).unwrap_or_default()
-    }
-
-    /// Where a scan goes on after this row.
-    pub fn successor(&self) -> Vec<u8> {
-        successor(&self.rest)
-    }
-}
-
 pub type Pair = (Vec<u8>, Vec<u8>);
 
 /// A consistent, ordered set of keys and values.
@@ -119,8 +105,9 @@ pub trait Source {
     /// The first `limit` pairs from `start` up to, and without, `end`.
     fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>>;
 
-    /// Is told of each row that a scan of a clone or a snapshot passes over, and may end the scan.
-    fn pass(&self, _layer: layers::Layer) -> Result<()> {
+    /// Is told of each row that a scan of a clone or a snapshot passes over, and may end the scan. The
+    /// snapshot is zero for the present.
+    fn pass(&self, _volume: VolumeId, _snapshot: u64) -> Result<()> {
         Ok(())
     }
 
@@ -174,149 +161,8 @@ impl Page {
     }
 }
 
-fn rows<T: Record>(pairs: Vec<Pair>, prefix_length: usize) -> Result<Vec<Row<T>>> {
-    let row = |(mut key, value): Pair| Ok(Row { rest: key.split_off(prefix_length), value: decode_record(&value)? });
-    pairs.into_iter().map(row).collect()
-}
-
-/// Typed reads. Those of a snapshot or a clone go through its [`layers`].
-pub(super) trait View: Source {
-    fn get<T: Record>(&self, key: &Key<T>) -> Result<Option<T>> {
-        layers::read(self, &key.bytes)?.map(|value| decode_record(&value)).transpose()
-    }
-
-    /// A record that another one refers to.
-    fn require<T: Record>(&self, key: &Key<T>) -> Result<T> {
-        self.get(key)?.ok_or_else(|| Error::Corrupt(format!("{} is missing at {:02x?}", stored::<T>(), key.bytes)))
-    }
-
-    /// The first `limit` rows under `prefix` whose rest is at least `from`.
-    fn scan<T: Record, P>(&self, prefix: &Key<T, P>, from: &[u8], limit: usize) -> Result<Vec<Row<T>>> {
-        let start = [&prefix.bytes, from].concat();
-        rows(layers::read_range(self, &start, &prefix.upper_bound(), limit)?, prefix.bytes.len())
-    }
-
-    /// Like `scan`, from one number up to another. A scan that is told where to stop passes no deleted rows beyond.
-    fn scan_between<T: Record>(
-        &self,
-        prefix: &Key<T, (u64, ())>,
-        from: u64,
-        to: u64,
-        limit: usize,
-    ) -> Result<Vec<Row<T>>> {
-        self.scan_range(prefix, &from.to_be_bytes(), &to.to_be_bytes(), limit)
-    }
-
-    fn scan_range<T: Record, P>(
-        &self,
-        prefix: &Key<T, P>,
-        from: &[u8],
-        to: &[u8],
-        limit: usize,
-    ) -> Result<Vec<Row<T>>> {
-        let key = |rest: &[u8]| [&prefix.bytes, rest].concat();
-        rows(layers::read_range(self, &key(from), &key(to), limit)?, prefix.bytes.len())
-    }
-
-    fn first<T: Record, P>(&self, prefix: &Key<T, P>) -> Result<Option<Row<T>>> {
-        Ok(self.scan(prefix, &[], 1)?.pop())
-    }
-
-    /// Every row under a prefix whose size is bounded.
-    fn all<T: Record, P>(&self, prefix: &Key<T, P>) -> Result<Vec<Row<T>>> {
-        self.scan(prefix, &[], usize::MAX)
-    }
-
-    fn values<T: Record, P>(&self, prefix: &Key<T, P>) -> Result<Vec<T>> {
-        Ok(self.all(prefix)?.into_iter().map(|row| row.value).collect())
-    }
-
-    /// Visits every row under a prefix of any size, a page at a time.
-    fn each<T: Record, P>(&self, prefix: &Key<T, P>, mut visit: impl FnMut(Row<T>) -> Result<()>) -> Result<()> {
-        let mut from = Vec::new();
-        loop {
-            let rows = self.scan(prefix, &from, PAGE_ROWS)?;
-            let next = rows.last().filter(|_| rows.len() == PAGE_ROWS).map(Row::successor);
-            rows.into_iter().try_for_each(&mut visit)?;
-            let Some(next) = next else { return Ok(()) };
-            from = next;
-        }
-    }
-}
-
-impl<S: Source + ?Sized> View for S {}
-
 /// New values by key; `None` deletes.
 pub type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
-
-/// Changes that are visible to their own reads, and to nobody else yet.
-pub struct Txn<'a> {
-    base: &'a dyn Source,
-    changes: Changes,
-}
-
-impl<'a> Txn<'a> {
-    pub fn new(base: &'a dyn Source) -> Self {
-        Self { base, changes: Changes::new() }
-    }
-
-    /// The state without these changes.
-    pub(super) fn before(&self) -> &dyn Source {
-        self.base
-    }
-
-    pub(super) fn put<T: Record>(&mut self, key: &Key<T>, value: &T) {
-        debug_assert!(value.is_whole(), "{} lacks a part", stored::<T>());
-        self.changes.insert(key.bytes.clone(), Some(encode(value)));
-    }
-
-    pub(super) fn delete<T>(&mut self, key: &Key<T>) {
-        self.set(key.bytes.clone(), layers::deletion(&key.bytes));
-    }
-
-    /// Stores exactly this, also in a clone.
-    pub(super) fn set(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {
-        self.changes.insert(key, value);
-    }
-
-    pub(super) fn changed_keys(&self, prefix: &[u8]) -> impl Iterator<Item = &Vec<u8>> {
-        self.changes.range(prefix.to_vec()..).map(|(key, _)| key).take_while(|key| key.starts_with(prefix))
-    }
-
-    pub(super) fn delete_all<T, P>(&mut self, prefix: &Key<T, P>) -> Result<()> {
-        for (key, _) in layers::read_range(self, &prefix.bytes, &prefix.upper_bound(), usize::MAX)? {
-            let deletion = layers::deletion(&key);
-            self.set(key, deletion);
-        }
-        Ok(())
-    }
-
-    pub fn absorb(&mut self, changes: Changes) {
-        self.changes.extend(changes);
-    }
-
-    pub fn into_changes(self) -> Changes {
-        self.changes
-    }
-}
-
-impl Source for Txn<'_> {
-    fn read(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.changes.get(key).map_or_else(|| self.base.read(key), |change| Ok(change.clone()))
-    }
-
-    fn read_range(&self, start: &[u8], end: &[u8], limit: usize) -> Result<Vec<Pair>> {
-        range_with_changes(&self.changes, start, end, limit, |start, limit| self.base.read_range(start, end, limit))
-    }
-
-    fn read_page(&self, start: &[u8]) -> Result<Page> {
-        self.base.read_page(start)?.after(start, &self.changes)
-    }
-
-    fn pass(&self, layer: layers::Layer) -> Result<()> {
-        self.base.pass(layer)
-    }
-}
 
 /// The first `limit` pairs of a range after `changes`. `read_base` gives those from before them, from any key on.
 ///
@@ -364,6 +210,7 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::meta::state::Txn;
     use crate::meta::state::tests::{Rows, seeded};
 
     proptest! {

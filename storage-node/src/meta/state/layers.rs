@@ -16,8 +16,9 @@ use weft_core::Code;
 use weft_core::ids::{InodeId, VolumeId};
 use weft_core::proto::{Extent, KeptRow};
 
-use super::kv::{decode_record, successor};
-use super::{Pair, Source, View, keys};
+use super::keys;
+use super::kv::{Key, Pair, Source, decode_record, successor};
+use super::records::Record;
 use crate::error::{Error, Result};
 
 /// No record starts with this format byte.
@@ -45,14 +46,19 @@ impl Layer {
         if !id.is_snapshot() {
             return Ok(Self::present(id));
         }
-        let volume = view.get(&keys::snapshot_volumes().with(id))?.ok_or(Code::Stale)?;
+        let volume = record(view, &keys::snapshot_volumes().with(id))?.ok_or(Code::Stale)?;
         Ok(Self { volume: VolumeId(volume.value), snapshot: id.0 })
     }
 }
 
+/// From a table that has no layers.
+fn record<S: Source + ?Sized, T: Record>(view: &S, key: &Key<T>) -> Result<Option<T>> {
+    view.read(key.as_bytes())?.map(|value| decode_record(&value)).transpose()
+}
+
 /// The layer under a volume, and the first key at which it shows.
 pub(super) fn base<S: Source + ?Sized>(view: &S, volume: VolumeId) -> Result<Option<(Layer, Vec<u8>)>> {
-    let lineage = if volume.is_clone() { view.get(&keys::lineages().with(volume))? } else { None };
+    let lineage = if volume.is_clone() { record(view, &keys::lineages().with(volume))? } else { None };
     Ok(lineage
         .filter(|it| it.base_snapshot != 0)
         .map(|it| (Layer { volume: VolumeId(it.base_volume), snapshot: it.base_snapshot }, it.copied_below.to_vec())))
@@ -101,7 +107,10 @@ pub(super) fn inherited<S: Source + ?Sized>(view: &S, volume: VolumeId, row: &[u
 
 /// What the row was at the layer's snapshot, if it has changed since.
 pub(super) fn kept_since<S: Source + ?Sized>(view: &S, layer: Layer, row: &[u8]) -> Result<Option<KeptRow>> {
-    Ok(view.scan(&keys::kept(layer.volume, row), &layer.snapshot.to_be_bytes(), 1)?.pop().map(|kept| kept.value))
+    let versions = keys::kept(layer.volume, row);
+    let end = versions.upper_bound();
+    let first = view.read_range(versions.with(layer.snapshot).as_bytes(), &end, 1)?.pop();
+    first.map(|(_, value)| decode_record(&value)).transpose()
 }
 
 /// Both keys must be of one table.
@@ -112,7 +121,7 @@ pub(super) fn read_range<S: Source + ?Sized>(view: &S, start: &[u8], end: &[u8],
     let layer = Layer::of(view, id)?;
     let shown = rows(view, layer, from, to, limit)?.filter_map(|found| match found {
         Ok((row, Some(value))) => Some(Ok((keys::in_volume(id, &row), value))),
-        Ok((_, None)) => view.pass(layer).err().map(Err),
+        Ok((_, None)) => view.pass(layer.volume, layer.snapshot).err().map(Err),
         Err(error) => Some(Err(error)),
     });
     shown.take(limit).collect()

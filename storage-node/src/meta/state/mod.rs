@@ -48,6 +48,7 @@ pub mod summary;
 #[cfg(test)]
 pub mod tests;
 mod version_2;
+mod view;
 mod volumes;
 
 use std::collections::BTreeSet;
@@ -55,12 +56,13 @@ use std::ops::Sub;
 
 pub use groups::{MAX_GROUP_BYTES, takes_reservations};
 pub use keys::{group_of, inode_of};
-use kv::View;
-pub use kv::{Changes, LAST_KEY, Page, Pair, Source, Txn, decode, encode, range_with_changes};
+pub use kv::{Changes, LAST_KEY, Page, Pair, Source, decode, encode, range_with_changes};
 pub use locks::conflict;
 pub use recovery::{BackupLoader, describe_backup};
 pub use relocations::relocation;
 use scan_budget::{MAX_PASSED_ROWS, ScanBudget};
+pub use view::Txn;
+use view::View;
 use weft_core::ids::{GroupId, InodeId, SessionId, VolumeId};
 use weft_core::proto::action::Quota;
 use weft_core::proto::command::tidy::Subject;

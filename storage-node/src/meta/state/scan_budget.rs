@@ -6,6 +6,7 @@
 
 use std::cell::Cell;
 
+use weft_core::ids::VolumeId;
 use weft_core::{Code, Failure};
 
 use super::layers::{self, Layer};
@@ -39,18 +40,18 @@ impl Source for ScanBudget<'_> {
         self.base.read_page(start)
     }
 
-    fn pass(&self, layer: Layer) -> Result<()> {
+    fn pass(&self, volume: VolumeId, snapshot: u64) -> Result<()> {
         if self.left.replace(self.left.get().saturating_sub(1)) > 0 {
             return Ok(());
         }
-        if layer.snapshot != 0 {
+        if snapshot != 0 {
             return Err(Failure::new(Code::TooLarge, "too much of this range has changed since the snapshot").into());
         }
         // Without a base, it passes only what this command has removed.
-        if layers::base(self.base, layer.volume)?.is_none() {
+        if layers::base(self.base, volume)?.is_none() {
             return Ok(());
         }
-        self.to_flatten.set(Some(layer));
+        self.to_flatten.set(Some(Layer::present(volume)));
         Err(Failure::unavailable("the clone is getting its own copy of the metadata").into())
     }
 }

@@ -10,8 +10,7 @@ use weft_core::ids::VolumeId;
 use weft_core::proto::{Number, Summary};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::kv::{Changes, Pair, Source, Txn, View};
-use super::{keys, subtract};
+use super::{Changes, Pair, Source, Txn, View, keys, subtract};
 use crate::error::{Error, Result};
 
 /// What some rows add up to.
