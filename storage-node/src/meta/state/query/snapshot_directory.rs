@@ -9,7 +9,7 @@ use weft_core::proto::{
     DirectoryEntry, DirectoryPage, FileKind, Inode, Leased, ROOT_INODE, SNAPSHOTS_DIRECTORY, Timestamp,
 };
 
-use super::{child, files, inode, named_snapshot, snapshots};
+use super::{child, entries, named_snapshot, snapshots};
 use crate::error::Result;
 use crate::meta::state::{Source, View, keys};
 
@@ -81,7 +81,8 @@ pub(super) fn list(view: &impl Source, volume: VolumeId, directory: Inode, after
         }
     } else {
         let (snapshot, own) = locate(view, volume, number)?.ok_or(Code::Stale)?;
-        page = files::list(view, snapshot, inode(view, snapshot, own)?, after)?;
+        let stored = view.get(&keys::inodes(snapshot).with(own))?.ok_or(Code::Stale)?;
+        page = entries::list(view, snapshot, stored, after)?;
         for entry in &mut page.entries {
             entry.inode = entry.inode.take().map(|inode| renumbered(inode, number.serial()));
         }

@@ -1,24 +1,10 @@
-//! Snapshots by name, who descends from whom, and the work that is left.
+//! A volume's snapshots, who descends from whom, and the work that is left.
 
 use weft_core::ids::VolumeId;
 use weft_core::proto::{Job, SnapshotRecord, VolumeRecord};
-use weft_core::{Code, Failure, path};
 
-use super::find_volume;
 use crate::error::Result;
 use crate::meta::state::{Source, View, keys, layers};
-
-/// By VOLUME@NAME.
-pub fn find_snapshot(view: &impl Source, name: &str) -> Result<Option<SnapshotRecord>> {
-    let Some((volume, name)) = name.split_once('@') else { return Ok(None) };
-    find_volume(view, volume)?.map_or(Ok(None), |volume| named_snapshot(view, volume.id(), name.as_bytes()))
-}
-
-pub fn snapshot(view: &impl Source, name: &str) -> Result<SnapshotRecord> {
-    path::split_snapshot(name)?;
-    Ok(find_snapshot(view, name)?
-        .ok_or_else(|| Failure::new(Code::NotFound, format!("there is no snapshot '{name}'")))?)
-}
 
 pub(super) fn named_snapshot(view: &impl Source, volume: VolumeId, name: &[u8]) -> Result<Option<SnapshotRecord>> {
     let id = view.get(&keys::snapshot_names().with(volume).named(name))?;
@@ -41,14 +27,6 @@ pub(in crate::meta::state) fn as_volume(name: String, snapshot: &SnapshotRecord)
 
 pub fn clones(view: &impl Source, snapshot: VolumeId) -> Result<Vec<VolumeId>> {
     Ok(view.all(&keys::clones().with(snapshot))?.iter().map(|row| VolumeId(row.number(0))).collect())
-}
-
-/// Changes whenever what a mount knows of the volume with this name may be of another history.
-pub fn history_start(view: &impl Source, name: &str) -> Result<u64> {
-    let volume = super::volume(view, name)?;
-    // Any other volume has inode numbers of its own, and must get the answer that version 2 gave.
-    let born = if volume.id().is_clone() || volume.id().is_snapshot() { volume.id().number() } else { 0 };
-    Ok(super::cluster(view)?.restored_at.max(volume.rolled_back_at).max(born))
 }
 
 /// The volume, and those whose rows it reads.

@@ -1,18 +1,19 @@
-//! Volumes, their credentials and their sessions.
+//! Volumes and snapshots by the names that clients use, and their credentials and sessions.
 
 use std::collections::HashSet;
 
 use weft_core::ids::{SessionId, VolumeId};
-use weft_core::proto::{Credential, SessionRecord, ValidCredentials, VolumeRecord};
-use weft_core::{Code, Failure};
+use weft_core::proto::{Credential, SessionRecord, SnapshotRecord, ValidCredentials, VolumeRecord};
+use weft_core::{Code, Failure, path};
 
+use super::{as_volume, named_snapshot};
 use crate::error::Result;
 use crate::meta::state::{Source, View, keys};
 
 /// VOLUME@NAME gives a snapshot, in the form of a volume.
 pub fn find_volume(view: &impl Source, name: &str) -> Result<Option<VolumeRecord>> {
     match name.contains('@') {
-        true => Ok(super::find_snapshot(view, name)?.map(|snapshot| super::as_volume(name.into(), &snapshot))),
+        true => Ok(find_snapshot(view, name)?.map(|snapshot| as_volume(name.into(), &snapshot))),
         false => Ok(view.get(&keys::volumes().named(name))?.filter(is_live)),
     }
 }
@@ -29,6 +30,26 @@ pub fn volume(view: &impl Source, name: &str) -> Result<VolumeRecord> {
 pub fn writable_volume(view: &impl Source, name: &str) -> Result<VolumeRecord> {
     let volume = Some(volume(view, name)?).filter(|volume| !volume.id().is_snapshot());
     Ok(volume.ok_or_else(|| Failure::new(Code::ReadOnly, format!("{name} is a snapshot, which cannot change")))?)
+}
+
+/// By VOLUME@NAME.
+pub fn find_snapshot(view: &impl Source, name: &str) -> Result<Option<SnapshotRecord>> {
+    let Some((volume, name)) = name.split_once('@') else { return Ok(None) };
+    find_volume(view, volume)?.map_or(Ok(None), |volume| named_snapshot(view, volume.id(), name.as_bytes()))
+}
+
+pub fn snapshot(view: &impl Source, name: &str) -> Result<SnapshotRecord> {
+    path::split_snapshot(name)?;
+    Ok(find_snapshot(view, name)?
+        .ok_or_else(|| Failure::new(Code::NotFound, format!("there is no snapshot '{name}'")))?)
+}
+
+/// Changes whenever what a mount knows of the volume with this name may be of another history.
+pub fn history_start(view: &impl Source, name: &str) -> Result<u64> {
+    let volume = volume(view, name)?;
+    // Any other volume has inode numbers of its own, and must get the answer that version 2 gave.
+    let born = if volume.id().is_clone() || volume.id().is_snapshot() { volume.id().number() } else { 0 };
+    Ok(super::cluster(view)?.restored_at.max(volume.rolled_back_at).max(born))
 }
 
 pub fn check_not_rolling_back(volume: &VolumeRecord) -> Result<()> {
