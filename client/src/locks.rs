@@ -8,7 +8,8 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{AwaitLockRequest, CancelLock, Lock, SetLock};
 
 use crate::Client;
-use crate::session::{Held, Session};
+use crate::mutations::Held;
+use crate::session::Session;
 
 /// A request in a file's queue. Dropping it takes it out.
 struct Queued {

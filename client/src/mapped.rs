@@ -4,22 +4,18 @@
 //! tried again under a new map.
 
 use std::ops::Range;
-use std::sync::OnceLock;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 use weft_core::limits::CELL_BYTES;
-use weft_core::proto::extent::Source;
 use weft_core::proto::meta_client::MetaClient;
 use weft_core::proto::{Extent, FileMap, GroupLayout, Inode, ReadMapRequest};
 use weft_core::stripe::StripeReader;
 use weft_core::{Code, Failure, Result};
 
 use crate::Client;
-use crate::ranges::RangeCache;
 
 const EXTENTS_AT_ONCE: usize = 16;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -40,36 +36,6 @@ pub(crate) fn check_only_grown(opened: &Inode, map: &FileMap) -> Result<()> {
         return Err(Failure::new(Code::Stale, "the file was overwritten or truncated while it was being read"));
     }
     Ok(())
-}
-
-/// Parts of segments, by group and index. It keeps nothing until it is enabled.
-#[derive(Default)]
-pub(crate) struct DataCache(OnceLock<Mutex<RangeCache<(u64, u32), Bytes>>>);
-
-impl DataCache {
-    pub fn enable(&self, bytes: usize) {
-        self.0.get_or_init(|| Mutex::new(RangeCache::new(bytes)));
-    }
-
-    /// The leading bytes of an extent that are at hand, and the rest of it.
-    pub fn find(&self, extent: &Extent) -> (Vec<Bytes>, Option<Extent>) {
-        if let Some(Source::Inline(bytes)) = &extent.source {
-            return (vec![bytes.clone()], None);
-        }
-        let Some(((segment, offset), cache)) = extent.stored().zip(self.0.get()) else {
-            return (Vec::new(), Some(extent.clone()));
-        };
-        let (start, mut cache, mut pieces) = (u64::from(offset), cache.lock(), Vec::new());
-        let (mut position, end) = (start, start + u64::from(extent.length));
-        while position < end
-            && let Some((range, bytes)) = cache.get((segment.group, segment.index), position)
-        {
-            let stop = end.min(range.end);
-            pieces.push(bytes.slice((position - range.start) as usize..(stop - range.start) as usize));
-            position = stop;
-        }
-        (pieces, extent.clip(extent.offset + (position - start), u64::MAX))
-    }
 }
 
 /// The bytes of a range, with what `read` gives for each extent and zeros between them.
@@ -113,7 +79,7 @@ impl Client {
     pub(crate) async fn read_mapped(&self, map: &FileMap, range: Range<u64>) -> Result<Vec<Bytes>> {
         let read = |extent| async move {
             let (mut pieces, rest) = self.shared.data.find(&extent);
-            if self.shared.data.0.get().is_some() {
+            if self.shared.data.is_enabled() {
                 self.shared
                     .traffic
                     .count(if rest.is_none() { |it| &mut it.cache_hits } else { |it| &mut it.cache_misses }, 1);
@@ -131,7 +97,7 @@ impl Client {
 
     /// With a cache it reads whole cells, since that is what the servers send anyway.
     async fn fetch(&self, extent: &Extent, groups: &[GroupLayout]) -> Result<Vec<Bytes>> {
-        let Some(((segment, offset), cache)) = extent.stored().zip(self.shared.data.0.get()) else {
+        let Some((segment, offset)) = extent.stored().filter(|_| self.shared.data.is_enabled()) else {
             return self.read_extent(extent, groups).await;
         };
         let wanted = offset as usize..(offset + extent.length) as usize;
@@ -145,8 +111,7 @@ impl Client {
             let range = position..position + piece.len();
             let clamp = |at: usize| at.clamp(range.start, range.end) - range.start;
             pieces.push(piece.slice(clamp(wanted.start)..clamp(wanted.end)));
-            let place = range.start as u64..range.end as u64;
-            cache.lock().insert((segment.group, segment.index), place, piece, range.len());
+            self.shared.data.insert(segment, range.start as u64, piece);
             position = range.end;
         }
         Ok(pieces)

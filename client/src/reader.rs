@@ -13,7 +13,7 @@ use weft_core::{Code, Failure, Result};
 
 use crate::Client;
 use crate::mapped::check_only_grown;
-use crate::session::Held;
+use crate::mutations::Held;
 
 const MAX_READS_AHEAD: usize = 32;
 /// How often a path is opened again because its file was replaced at that very moment.

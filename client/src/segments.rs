@@ -1,48 +1,21 @@
 //! Puts bytes on stable storage and commits them, going around servers that fail.
+//!
+//! A segment is whole on its servers before any file names it. So a write that fails leaves nothing to undo: it starts
+//! again in another group, and the leader frees what was never committed.
 
-use std::collections::HashMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::{Instant, sleep, timeout_at};
-use weft_core::limits::{MAX_INLINE_BYTES, MAX_SEGMENT_BYTES};
+use weft_core::limits::MAX_INLINE_BYTES;
 use weft_core::proto::meta_client::MetaClient;
-use weft_core::proto::{Extent, GroupLayout, Headroom, Inode, ReserveRequest, Segment};
+use weft_core::proto::{Extent, Headroom, Inode, Reservation, ReserveRequest, Segment};
 use weft_core::stripe::{WriteFailure, write_stripe};
 use weft_core::{Code, Failure, Result, sized};
 
 use crate::Client;
 
-/// Reservations double up to this, so that a short-lived client wastes few indexes and a busy one few round trips.
-const MAX_RESERVATION: u32 = 32;
-/// Announced for each index at least, so that small segments of changing sizes seldom outgrow a reservation.
-const MIN_BYTES_AN_INDEX: u64 = 64 << 10;
-/// An older reservation may be in a group that was narrowed for an outage that has ended.
-const RESERVATION_LIFETIME: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-
-struct Reserved {
-    group: Arc<GroupLayout>,
-    indexes: std::ops::Range<u32>,
-    size: u32,
-    /// The bytes that the leader was told to expect, and those that have been written.
-    announced: u64,
-    used: u64,
-    made: Instant,
-}
-
-/// The segment ids at hand, by pool.
-#[derive(Default)]
-pub(crate) struct Reservations {
-    pools: tokio::sync::Mutex<HashMap<String, Reserved>>,
-}
-
-impl Reservations {
-    pub async fn drop_group(&self, group: u64) {
-        self.pools.lock().await.retain(|_, reserved| reserved.group.id != group);
-    }
-}
 
 impl Client {
     /// Stores at most a segment's worth of bytes, and has `commit` put their extent, at offset 0, in a file.
@@ -126,7 +99,8 @@ impl Client {
         headroom: Headroom,
         full: &[u64],
     ) -> Result<Segment, WriteFailure> {
-        let (group, index) = self.next_index(pool, bytes.len() as u64, headroom, full).await?;
+        let reserve = move |count, announced| self.ask_for_indexes(pool, count, announced, headroom, full);
+        let (group, index) = self.shared.reservations.next_index(pool, bytes.len() as u64, reserve).await?;
         let written = write_stripe(&self.shared.servers, &group, index, bytes, headroom).await;
         if let Err(WriteFailure { failure, .. }) = &written {
             tracing::debug!(%failure, group = group.id, bytes = bytes.len(), "a segment was not stored");
@@ -135,43 +109,24 @@ impl Client {
         written
     }
 
-    async fn next_index(
+    async fn ask_for_indexes(
         &self,
         pool: &str,
-        length: u64,
+        count: u32,
+        bytes: u64,
         headroom: Headroom,
         full: &[u64],
-    ) -> Result<(Arc<GroupLayout>, u32)> {
-        let mut pools = self.shared.reservations.pools.lock().await;
-        let (mut count, mut expected) = (1, length);
-        if let Some(reserved) = pools.get_mut(pool).filter(|reserved| reserved.made.elapsed() < RESERVATION_LIFETIME) {
-            if reserved.used + length <= reserved.announced
-                && let Some(index) = reserved.indexes.next()
-            {
-                reserved.used += length;
-                return Ok((reserved.group.clone(), index));
-            }
-            count = (reserved.size * 2).min(MAX_RESERVATION);
-            expected += 2 * reserved.used;
-        }
-        let announced = expected.clamp(u64::from(count) * MIN_BYTES_AN_INDEX, u64::from(count * MAX_SEGMENT_BYTES));
+    ) -> Result<Reservation> {
         let request = ReserveRequest {
             volume: self.volume(),
             pool: pool.to_owned(),
             count,
             avoid: self.shared.servers.failed(),
             full: full.to_vec(),
-            bytes: announced,
+            bytes,
             granted: headroom == Headroom::Granted,
         };
         let reserve = |channel| async move { sized!(MetaClient::new(channel)).reserve(request).await };
-        let reservation = self.shared.write_window.timing(self.shared.link.attempt(reserve)).await?;
-        let group = Arc::new(reservation.group.unwrap_or_default());
-        let indexes = reservation.first + 1..reservation.first + reservation.count;
-        pools.insert(
-            pool.to_owned(),
-            Reserved { group: group.clone(), indexes, size: count, announced, used: length, made: Instant::now() },
-        );
-        Ok((group, reservation.first))
+        self.shared.write_window.timing(self.shared.link.attempt(reserve)).await
     }
 }

@@ -5,7 +5,7 @@ use weft_core::Result;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, FileKind, IfExists, Inode, Operation, Place, ROOT_INODE};
 
-use crate::session::Held;
+use crate::mutations::Held;
 use crate::{Attributes, Client};
 
 /// Dropping it, or a crash, frees its bytes.

@@ -5,7 +5,7 @@ use weft_core::Result;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Expect, FileKind, IfExists, Operation, Place, Remove, Rename};
 
-use crate::session::Held;
+use crate::mutations::Held;
 use crate::writer::{publish, splice};
 use crate::{Attributes, Client};
 

@@ -11,7 +11,7 @@ use weft_core::proto::{
 };
 use weft_core::{Code, Failure, Result};
 
-use crate::session::Held;
+use crate::mutations::Held;
 use crate::{Attributes, Client};
 
 /// Small enough that a tiny file costs little, and large enough to tell it from a larger one in one read.
