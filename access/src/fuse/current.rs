@@ -7,18 +7,23 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
-use super::device::Device;
 use super::wire::Header;
 
 const KILL_CHECK_EVERY: Duration = Duration::from_millis(100);
 /// Few programs expect EINTR from a file, so only a call that is stuck gets it.
 const STUCK_AFTER: Duration = Duration::from_secs(1);
 
+/// The right to read the next request.
+pub trait Turn {
+    /// Gives it to another thread. Returns what tells of the interrupt of the request with this number.
+    fn pass(self: Arc<Self>, unique: u64) -> Arc<Notify>;
+}
+
 #[derive(Default)]
 struct Request {
     header: Header,
     /// Set while this thread is the one that reads the device.
-    turn: Option<Arc<Device>>,
+    turn: Option<Arc<dyn Turn>>,
     /// Set once it has passed that turn on, since only then can an interrupt be read.
     interrupt: Option<Arc<Notify>>,
 }
@@ -28,8 +33,8 @@ thread_local! {
 }
 
 /// Serves a request on the thread whose turn it is. Says whether it still has that turn.
-pub fn serve(device: &Arc<Device>, header: Header, serve: impl FnOnce()) -> bool {
-    CURRENT.set(Request { header, turn: Some(device.clone()), interrupt: None });
+pub fn serve(turn: Arc<dyn Turn>, header: Header, serve: impl FnOnce()) -> bool {
+    CURRENT.set(Request { header, turn: Some(turn), interrupt: None });
     serve();
     CURRENT.take().turn.is_some()
 }
@@ -37,8 +42,8 @@ pub fn serve(device: &Arc<Device>, header: Header, serve: impl FnOnce()) -> bool
 /// Lets another thread read the next request. It must come before anything that waits.
 pub fn pass_turn() {
     CURRENT.with_borrow_mut(|request| {
-        if let Some(device) = request.turn.take() {
-            request.interrupt = Some(device.pass_turn(request.header.unique));
+        if let Some(turn) = request.turn.take() {
+            request.interrupt = Some(turn.pass(request.header.unique));
         }
     });
 }

@@ -22,7 +22,7 @@ use tokio::sync::{Notify, watch};
 use weft_core::metrics::MOUNT_REQUEST_DURATION;
 
 use super::admission::Admission;
-use super::current;
+use super::current::{self, Turn};
 use super::nodes::inode_of;
 use super::state::WeftFs;
 use super::wire::{
@@ -98,21 +98,6 @@ impl Device {
         Ok(())
     }
 
-    /// Returns what tells of the request's interrupt.
-    pub fn pass_turn(self: &Arc<Self>, unique: u64) -> Arc<Notify> {
-        let threads = &mut *self.threads.lock();
-        threads.is_turn_taken = false;
-        // A thread must be listening, or an unlock or an interrupt could not reach those that wait.
-        if !self.turn_is_free.notify_one()
-            && threads.idle == 0
-            && threads.count < MAX_THREADS
-            && let Err(error) = self.add_thread(threads)
-        {
-            tracing::warn!(%error, "cannot start another thread");
-        }
-        threads.interrupts.entry(unique).or_default().clone()
-    }
-
     /// False if this thread is one too many.
     fn take_turn(&self, served: u64) -> bool {
         let mut threads = self.threads.lock();
@@ -147,7 +132,7 @@ impl Device {
             let started = Instant::now();
             header = Header::of(&request[..length]);
             self.note_resent(header);
-            has_turn = current::serve(&self, header, || {
+            has_turn = current::serve(self.clone(), header, || {
                 if let Err(error) = self.handle(header, &mut request, length, &mut reply) {
                     // The usual cause is a reply to a request whose process was killed.
                     tracing::debug!(%error, "a request was not answered");
@@ -230,6 +215,22 @@ impl Device {
         let header = reply_header(code, unique, body.iter().map(|piece| piece.borrow().len()).sum());
         let pieces = std::iter::once(&header[..]).chain(body.iter().map(Borrow::borrow));
         (&self.file).write_vectored(&Vec::from_iter(pieces.map(IoSlice::new))).map(drop)
+    }
+}
+
+impl Turn for Device {
+    fn pass(self: Arc<Self>, unique: u64) -> Arc<Notify> {
+        let threads = &mut *self.threads.lock();
+        threads.is_turn_taken = false;
+        // A thread must be listening, or an unlock or an interrupt could not reach those that wait.
+        if !self.turn_is_free.notify_one()
+            && threads.idle == 0
+            && threads.count < MAX_THREADS
+            && let Err(error) = self.add_thread(threads)
+        {
+            tracing::warn!(%error, "cannot start another thread");
+        }
+        threads.interrupts.entry(unique).or_default().clone()
     }
 }
 

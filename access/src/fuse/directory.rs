@@ -16,11 +16,9 @@ use weft_core::{Failure, Result};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::convert::type_bits;
-use super::current;
-use super::state::WeftFs;
 
 /// "." and ".." come first.
-const DOT_ENTRIES: u64 = 2;
+pub const DOT_ENTRIES: u64 = 2;
 const RECENT_PAGES: usize = 128;
 
 fn offset_of(name: &[u8]) -> u64 {
@@ -32,7 +30,7 @@ fn name_in(page: &Listing, offset: u64) -> Option<Box<[u8]>> {
 }
 
 #[derive(Default)]
-struct Cursor {
+pub struct Cursor {
     /// The directory's, when the listing began.
     version: Option<u64>,
     /// It is kept, because the kernel asks again for what did not fit its buffer.
@@ -42,6 +40,7 @@ struct Cursor {
     note: Receipt,
 }
 
+#[derive(Default)]
 struct Open {
     /// As it was when it was opened.
     inode: Option<Inode>,
@@ -78,6 +77,10 @@ impl Directories {
         self.open.lock().values().filter_map(|open| open.inode.as_ref()).find(|inode| inode.number == number).cloned()
     }
 
+    pub fn cursor(&self, handle: u64) -> Arc<Mutex<Cursor>> {
+        self.open.lock().entry(handle).or_default().cursor.clone()
+    }
+
     pub fn release(&self, handle: u64) {
         self.open.lock().remove(&handle);
     }
@@ -104,7 +107,7 @@ impl Directories {
     }
 
     /// The page that has what comes after an offset, and the name at that offset. Offset 0 starts afresh.
-    async fn seek(
+    pub async fn seek(
         &self,
         volume: &Volume,
         directory: u64,
@@ -137,36 +140,37 @@ impl Directories {
     }
 }
 
-impl WeftFs {
-    pub fn read_directory(
-        &self,
-        directory: u64,
-        handle: u64,
+impl Cursor {
+    /// Gives `add` what comes after `offset`, until it is full. `page` and `after` are from [`Directories::seek`].
+    pub fn fill(
+        &mut self,
+        page: &Listing,
+        after: Box<[u8]>,
+        (directory, parent): (u64, u64),
         offset: u64,
         mut add: impl FnMut(DirEntry) -> io::Result<usize>,
     ) -> io::Result<()> {
-        let new = || Open { inode: None, cursor: Arc::default() };
-        let cursor = self.directories.open.lock().entry(handle).or_insert_with(new).cursor.clone();
-        let mut cursor = cursor.try_lock().unwrap_or_else(|| (current::pass_turn(), cursor.lock()).1);
-        let (page, after) = self.run(self.directories.seek(&self.volume, directory, &mut cursor, offset))?;
-        let parent = if offset < DOT_ENTRIES { self.run(self.volume.committed(directory))?.parent } else { 0 };
         let entry = |ino, offset, kind, name| DirEntry { ino, offset, type_: type_bits(kind) >> 12, name };
         let dots = [entry(directory, 1, FileKind::Directory, b"."), entry(parent, 2, FileKind::Directory, b"..")];
-        let version = cursor.version.unwrap_or(u64::MAX);
+        let version = self.version.unwrap_or(u64::MAX);
         let listed = &page.entries[page.entries.partition_point(|entry| entry.name <= after)..];
         let listed = listed
             .iter()
             .filter(|it| it.added <= version)
             .map(|it| entry(it.inode, offset_of(&it.name), it.kind, &it.name));
-        cursor.last_names = vec![after.clone()];
+        self.last_names = vec![after.clone()];
         for entry in dots.into_iter().filter(|dot| dot.offset > offset).chain(listed) {
             if add(entry)? == 0 {
                 break;
             }
-            cursor.last_names.extend((entry.offset > DOT_ENTRIES).then(|| entry.name.into()));
+            self.last_names.extend((entry.offset > DOT_ENTRIES).then(|| entry.name.into()));
         }
-        let note = || [&handle.to_be_bytes()[..], &version.to_be_bytes(), &cursor.last_names.join(&0)].concat();
-        cursor.note = self.volume.note(note);
         Ok(())
+    }
+
+    pub fn leave_note(&mut self, volume: &Volume, handle: u64) {
+        let version = self.version.unwrap_or(u64::MAX);
+        let note = || [&handle.to_be_bytes()[..], &version.to_be_bytes(), &self.last_names.join(&0)].concat();
+        self.note = volume.note(note);
     }
 }

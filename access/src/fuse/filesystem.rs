@@ -15,6 +15,7 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{Allocate, Concatenate, Create, FileKind, IfExists, Link, Operation, Place, Remove, Rename};
 
 use super::convert::{self, errno};
+use super::directory::DOT_ENTRIES;
 use super::nodes::inode_of;
 use super::state::WeftFs;
 use super::wire::TMPFILE;
@@ -44,6 +45,22 @@ impl WeftFs {
 
     fn make(&self, kind: Kind, name: &CStr) -> io::Result<Entry> {
         self.change([kind.into()], None).map(|inode| self.entry(inode, name.to_bytes(), true))
+    }
+
+    fn read_directory(
+        &self,
+        directory: u64,
+        handle: u64,
+        offset: u64,
+        add: impl FnMut(DirEntry) -> io::Result<usize>,
+    ) -> io::Result<()> {
+        let cursor = self.directories.cursor(handle);
+        let mut cursor = cursor.try_lock().unwrap_or_else(|| (current::pass_turn(), cursor.lock()).1);
+        let (page, after) = self.run(self.directories.seek(&self.volume, directory, &mut cursor, offset))?;
+        let parent = if offset < DOT_ENTRIES { self.run(self.volume.committed(directory))?.parent } else { 0 };
+        cursor.fill(&page, after, (directory, parent), offset, add)?;
+        cursor.leave_note(&self.volume, handle);
+        Ok(())
     }
 
     /// Not the library's `read`, which would copy the pieces into one buffer.
