@@ -35,7 +35,8 @@ impl Admission {
         &self,
         filesystem: &WeftFs,
         buffer: &mut MmapMut,
-        (length, bytes): (usize, usize),
+        length: usize,
+        bytes: usize,
     ) -> io::Result<SemaphorePermit<'_>> {
         let cost = if bytes <= SMALL_BYTES { 0 } else { bytes.min(MAX_BYTES_IN_SERVICE) as u32 };
         let stalled_at = *self.last_admitted.lock() + STALLED_AFTER;
@@ -48,7 +49,7 @@ impl Admission {
         let permit = match prompt {
             Some(permit) => permit,
             None if length <= SMALL_BYTES => self.wait(filesystem, cost)?,
-            None => self.wait_on_disk(filesystem, buffer, (length, cost))?,
+            None => self.wait_on_disk(filesystem, buffer, length, cost)?,
         };
         if cost > 0 {
             *self.last_admitted.lock() = Instant::now();
@@ -60,7 +61,8 @@ impl Admission {
         &self,
         filesystem: &WeftFs,
         buffer: &mut MmapMut,
-        (length, cost): (usize, u32),
+        length: usize,
+        cost: u32,
     ) -> io::Result<SemaphorePermit<'_>> {
         let spill = || {
             let mut file = tempfile::tempfile()?;

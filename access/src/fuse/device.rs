@@ -3,7 +3,6 @@
 //! They take turns: one reads, serves what it can at once, and lets the next one read before it waits for anything. So
 //! requests begin in the kernel's order, which a lock that follows a `close` relies on, and most wake no second thread.
 
-use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
@@ -22,12 +21,13 @@ use tokio::sync::{Notify, watch};
 use weft_core::metrics::MOUNT_REQUEST_DURATION;
 
 use super::admission::Admission;
+use super::convert::errno;
 use super::current::{self, Turn};
 use super::nodes::inode_of;
 use super::state::WeftFs;
 use super::wire::{
     BUFFER_BYTES, Header, NODE_OFFSET, NOTIFY_RESEND, OPCODE_OFFSET, REQUEST_HEADER_BYTES, SYNCFS, TMPFILE, negotiate,
-    reply_header, word,
+    reply_header, u64_at,
 };
 
 /// A reply is one `writev`, which takes 1,024 buffers.
@@ -78,7 +78,7 @@ impl Device {
             end: watch::Sender::new(None),
         });
         // Before the first read, or this process's own requests would come twice. A new connection may refuse it.
-        let _ = device.send(NOTIFY_RESEND, 0, &[&[][..]]);
+        let _ = (&device.file).write(&reply_header(NOTIFY_RESEND, 0, 0));
         device.add_thread(&mut device.threads.lock())?;
         Ok(device)
     }
@@ -162,23 +162,23 @@ impl Device {
         let answer = match Opcode::from(header.opcode) {
             Opcode::Interrupt => {
                 let threads = self.threads.lock();
-                threads.interrupts.get(&u64::from_ne_bytes(word(body, 0))).inspect(|signal| signal.notify_one());
+                threads.interrupts.get(&u64_at(body, 0)).inspect(|signal| signal.notify_one());
                 return Ok(());
             }
             Opcode::Init => negotiate(body, filesystem.ownership).map(|terms| vec![terms.into()]).map_err(|refusal| {
                 self.end.send_replace(Some(Err(refusal.to_string())));
-                io::Error::from_raw_os_error(libc::EPROTO)
+                errno(libc::EPROTO)
             }),
             Opcode::Read => {
                 let request: ReadIn = reader(body)?.read_obj()?;
-                let admitted = self.reads.admit(filesystem, buffer, (length, request.size as usize));
+                let admitted = self.reads.admit(filesystem, buffer, length, request.size as usize);
                 let answer = admitted.and_then(|permit| Ok((permit, filesystem.read_pieces(inode, request)?)));
                 if request.size as usize > LARGE_BYTES {
                     current::pass_turn();
                 }
                 return self.answer(header, answer.as_ref().map(|(_, pieces)| &pieces[..]));
             }
-            Opcode::Write => self.writes.admit(filesystem, buffer, (length, length)).and_then(|_permit| {
+            Opcode::Write => self.writes.admit(filesystem, buffer, length, length).and_then(|_permit| {
                 if length > LARGE_BYTES {
                     current::pass_turn();
                 }
@@ -205,15 +205,13 @@ impl Device {
 
     fn answer(&self, header: Header, answer: Result<&[Bytes], &io::Error>) -> io::Result<()> {
         let code = answer.err().map_or(0, |error| -error.raw_os_error().unwrap_or(libc::EIO));
-        self.send(code, header.unique, answer.unwrap_or_default())
-    }
-
-    fn send(&self, code: i32, unique: u64, body: &[impl Borrow<[u8]>]) -> io::Result<()> {
+        let body = answer.unwrap_or_default();
         if body.len() > MAX_REPLY_PIECES {
-            return self.send(code, unique, &[body.concat()] as &[Vec<u8>]);
+            let joined: Vec<u8> = body.concat();
+            return self.answer(header, Ok(&[Bytes::from(joined)][..]));
         }
-        let header = reply_header(code, unique, body.iter().map(|piece| piece.borrow().len()).sum());
-        let pieces = std::iter::once(&header[..]).chain(body.iter().map(Borrow::borrow));
+        let start = reply_header(code, header.unique, body.iter().map(Bytes::len).sum());
+        let pieces = std::iter::once(&start[..]).chain(body.iter().map(|piece| &piece[..]));
         (&self.file).write_vectored(&Vec::from_iter(pieces.map(IoSlice::new))).map(drop)
     }
 }

@@ -61,10 +61,8 @@ impl Directories {
         let open = notes.into_iter().filter_map(|(mut bytes, note)| {
             let (handle, version) = (bytes.try_get_u64().ok()?, bytes.try_get_u64().ok());
             let last_names = bytes.split(|&byte| byte == 0).map(Box::from).collect();
-            Some((
-                handle,
-                Open { inode: None, cursor: Arc::new(Mutex::new(Cursor { version, page: None, last_names, note })) },
-            ))
+            let cursor = Arc::new(Mutex::new(Cursor { version, page: None, last_names, note }));
+            Some((handle, Open { inode: None, cursor }))
         });
         Self { open: Mutex::new(open.collect()), recent: Mutex::default() }
     }

@@ -38,7 +38,7 @@ impl WeftFs {
             mode: self.ownership.new_mode(mode, umask),
             unmasked_mode: Some(mode),
             uid: caller.uid,
-            gid: self.ownership.new_group(caller.gid),
+            gid: self.ownership.group.unwrap_or(caller.gid),
             ..Create::default()
         }
     }
@@ -65,9 +65,9 @@ impl WeftFs {
 
     /// Not the library's `read`, which would copy the pieces into one buffer.
     pub(super) fn read_pieces(&self, inode: u64, ReadIn { fh, offset, size, .. }: ReadIn) -> io::Result<Vec<Bytes>> {
-        match current::header().fills_pages() {
-            true => self.run(self.volume.fill_pages(fh, inode, offset, size)),
-            false => self.run(self.volume.read(fh, offset, size)),
+        match current::header().is_direct {
+            true => self.run(self.volume.read(fh, offset, size)),
+            false => self.run(self.volume.fill_pages(fh, inode, offset, size)),
         }
     }
 
@@ -168,11 +168,8 @@ impl FileSystem for WeftFs {
         device: u32,
         umask: u32,
     ) -> io::Result<Entry> {
-        let create = Create {
-            device: device.into(),
-            ..self.creation(caller, parent, name, convert::kind_of(mode), mode, umask)
-        };
-        self.make(Kind::Create(create), name)
+        let create = self.creation(caller, parent, name, convert::kind_of(mode), mode, umask);
+        self.make(Kind::Create(Create { device: device.into(), ..create }), name)
     }
 
     fn mkdir(&self, caller: &Context, parent: u64, name: &CStr, mode: u32, umask: u32) -> io::Result<Entry> {

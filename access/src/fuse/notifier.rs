@@ -21,7 +21,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio_util::sync::CancellationToken;
 use weft_client::cached::{Kernel, Notice};
 
-use super::wire::{BUFFER_BYTES, Header, NOTIFY_RESEND, notification, reply_header, word};
+use super::wire::{BUFFER_BYTES, Header, NOTIFY_RESEND, notification, reply_header, u32_at, u64_at, word};
 
 pub struct Notifier {
     orders: mpsc::UnboundedSender<(Vec<Notice>, oneshot::Sender<bool>)>,
@@ -94,15 +94,14 @@ pub fn serve(has_successor: bool) -> io::Result<()> {
     let (mut messages, mut header) = (BufReader::new(&socket), [0; 8 + size_of::<usize>()]);
     std::thread::scope(|scope| {
         while messages.read_exact(&mut header).is_ok() {
-            let (number, mut body) =
-                (u64::from_ne_bytes(word(&header, 0)), vec![0; usize::from_ne_bytes(word(&header, 8))]);
+            let (number, mut body) = (u64_at(&header, 0), vec![0; usize::from_ne_bytes(word(&header, 8))]);
             if messages.read_exact(&mut body).is_err() {
                 break;
             }
             let (mut device, mut socket) = (&device, &socket);
             std::thread::Builder::new().spawn_scoped(scope, move || {
                 let (mut rest, mut knew_all) = (&body[..], true);
-                while let Some(one) = rest.split_off(..u32::from_ne_bytes(word(rest, 0)).max(1) as usize) {
+                while let Some(one) = rest.split_off(..u32_at(rest, 0).max(1) as usize) {
                     knew_all &= device.write(one).is_ok();
                 }
                 let _ = socket.write_all(&(number << 1 | u64::from(knew_all)).to_le_bytes());

@@ -16,10 +16,6 @@ pub struct Ownership {
 }
 
 impl Ownership {
-    pub(super) fn new_group(self, of_caller: u32) -> u32 {
-        self.group.unwrap_or(of_caller)
-    }
-
     /// A umask that lets the group read also lets it write. What a program makes private stays so.
     pub(super) fn new_mode(self, asked: u32, umask: u32) -> u32 {
         match self.group {

@@ -32,12 +32,16 @@ const HAS_SYNCFS: u64 = 1 << 44;
 /// Linux has had all of these since 6.9.
 const REQUIRED: u64 = SETXATTR_EXT | DIRECT_IO_ALLOW_MMAP | HAS_RESEND;
 
-#[derive(Debug, thiserror::Error)]
-#[error("this kernel's FUSE is too old: a mount needs that of Linux 6.9 or later")]
-pub struct OldKernel;
-
 pub fn word<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or([0; N])
+}
+
+pub fn u32_at(bytes: &[u8], offset: usize) -> u32 {
+    u32::from_ne_bytes(word(bytes, offset))
+}
+
+pub fn u64_at(bytes: &[u8], offset: usize) -> u64 {
+    u64::from_ne_bytes(word(bytes, offset))
 }
 
 #[derive(Clone, Copy, Default)]
@@ -49,14 +53,14 @@ pub struct Header {
     pub gid: u32,
     pub pid: u32,
     /// For a read: it is a program's own, and does not fill the page cache.
-    is_direct: bool,
+    pub is_direct: bool,
 }
 
 impl Header {
     pub fn of(request: &[u8]) -> Self {
-        let [opcode, uid, gid, pid, read_flags] = [OPCODE_OFFSET, 24, 28, 32, REQUEST_HEADER_BYTES + 20]
-            .map(|offset| u32::from_ne_bytes(word(request, offset)));
-        let [unique, node] = [8, NODE_OFFSET].map(|offset| u64::from_ne_bytes(word(request, offset)));
+        let [opcode, uid, gid, pid, read_flags] =
+            [OPCODE_OFFSET, 24, 28, 32, REQUEST_HEADER_BYTES + 20].map(|offset| u32_at(request, offset));
+        let [unique, node] = [8, NODE_OFFSET].map(|offset| u64_at(request, offset));
         // Only the page cache reads on nobody's behalf.
         let is_direct = read_flags & fuse_backend_rs::abi::fuse_abi::READ_LOCKOWNER != 0;
         Self { opcode, unique, node, uid, gid, pid, is_direct }
@@ -68,10 +72,6 @@ impl Header {
 
     pub fn is_resent(self) -> bool {
         self.unique & RESENT != 0
-    }
-
-    pub fn fills_pages(self) -> bool {
-        !self.is_direct
     }
 
     pub fn has_no_reply(self) -> bool {
@@ -138,11 +138,11 @@ pub fn notification(notice: &Notice) -> Vec<u8> {
 }
 
 /// The reply to FUSE_INIT. It goes by the flags and not by the version, since distributions backport.
-pub fn negotiate(init: &[u8], ownership: Ownership) -> Result<Vec<u8>, OldKernel> {
-    let [low, high] = [12, 16].map(|offset| u32::from_ne_bytes(word(init, offset)));
+pub fn negotiate(init: &[u8], ownership: Ownership) -> Result<Vec<u8>, &'static str> {
+    let [low, high] = [12, 16].map(|offset| u32_at(init, offset));
     let offered = u64::from(high) << 32 | u64::from(low);
     if offered & REQUIRED != REQUIRED {
-        return Err(OldKernel);
+        return Err("this kernel's FUSE is too old: a mount needs that of Linux 6.9 or later");
     }
     let wanted = FsOptions::ASYNC_READ
         | FsOptions::POSIX_LOCKS
@@ -179,12 +179,7 @@ mod tests {
     fn agreed(offered: u64) -> Option<u64> {
         let init = [7, 99, 0, offered as u32, (offered >> 32) as u32].map(u32::to_ne_bytes).concat();
         let reply = negotiate(&init, Ownership { group: None, allows_idmap: false }).ok()?;
-        Some(
-            [(12, 0), (32, 32)]
-                .map(|(at, shift)| u64::from(u32::from_ne_bytes(word(&reply, at))) << shift)
-                .iter()
-                .sum(),
-        )
+        Some([(12, 0), (32, 32)].map(|(at, shift)| u64::from(u32_at(&reply, at)) << shift).iter().sum())
     }
 
     #[test]

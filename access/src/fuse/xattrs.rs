@@ -8,7 +8,7 @@ use weft_core::proto::{ACCESS_ACL, DEFAULT_ACL, Operation, SetAttributes, SetXat
 use weft_core::{Code, Result};
 
 use super::convert::errno;
-use super::wire::{UNKNOWN_CALLER, word};
+use super::wire::{UNKNOWN_CALLER, u32_at};
 
 /// It is not listed, so that copying a tree does not copy the choice of pool.
 const POOL: &[u8] = b"user.weft.pool";
@@ -46,7 +46,7 @@ pub async fn list(volume: &Volume, inode: u64, uid: u32) -> Result<Vec<u8>> {
 
 /// The library knows only an older form of this request: the value's size, two sets of flags, padding, name and value.
 pub fn parse_change(inode: u64, request: &[u8]) -> io::Result<Operation> {
-    let [size, flags, more_flags, padding] = [0, 4, 8, 12].map(|offset| u32::from_ne_bytes(word(request, offset)));
+    let [size, flags, more_flags, padding] = [0, 4, 8, 12].map(|offset| u32_at(request, offset));
     let mut parts = request.get(16..).unwrap_or_default().splitn(2, |&byte| byte == 0);
     let parts = parts.next().zip(parts.next()).filter(|(_, value)| value.len() == size as usize && padding == 0);
     let (name, value) = parts.ok_or_else(|| errno(libc::EINVAL))?;
