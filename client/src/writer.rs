@@ -1,4 +1,8 @@
 //! Writes files: whole from a stream, at their end, or at an offset.
+//!
+//! A whole file or an append becomes visible in one commit. Input of less than a segment goes into that commit
+//! directly. More is first staged in a file without a name, which only the session holds, so a client that dies leaves
+//! nothing behind.
 
 use bytes::{BufMut, Bytes, BytesMut};
 use tokio::io::{AsyncRead, AsyncReadExt};

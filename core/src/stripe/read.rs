@@ -1,4 +1,8 @@
 //! Reads from a stripe: straight from the data shards while they answer well, and by decoding when they do not.
+//!
+//! A read first asks only for the cells that it wants, and leaves out servers that are in doubt. When one fails or is
+//! late, it asks enough other shards to decode those cells, and takes whichever answers suffice first. So a slow server
+//! costs a short wait and not a timeout. Data counts as lost only if no server was silent or refused.
 
 use std::ops::Range;
 use std::time::Duration;

@@ -1,4 +1,8 @@
 //! The repair of one group: mending its damaged shards, and rebuilding the slots of leaving servers elsewhere.
+//!
+//! A new slot is filled beside the old one, and takes its place in one commit. The move is recorded before it begins,
+//! so another leader can go on with it. If no server can take the slot, the group's data is rewritten in narrower
+//! stripes with the same parity.
 
 use std::collections::{BTreeSet, HashMap};
 

@@ -1,4 +1,8 @@
 //! Raft's log and vote, in RocksDB.
+//!
+//! Appends go to a writer of their own, which tells Raft when they are durable. The latest entries also stay in memory,
+//! so that replicating and applying them seldom reads the disk. Any other use of the stored log first waits for the
+//! writer to catch up.
 
 use std::fmt::Debug;
 use std::io;

@@ -1,4 +1,8 @@
 //! A client's mutation on its way through the leader: recall, commit, and new leases for its author.
+//!
+//! Which inodes a mutation changes shows only when it is applied, but their leases must be recalled before that. So the
+//! leader first rehearses it on a transaction that it drops, and recalls what that changed. The command lists those
+//! inodes, and the state machine refuses it if it turns out to change more.
 
 use std::sync::Arc;
 

@@ -1,4 +1,8 @@
 //! File contents, as extents.
+//!
+//! An extent has its bytes inline, or points into a segment. Segments never change, so a write only replaces extents,
+//! and a copy shares the segments of its source. A range without an extent is a hole. [`references`](super::references)
+//! tracks who points into a segment, and [`clearing`](super::clearing) removes many extents at once.
 
 use weft_core::ids::{InodeId, VolumeId};
 use weft_core::limits::{

@@ -1,4 +1,9 @@
 //! Stripe groups and their segments, from reservation to the order to free them.
+//!
+//! A group is a set of slots, one on each of its servers, and hands out the indexes of segments. A segment lives from
+//! its commit until its last reference goes, unless a backup retains it. Sealing ends commits, so whatever was written
+//! and never committed is then known to be dead. Servers free only what a sweep order tells them to, and an order stays
+//! in the state until they report it done.
 
 use std::collections::BTreeSet;
 
