@@ -156,7 +156,7 @@ impl Cursor {
             .iter()
             .filter(|it| it.added <= version)
             .map(|it| entry(it.inode, offset_of(&it.name), it.kind, &it.name));
-        self.last_names = vec![after.clone()];
+        self.last_names = vec![after];
         for entry in dots.into_iter().filter(|dot| dot.offset > offset).chain(listed) {
             if add(entry)? == 0 {
                 break;
