@@ -225,7 +225,29 @@ fn space(evidence: &Evidence, findings: &mut Findings) {
     }
 }
 
+fn is_overdue(age_seconds: u64, interval_seconds: u64) -> bool {
+    age_seconds > interval_seconds.saturating_mul(2).saturating_add(BACKUP_GRACE_SECONDS)
+}
+
 fn backups(evidence: &Evidence, findings: &mut Findings) {
+    metadata_backups(evidence, findings);
+    offsite_backups(evidence, findings);
+}
+
+fn offsite_backups(evidence: &Evidence, findings: &mut Findings) {
+    const ADVICE: &str = "Look for BackupFailed Events, and check that the operator runs and can reach the bucket.";
+    for volume in evidence.volumes.iter().flatten() {
+        let Some(backup) = volume.backup.as_ref().filter(|backup| backup.interval_seconds > 0) else { continue };
+        let (name, age) = (&volume.name, evidence.own.time_ms.saturating_sub(backup.last_ms) / 1000);
+        if backup.last_ms == 0 {
+            findings.warn(format!("volume {name} has no backup in the bucket yet"), ADVICE);
+        } else if is_overdue(age, backup.interval_seconds) {
+            findings.warn(format!("the newest backup of volume {name} is {} old", duration(age)), ADVICE);
+        }
+    }
+}
+
+fn metadata_backups(evidence: &Evidence, findings: &mut Findings) {
     const ADVICE: &str = "Check that the pool is not paused, and that its servers are up and have room.";
     let pools = Vec::from_iter(evidence.pools().filter(|(config, _)| config.backup_interval_seconds > 0));
     if pools.is_empty() {
@@ -233,11 +255,10 @@ fn backups(evidence: &Evidence, findings: &mut Findings) {
         findings.warn("no pool gets backups of the metadata, without which the data is useless", advice);
     }
     for (config @ PoolConfig { name, .. }, _) in pools {
-        let overdue = config.backup_interval_seconds.saturating_mul(2).saturating_add(BACKUP_GRACE_SECONDS);
         let up = evidence.servers_of(config).filter(|(_, state)| state.up);
         match up.filter_map(|(_, state)| state.usage?.backup_age_seconds).min() {
             None => findings.warn(format!("no running server of pool {name} has a backup of the metadata"), ADVICE),
-            Some(age) if age > overdue => {
+            Some(age) if is_overdue(age, config.backup_interval_seconds) => {
                 findings
                     .warn(format!("the newest backup of the metadata in pool {name} is {} old", duration(age)), ADVICE);
             }
@@ -297,7 +318,7 @@ fn kernels(evidence: &Evidence, findings: &mut Findings) {
 #[cfg(test)]
 mod tests {
     use weft_client::Described;
-    use weft_core::proto::{ClusterStatus, ProcessDescription, Usage};
+    use weft_core::proto::{BackupState, ClusterStatus, ProcessDescription, Usage, VolumeStatus};
 
     use super::*;
 
@@ -336,6 +357,26 @@ mod tests {
         assert!(with([-2500, 0, 2500]).is_empty());
         assert_eq!(with([60_000; 3]), ["the clock of this command is 1m00s behind the others"]);
         assert_eq!(with([i64::MIN, 0, i64::MAX]).len(), 2);
+    }
+
+    #[test]
+    fn a_volume_whose_scheduled_backup_is_missing_or_old_is_named() {
+        const HOUR_MS: u64 = 3_600_000;
+        let volume = |(name, last_hour, interval_seconds): (&str, u64, u64)| VolumeStatus {
+            name: name.into(),
+            backup: Some(BackupState { last_ms: last_hour * HOUR_MS, interval_seconds, ..Default::default() }),
+            ..Default::default()
+        };
+        let volumes = [("recent", 8, 3600), ("late", 7, 3600), ("new", 0, 3600), ("unscheduled", 1, 0)];
+        let mut evidence = evidence([]);
+        evidence.own.time_ms = 10 * HOUR_MS;
+        evidence.volumes = Ok(volumes.into_iter().map(volume).collect());
+        let mut found = problems(&evidence, "backups");
+        found.retain(|problem| problem.contains("volume"));
+        assert_eq!(
+            found,
+            ["the newest backup of volume late is 3h00m old", "volume new has no backup in the bucket yet"]
+        );
     }
 
     #[test]
