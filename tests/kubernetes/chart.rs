@@ -73,7 +73,7 @@ fn renders_dashboards_alerts_and_network_policies() {
     let of_kind = |kind: &str| Vec::from_iter(objects.iter().filter(|it| it["kind"] == kind));
     let alerts = documents(include_str!("../../charts/weft/alerts.yaml")).remove(0);
     assert_eq!((&of_kind("PrometheusRule")[0]["spec"], of_kind("PodMonitor").is_empty()), (&alerts, false));
-    assert_eq!(of_kind("ConfigMap").len(), 3);
+    assert_eq!(of_kind("ConfigMap").len(), 4);
     for map in of_kind("ConfigMap") {
         assert_eq!(map["metadata"]["labels"]["grafana_dashboard"], "1");
         let json = text(map["data"].as_object().unwrap().values().next().unwrap());

@@ -38,3 +38,6 @@ panels:
     query: max by (pod, cache) (weft_cache_used_bytes{$own} / weft_cache_capacity_bytes{$own})
     legend: "{{pod}}: {{cache}}"
     unit: percentunit
+  - title: Refused connections
+    query: sum by (pod) (increase(weft_refused_connections_total{$own}[$__rate_interval]))
+    legend: "{{pod}}"

@@ -22,8 +22,16 @@ panels:
     query: topk(20, sum by (volume, claim) (rate(weft_volume_io_bytes_total{$own, operation="write"}[$__rate_interval])))
     legend: "{{claim}} {{volume}}"
     unit: Bps
+  - title: Quota granted to mounts
+    query: topk(20, max by (volume, claim) (weft_volume_granted_bytes{$own}))
+    legend: "{{claim}} {{volume}}"
+    unit: bytes
   - title: Snapshots
     query: topk(20, max by (volume, claim) (weft_volume_snapshots{$own}))
+    legend: "{{claim}} {{volume}}"
+    unit: short
+  - title: Snapshot schedules that have stopped for lack of space
+    query: topk(20, max by (volume, claim) (weft_volume_schedule_stopped{$own}))
     legend: "{{claim}} {{volume}}"
     unit: short
   - title: Volumes that wait for their first backup

@@ -114,6 +114,8 @@ catalog! {
             "The file data in a volume.";
         VOLUME_QUOTA: Gauge "weft_volume_quota_bytes" [volume, claim]
             "The quota of a volume that has one.";
+        VOLUME_GRANTED: Gauge "weft_volume_granted_bytes" [volume, claim]
+            "The quota that is set aside for the writes of a volume's mounts.";
         SNAPSHOTS: Gauge "weft_volume_snapshots" [volume, claim]
             "The snapshots of a volume.";
         SCHEDULE_STOPPED: Gauge "weft_volume_schedule_stopped" [volume, claim]

@@ -56,7 +56,11 @@ fn every_panel_has_data_and_every_process_passes_promtool() {
                 answer["data"]["result"][0]["value"][1].as_str().is_some_and(|value| value != "NaN")
             };
             cluster.ok(&["volume", "resize", "default", "1Gi"]);
+            let up: Value = cluster.json(&["dev", "up"]);
+            let [gateway, authority] = ["endpoint", "caFile"].map(|field| up["s3"][field].as_str().unwrap());
+            let authority = cluster.path(authority);
             Bucket::new().expect(0, cluster, &["create", "default"]);
+            cluster.ok(&["snapshot", "schedule", "default", "--weekly", "1"]);
             let (mount, mut load) = (Mounted::new(cluster, &[]), Load::start(cluster));
             Ledger::store(cluster, "/file", 2, MIB);
             wait_until("the first scrapes", || ask("weft_health == 2"));
@@ -78,7 +82,11 @@ fn every_panel_has_data_and_every_process_passes_promtool() {
                 for panel in yaml(file.unwrap().path())["panels"].as_array().unwrap() {
                     let query = panel["query"].as_str().unwrap().replace("$__rate_interval", "1m");
                     let query = query.replace("$own", r#"namespace="dev",file_system="shared""#);
-                    wait_until(&query, || !mount.read("file-0").is_empty() && ask(&query));
+                    wait_until(&query, || {
+                        // The gateway counts a request that it refuses too.
+                        curl(&["--cacert", authority.to_str().unwrap(), gateway]);
+                        !mount.read("file-0").is_empty() && ask(&query)
+                    });
                 }
             }
             load.finish();

@@ -44,9 +44,8 @@ fn forget_leaders_figures() {
     [&REBUILD_REMAINING, &SCRUB_CHECKED, &SCRUB_FINISHED, &PENDING_MOVES, &POOL_NODE_LOSSES]
         .into_iter()
         .for_each(Gauge::clear);
-    [&GROUPS, &VOLUME_USED, &VOLUME_QUOTA, &SNAPSHOTS, &SCHEDULE_STOPPED, &BACKED_UP, &BACKUP_INTERVAL]
-        .into_iter()
-        .for_each(Gauge::clear);
+    [&GROUPS, &VOLUME_USED, &VOLUME_QUOTA, &VOLUME_GRANTED].into_iter().for_each(Gauge::clear);
+    [&SNAPSHOTS, &SCHEDULE_STOPPED, &BACKED_UP, &BACKUP_INTERVAL].into_iter().for_each(Gauge::clear);
     [&VOLUME_IO, &CACHE_READS].into_iter().for_each(Counter::clear);
     MOVED_BYTES.clear();
 }
@@ -79,6 +78,7 @@ impl Server {
             if volume.quota_bytes > 0 {
                 VOLUME_QUOTA.set([name, claim], volume.quota_bytes);
             }
+            VOLUME_GRANTED.set([name, claim], volume.granted_bytes);
             SNAPSHOTS.set([name, claim], snapshots as u64);
             if let Some(backup) = volume.backup {
                 BACKED_UP.set([name, claim], backup.last_ms / 1000);
