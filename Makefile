@@ -25,7 +25,7 @@ MYPY := $(PYTHON_TOOLS)/mypy --scripts-are-modules --cache-dir=/dev/null --ignor
 # Why the mount tests cannot run on this machine. Empty if they can.
 WHY_NO_MOUNTS := $(shell scripts/test-tools why-no-mounts)
 
-.PHONY: build build-tests run test test-slow chaos sabotage test-fsx test-csi-sanity test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-s3 bench-scale bench-snapshots bench-operator bench-balance bench-network bench-planner release dist rocksdb test-tools mount-test-tools
+.PHONY: build build-tests run test test-slow chaos sabotage test-fsx test-csi-sanity test-kubernetes test-kubernetes-slow lint generated crds bench bench-cluster bench-peers bench-mount bench-footprint bench-s3 bench-scale bench-snapshots bench-operator bench-balance bench-network bench-planner release dist rocksdb test-tools mount-test-tools
 
 build: rocksdb
 	$(CARGO) build --locked --workspace
@@ -100,6 +100,9 @@ bench-peers: release
 
 bench-mount: rocksdb
 	$(CARGO) bench --locked --bench mount
+
+bench-footprint: rocksdb
+	$(CARGO) bench --locked --bench footprint
 
 bench-s3: release
 	scripts/packages test
