@@ -119,7 +119,7 @@ fn a_volume_follows_its_pool_its_modes_and_its_claim_whatever_is_deleted_first()
         require(it["status"]["phase"] == "Released" && it["spec"]["persistentVolumeReclaimPolicy"] == "Retain", it)
     });
     assert!(volumes().contains(&volume));
-    Reader::new(namespace).with_variable("volume", &volume).follow("operations", "patch pv \"$volume\"").unwrap();
+    Reader::new(namespace).with_variable("volume", &volume).follow("operations", "patch pv").unwrap();
     namespace.await_gone(&[stored]);
     assert!(!volumes().contains(&volume));
     file_system.destroy();

@@ -14,7 +14,8 @@ fn a_pool_scales_out_spreads_its_data_and_scales_in() {
     application.shell("writer", "head -c 20000000 /dev/urandom >/data/ballast").unwrap();
     let (sample, first_event) = (file_system.store(CLIENT, "/before-the-scaling", 24), file_system.last_event());
     let restore = Undo(|| drop(file_system.change_spec(POOL, json!({"servers": 4, "rebalance": null}))));
-    file_system.change_spec(POOL, json!({"servers": 5, "rebalance": {"minSize": "1Mi", "threshold": 0.01}})).unwrap();
+    Reader::new(file_system.namespace).follow("operations", "kubectl scale").unwrap();
+    file_system.change_spec(POOL, json!({"rebalance": {"minSize": "1Mi", "threshold": 0.01}})).unwrap();
     file_system.await_story(first_event, "main-data", &["Moved"]);
     application.advance();
 
@@ -57,6 +58,8 @@ fn a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted() {
         require(pods.iter().filter(|pod| pod["metadata"]["annotations"]["rollout"] == "second").count() == 8, "not yet")
     });
     file_system.await_settled(SOON);
+    let printed = Reader::new(namespace).follow("operations", "condition=UpToDate").unwrap();
+    assert!(printed.contains(env!("CARGO_PKG_VERSION")) && printed.contains("ok       versions"), "{printed}");
     application.advance();
     assert_eq!((restarted(), namespace.metadata("pvc", "uid")), (8, disks));
     assert_eq!(file_system.ready_since(), ready_since);

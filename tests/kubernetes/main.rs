@@ -5,6 +5,8 @@
 //! `make test-kubernetes`.
 
 mod authority;
+#[path = "../common/blocks.rs"]
+mod blocks;
 mod chart;
 mod children;
 mod claims;

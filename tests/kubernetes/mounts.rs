@@ -80,8 +80,7 @@ fn delete_pods_on(node: &str, option: &str) {
 
 /// The PersistentVolume and the claim of the manual, under another name and with the handle `team`.
 fn static_volume(namespace: Namespace, name: &str, secret_field: &str) -> Vec<Value> {
-    let manual = include_str!("../../docs/claims.md");
-    let mut objects = documents(manual.split("```").find_map(|block| block.strip_prefix("yaml\n")).unwrap());
+    let mut objects = manual_yaml("claims", "volumeHandle");
     objects.iter_mut().for_each(|object| object["metadata"]["name"] = name.into());
     objects[1]["spec"]["volumeName"] = name.into();
     let (spec, own) = (&mut objects[0]["spec"], json!({"namespace": namespace.0, "name": name}));
@@ -171,7 +170,7 @@ fn mounts_outlive_upgrades_and_the_deletion_of_both_pods_and_a_kill_is_reported(
     assert_eq!(serving_pods(), before);
     application.advance();
 
-    helm_upgrade(&chart, &next, &[]).unwrap();
+    upgrade_by_the_manual(&next).unwrap();
     let second = await_two_pods(&node, &first);
     assert!(pods_on(&node).iter().all(|pod| pod["spec"]["containers"][0]["image"] == next));
     application.advance();

@@ -61,13 +61,17 @@ fn claims_start_from_a_snapshot_or_a_claim_and_a_snapshot_keeps_its_volume() {
     application.start_idle("user");
     application.shell("user", "echo old >/data/file").unwrap();
 
-    let object = |kind, name, spec| json!({"apiVersion": format!("{GROUP}/v1"), "kind": kind, "metadata": {"name": name}, "spec": spec});
-    let snapshot = |name| object("VolumeSnapshot", name, json!({"source": {"persistentVolumeClaimName": "files"}}));
+    let snapshot = |name: &str| {
+        let mut snapshot = manual_yaml("snapshots", "VolumeSnapshotClass").remove(1);
+        snapshot["metadata"]["name"] = name.into();
+        snapshot
+    };
     namespace.apply_all(&[snapshot("own"), snapshot("forged")]).unwrap();
     let uid = namespace.get("volumesnapshot/own")["metadata"]["uid"].take();
     let reference = json!({"namespace": namespace.0, "name": "own", "uid": uid});
     let spec = json!({"driver": "csi.weftfs.io", "deletionPolicy": "Delete", "source": {"volumeHandle": volume}, "volumeSnapshotRef": reference});
     let (mut content, stored) = (object("VolumeSnapshotContent", "weft-test", spec), "volumesnapshotcontent/weft-test");
+    content["apiVersion"] = format!("{GROUP}/v1").into();
     content["metadata"]["finalizers"] =
         json!(["snapshot.storage.kubernetes.io/volumesnapshotcontent-bound-protection"]);
     namespace.apply(&content).unwrap();
@@ -85,7 +89,11 @@ fn claims_start_from_a_snapshot_or_a_claim_and_a_snapshot_keeps_its_volume() {
     );
     assert_eq!(application.shell("user", "echo new >/data/file; cat /data/.snapshots/*/file").unwrap(), "old\n");
 
-    let from_snapshot = |name| json!({"apiGroup": GROUP, "kind": "VolumeSnapshot", "name": name});
+    let from_snapshot = |name: &str| {
+        let mut source = manual_yaml("snapshots", "dataSource").remove(0)["dataSource"].take();
+        source["name"] = name.into();
+        source
+    };
     let from_claim = json!({"kind": "PersistentVolumeClaim", "name": "files"});
     for (name, source) in
         [("restored", from_snapshot("own")), ("cloned", from_claim), ("forged", from_snapshot("forged"))]
@@ -129,22 +137,31 @@ fn a_claim_of_a_destroyed_file_system_is_restored_from_the_bucket() {
     bucket.await_settled(SOON);
     let config = documents(&bucket.shell("shared-meta-0", "weft volume create bucket; weft volume credentials bucket"))
         .remove(0);
-    let keys = json!({
-        "AWS_ACCESS_KEY_ID": config["s3"]["accessKeyId"],
-        "AWS_SECRET_ACCESS_KEY": config["s3"]["secretAccessKey"],
-        "WEFT_BACKUP_KEY": "0123456789abcdef0123456789abcdef",
-        "WEFT_BACKUP_CA": config["tls"]["ca"],
-    });
+    let [access_key, secret_key] = ["accessKeyId", "secretAccessKey"].map(|field| text(&config["s3"][field]));
+    let reader =
+        Reader::new(namespace).with_variable("access_key", &access_key).with_variable("secret_key", &secret_key);
+    reader.follow("backups", "openssl rand").unwrap();
     let endpoint =
         format!("https://shared-s3.{}.svc:{}", site.0, site.get("service/shared-s3")["spec"]["ports"][0]["port"]);
-    let mut manifests = FileSystem::small_manifests(namespace).to_vec();
-    manifests[0]["spec"]["backup"] =
-        json!({"endpoint": endpoint, "bucket": "bucket", "secretName": "backup", "interval": "5s"});
-    manifests.push(json!({"apiVersion": "v1", "kind": "Secret", "metadata": {"name": "backup"}, "stringData": keys}));
-    let variables =
-        String::from_iter(keys.as_object().unwrap().iter().map(|(name, value)| format!("{name}='{}' ", text(value))));
+    // Each call destroys the file system of the one before, with its Secret.
+    let start_with_backups = || {
+        let file_system = FileSystem::start(namespace, &FileSystem::small_manifests(namespace));
+        reader.follow("backups", "create secret").unwrap();
+        namespace.patch("secret/backup", json!({"stringData": {"WEFT_BACKUP_CA": config["tls"]["ca"]}})).unwrap();
+        let mut spec = manual_yaml("backups", "secretName").remove(0);
+        for (field, value) in [("endpoint", endpoint.as_str()), ("bucket", "bucket"), ("interval", "5s")] {
+            spec["backup"][field] = value.into();
+        }
+        file_system.change_spec("filesystem/shared", spec).unwrap();
+        file_system
+    };
+    let variables = format!(
+        "AWS_ACCESS_KEY_ID='{access_key}' AWS_SECRET_ACCESS_KEY='{secret_key}' WEFT_BACKUP_KEY={} WEFT_BACKUP_CA='{}'",
+        reader.read("backup.key").trim(),
+        text(&config["tls"]["ca"])
+    );
 
-    let file_system = FileSystem::start(namespace, &manifests);
+    let file_system = start_with_backups();
     let application = Application::new(&file_system);
     let (team, volume) = (application.namespace, application.volume());
     let digest = file_system.shell("shared-meta-0", &format!("head -c 3000000 /dev/urandom | weft put --volume {volume} - /file; weft cat --volume {volume} /file | md5sum"));
@@ -158,11 +175,11 @@ fn a_claim_of_a_destroyed_file_system_is_restored_from_the_bucket() {
     });
     drop(application);
 
-    let file_system = FileSystem::start(namespace, &manifests);
+    let file_system = start_with_backups();
+    let mut annotations = manual_yaml("backups", "restore-from").remove(0)["metadata"]["annotations"].take();
+    annotations.as_object_mut().unwrap().values_mut().for_each(|name| *name = backup.as_str().into());
     for place in [team, namespace] {
-        add_claim(place, namespace, "files", |claim| {
-            claim["metadata"]["annotations"] = json!({"weftfs.io/restore-from": backup})
-        });
+        add_claim(place, namespace, "files", |claim| claim["metadata"]["annotations"] = annotations.clone());
     }
     let application = Application { namespace: team };
     application.volume();

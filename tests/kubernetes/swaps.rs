@@ -6,7 +6,10 @@ const CLIENT: &str = "shared-meta-0";
 
 fn ask_for_replacement(file_system: &FileSystem, server: &str) -> String {
     let disk = file_system.disk_of(server).unwrap();
-    file_system.namespace.kubectl(&["annotate", "pod", server, "weftfs.io/replace=true"]);
+    Reader::new(file_system.namespace)
+        .with_variable("server", server)
+        .follow("operations", "weftfs.io/replace")
+        .unwrap();
     disk
 }
 

@@ -2,6 +2,8 @@
 
 mod alerts;
 mod balance;
+#[path = "../common/blocks.rs"]
+mod blocks;
 mod certificates;
 mod chaos;
 mod command_line;

@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{
-    FileSystem, Namespace, SOON, attempt, eventually, repository, require, required_variable, run,
+    FileSystem, Namespace, Reader, SOON, attempt, eventually, repository, require, required_variable, run,
     turn::{Needs, Turn, lock},
 };
 
@@ -28,16 +28,40 @@ pub fn documents(yaml: &str) -> Vec<Value> {
     serde_yaml::Deserializer::from_str(yaml).map(|document| Value::deserialize(document).unwrap()).collect()
 }
 
+fn name_and_tag(image: &str) -> (&str, &str) {
+    image.rsplit_once(':').expect("an image must be NAME:TAG")
+}
+
+fn chart_values(image: &str) -> String {
+    let (name, tag) = name_and_tag(image);
+    format!("image.repository={name},image.tag={tag},csi.namespace={}", NODES.0)
+}
+
 /// Installs or upgrades the release, with further arguments for Helm, and waits for its pods.
 pub fn helm_upgrade(chart: &str, image: &str, more: &[&str]) -> Result<String, String> {
-    let (name, tag) = image.rsplit_once(':').expect("an image must be NAME:TAG");
-    let values = format!("image.repository={name},image.tag={tag},csi.namespace={}", NODES.0);
+    let values = chart_values(image);
     let arguments = ["upgrade", RELEASE, chart, "--install", "-n", SYSTEM.0, "--set", &values];
     attempt("helm", &[&arguments, &["--wait", "--timeout=4m"][..], more].concat(), b"")
 }
 
 pub fn install_chart(chart: &str) {
     helm_upgrade(chart, &image(), &[]).unwrap_or_else(|error| panic!("cannot install the chart: {error}"));
+}
+
+/// A release that an earlier run left behind is upgraded instead.
+fn install_by_the_manual() {
+    if attempt("helm", &["status", RELEASE, "-n", SYSTEM.0], b"").is_ok() {
+        return install_chart(&repository("charts/weft"));
+    }
+    let reader = Reader::new(SYSTEM).with_variable("registry", "unused").with_chart_values(&chart_values(&image()));
+    reader.follow("install", "helm install").unwrap_or_else(|error| panic!("cannot install the chart: {error}"));
+}
+
+pub fn upgrade_by_the_manual(image: &str) -> Result<String, String> {
+    let (name, tag) = name_and_tag(image);
+    let reader =
+        Reader::new(SYSTEM).with_variable("version", tag).with_chart_values(&format!("image.repository={name}"));
+    reader.follow("operations", "helm upgrade")
 }
 
 pub fn uninstall() {
@@ -53,7 +77,7 @@ fn with_chart(needs: Needs) -> Turn {
         }
         SYSTEM.create();
         NODES.create_with("privileged");
-        install_chart(&repository("charts/weft"));
+        install_by_the_manual();
         *has_chart = true;
     }
     start_operator();
@@ -90,15 +114,15 @@ pub fn quickstart_alone() -> (Turn, FileSystem) {
     (chart_alone(), healthy_quickstart())
 }
 
-/// It is made by the README's commands. A copy that an earlier run left behind is removed first.
+/// It is made by the manual's commands. A copy that an earlier run left behind is removed first.
 fn healthy_quickstart() -> FileSystem {
     let (file_system, mut exists) = (FileSystem { namespace: QUICKSTART }, lock(&HAS_QUICKSTART));
     if !*exists {
         file_system.destroy();
         QUICKSTART.create();
-        QUICKSTART.kubectl(&["apply", "-f", &repository("examples/quickstart.yaml")]);
-        QUICKSTART.kubectl(&["wait", "--for=condition=Ready", "filesystem/shared", "storagepool/main", "--timeout=2m"]);
+        let printed = Reader::new(QUICKSTART).follow("install", "examples/quickstart.yaml").unwrap();
         *exists = true;
+        assert!(printed.contains("raid5 3+1") && printed.contains("ok       versions"), "{printed}");
         let events = QUICKSTART.events();
         let is_false_alarm = |line: &str| ["TooManyFailures", "RolloutStalled"].iter().any(|it| line.starts_with(it));
         assert!(!events.iter().any(|(_, line)| is_false_alarm(line)), "{events:#?}");

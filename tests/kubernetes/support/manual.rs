@@ -1,18 +1,28 @@
 //! Runs the manual's own commands, so that they stay true.
 
-use super::{Namespace, attempt, repository};
+use serde_json::Value;
 
-/// Somebody at a shell, in a directory of their own that has a copy of `docs`.
+use super::{Namespace, attempt, documents, repository};
+use crate::blocks::block;
+
+/// The documents in the one block of YAML on a page that has `words`.
+pub fn manual_yaml(page: &str, words: &str) -> Vec<Value> {
+    documents(&block(page, "yaml", words))
+}
+
+/// Somebody at a shell, in a directory of their own that has a copy of `charts`, `docs` and `examples`.
 pub struct Reader {
     namespace: Namespace,
     home: tempfile::TempDir,
     variables: String,
+    helm_options: String,
 }
 
 impl Reader {
     pub fn new(namespace: Namespace) -> Self {
-        let reader = Self { namespace, home: tempfile::tempdir().unwrap(), variables: String::new() };
-        reader.run(&format!("cp -r '{}' docs", repository("docs"))).unwrap();
+        let home = tempfile::tempdir().unwrap();
+        let reader = Self { namespace, home, variables: String::new(), helm_options: String::new() };
+        reader.run(&format!("cp -r '{}'/{{charts,docs,examples}} .", repository(""))).unwrap();
         reader
     }
 
@@ -21,21 +31,32 @@ impl Reader {
         self
     }
 
+    /// Chart values that override those of the manual's commands.
+    pub fn with_chart_values(mut self, values: &str) -> Self {
+        self.helm_options += &format!(" --set '{values}'");
+        self
+    }
+
     /// Runs the one block of shell commands on a page that has `words`.
+    #[track_caller]
     pub fn follow(&self, page: &str, words: &str) -> Result<String, String> {
-        let text = std::fs::read_to_string(repository(&format!("docs/{page}.md"))).unwrap();
-        let blocks = text.split("```").filter_map(|block| block.strip_prefix("sh\n"));
-        match Vec::from_iter(blocks.filter(|block| block.contains(words)))[..] {
-            [block] => self.run(block),
-            ref found => panic!("{} blocks of {page}.md have: {words}", found.len()),
-        }
+        self.run(&block(page, "sh", words))
+    }
+
+    /// A file that the commands have written.
+    #[track_caller]
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.home.path().join(name)).unwrap()
     }
 
     fn run(&self, commands: &str) -> Result<String, String> {
+        let Self { namespace: Namespace(namespace), home, variables, helm_options } = self;
         let script = format!(
-            r#"cd "$0"; kubectl() {{ command kubectl -n {} "$@"; }}; {} {commands}"#,
-            self.namespace.0, self.variables
+            r#"cd "$0"
+            kubectl() {{ command kubectl -n {namespace} "$@"; }}
+            helm() {{ command helm "$@" -n {namespace}{helm_options}; }}
+            {variables} {commands}"#
         );
-        attempt("bash", &["-euo", "pipefail", "-c", &script, self.home.path().to_str().unwrap()], b"")
+        attempt("bash", &["-euo", "pipefail", "-c", &script, home.path().to_str().unwrap()], b"")
     }
 }

@@ -20,7 +20,7 @@ use std::{
 pub use application::Application;
 pub use file_system::FileSystem;
 pub use install::*;
-pub use manual::Reader;
+pub use manual::{Reader, manual_yaml};
 pub use namespace::Namespace;
 pub use pods::{assert_confined, is_ready};
 use serde_json::{Value, json};

@@ -6,6 +6,7 @@ use std::io::Write;
 use weft_core::proto::action::{Kind, RollBack};
 
 use super::harness::*;
+use crate::manual::Reader;
 
 #[test]
 fn a_snapshot_has_every_write_that_a_mount_had_accepted() {
@@ -76,6 +77,27 @@ fn users_get_their_files_back_from_a_directory_that_listings_leave_out() {
         cluster.block_on(client.put(&place, &Default::default(), &b"real"[..])).unwrap();
         mount.assert_holds(".snapshots", "real");
         cluster.assert_clean();
+    });
+}
+
+#[test]
+fn the_manual_takes_a_snapshot_clones_it_and_gets_a_file_back() {
+    on_cluster(Spec::mirror(), |cluster| {
+        cluster.ok(&["volume", "create", "team"]);
+        let points = scratch();
+        fs::create_dir(points.join("team")).unwrap();
+        let mount = Mounted::at(cluster, points.join("team"), &["--volume=team"]);
+        fs::create_dir(mount.path("reports")).unwrap();
+        mount.write("reports/q3.ods", "figures");
+
+        let variables = [("mnt", points.to_str().unwrap())];
+        let reader = Reader(cluster, &variables);
+        reader.follow("snapshots", "snapshot create");
+        assert_eq!(cluster.read("reports/q3.ods"), b"figures");
+        fs::remove_file(mount.path("reports/q3.ods")).unwrap();
+        assert_eq!(cluster.ok(&["cat", "--volume=trial", "/reports/q3.ods"]), "figures");
+        assert_eq!(reader.follow("snapshots", "cp -a"), "monday\n");
+        mount.assert_holds("reports/q3.ods", "figures");
     });
 }
 
