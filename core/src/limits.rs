@@ -38,6 +38,9 @@ pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 /// How long a client may go on using its cache without hearing from the leader, and so the longest that it can
 /// hold up another's change.
 pub const LEASE_TIME: Duration = Duration::from_secs(5);
+/// How long before a renewal of leases the lead may last have been confirmed. Raft's heartbeats come more often, so a
+/// recall costs no message to the followers. A new leader waits this much longer for a mount that it has not heard.
+pub const LEASE_SLACK: Duration = Duration::from_millis(400);
 /// The longest that a mount's kernel uses a name or attributes after it was given them.
 pub const KERNEL_SPAN: Duration = Duration::from_millis(1500);
 /// The most that a session is granted in one pool. It is more than a mount buffers.

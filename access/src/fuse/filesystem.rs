@@ -12,7 +12,7 @@ use fuse_backend_rs::abi::fuse_abi::{
 use fuse_backend_rs::api::filesystem::{Context, DirEntry, Entry, FileLock, FileSystem, GetxattrReply, ListxattrReply};
 use weft_client::cached::WriteOptions;
 use weft_core::proto::operation::Kind;
-use weft_core::proto::{Allocate, Concatenate, Create, FileKind, IfExists, Link, Operation, Place, Remove, Rename};
+use weft_core::proto::{Allocate, Concatenate, Create, FileKind, IfExists, Link, Operation, Place, Rename};
 
 use super::convert::{self, errno};
 use super::directory::DOT_ENTRIES;
@@ -177,11 +177,11 @@ impl FileSystem for WeftFs {
     }
 
     fn unlink(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
-        self.run(self.volume.unlink(current::request(), Place::new(parent, name.to_bytes())))
+        self.run(self.volume.remove(current::request(), Place::new(parent, name.to_bytes()), false))
     }
 
     fn rmdir(&self, _: &Context, parent: u64, name: &CStr) -> io::Result<()> {
-        self.change([Kind::Remove(Remove { place: place(parent, name), directory: true }).into()], None).map(drop)
+        self.run(self.volume.remove(current::request(), Place::new(parent, name.to_bytes()), true))
     }
 
     fn rename(&self, caller: &Context, from: u64, old: &CStr, to: u64, new: &CStr, flags: u32) -> io::Result<()> {

@@ -141,7 +141,7 @@ impl Bucket {
                 place: Some(Place::new(directory.number, key.name().as_bytes())),
                 version: occupant.map_or(0, |inode| inode.version),
                 or_access: (!conditions.is_any()).then(|| usual.access()),
-                unheld: false,
+                ..Expect::default()
             });
             let permissions = draft.description.source.clone().into_iter().fold(usual, Permissions::limited_by);
             let first =

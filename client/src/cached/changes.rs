@@ -166,19 +166,19 @@ impl Volume {
     }
 
     /// If it is deferred and then fails, so does the next [`Volume::sync_directory`].
-    pub async fn unlink(&self, request: u64, place: Place) -> Result<()> {
+    pub async fn remove(&self, request: u64, place: Place, directory: bool) -> Result<()> {
         if let Some(outcome) = self.outcome(request, false).await {
             return outcome.map(drop);
         }
-        let unlink = || self.defer(|engine| engine.unlink(request, &place));
-        let mut is_deferred = unlink().await?.is_some();
-        if self.engine(|engine| engine.cache.note_unlink(place.parent, is_deferred)) {
-            self.fetch_listing(place.parent, b"", true).await?;
-            is_deferred = unlink().await?.is_some();
+        let (parent, remove) = (place.parent, Remove { place: Some(place), directory });
+        let defer = || self.defer(|engine| engine.remove(request, &remove));
+        let mut is_deferred = defer().await?.is_some();
+        if self.engine(|engine| engine.cache.note_unlink(parent, is_deferred)) {
+            self.fetch_listing(parent, b"", true).await?;
+            is_deferred = defer().await?.is_some();
         }
         if !is_deferred {
-            self.change(request, vec![Kind::Remove(Remove { place: Some(place), directory: false }).into()], None)
-                .await?;
+            self.change(request, vec![Kind::Remove(remove).into()], None).await?;
         }
         Ok(())
     }

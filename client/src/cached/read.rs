@@ -8,6 +8,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use prost::Message;
 use tokio::time::Instant;
+use weft_core::ids::InodeId;
 use weft_core::proto::{Extent, FileMap, Leased, ReadMapRequest};
 use weft_core::{Code, Result};
 
@@ -154,16 +155,18 @@ impl Volume {
             return Ok(page);
         }
         // Boxed, or every read would copy the large state of a call that few make.
-        let fetch = |offset| Box::pin(self.fetch_map(inode, offset));
+        let fetch = |offset| Box::pin(self.fetch_map(inode, offset, fresh));
         let page = fetch(position / MAP_ALIGNMENT * MAP_ALIGNMENT).await?;
         if position < page.map.end || position >= page.size { Ok(page) } else { fetch(position).await }
     }
 
-    async fn fetch_map(&self, inode: u64, offset: u64) -> Result<Arc<MapPage>> {
-        let (asked, session, neighbours) =
-            self.engine(|it| (it.cache.now(), it.session().unwrap_or(0), it.cache.neighbours_to_fetch(inode)));
-        let request = ReadMapRequest { volume: String::new(), inode, offset, length: u64::MAX, session, neighbours };
-        let mut map = self.inner.servers.read_map(request).await?;
+    async fn fetch_map(&self, inode: u64, offset: u64, fresh: bool) -> Result<Arc<MapPage>> {
+        let neighbours = self.engine(|engine| engine.cache.neighbours_to_fetch(inode));
+        let request = ReadMapRequest { inode, offset, length: u64::MAX, neighbours, ..ReadMapRequest::default() };
+        let ask =
+            |session, leased_in| self.inner.servers.read_map(ReadMapRequest { session, leased_in, ..request.clone() });
+        let (asked, map) = self.ask(!fresh && !InodeId(inode).is_in_snapshots(), ask).await;
+        let mut map = map?;
         if !map.neighbours.is_empty() {
             self.keep_neighbours(&mut map).await;
         }

@@ -22,6 +22,8 @@ use crate::window::Window;
 pub trait Servers: Send + Sync {
     fn timeout(&self) -> Duration;
     fn traffic(&self) -> &TrafficMeter;
+    /// No answer has come from the leader of a later one.
+    fn latest_term(&self) -> u64;
     async fn open_session(&self) -> Result<SessionId>;
     async fn keep_alive(&self, session: u64) -> Result<()>;
     async fn close_session(&self, session: u64);
@@ -66,6 +68,10 @@ impl Servers for Mounted {
 
     fn traffic(&self) -> &TrafficMeter {
         &self.0.shared.traffic
+    }
+
+    fn latest_term(&self) -> u64 {
+        self.0.shared.link.latest_term()
     }
 
     async fn open_session(&self) -> Result<SessionId> {

@@ -7,6 +7,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
@@ -75,6 +76,7 @@ pub struct MetaLink {
     members: Arc<Members>,
     refreshed: Mutex<Instant>,
     leader: Mutex<Option<Leader>>,
+    latest_term: AtomicU64,
     /// One search serves all the calls that wait for it.
     search: tokio::sync::Mutex<()>,
 }
@@ -94,12 +96,18 @@ impl MetaLink {
             members,
             refreshed: Mutex::new(Instant::now()),
             leader: Mutex::default(),
+            latest_term: AtomicU64::new(0),
             search: Default::default(),
         })
     }
 
     pub fn dialer(&self) -> &Dialer {
         &self.members.dialer
+    }
+
+    /// Of all the leaders that it has called. It can come back to a deposed one that does not know of its successor.
+    pub fn latest_term(&self) -> u64 {
+        self.latest_term.load(Ordering::SeqCst)
     }
 
     pub fn members(&self) -> BTreeMap<String, Channel> {
@@ -217,6 +225,7 @@ impl MetaLink {
                 Ok(identity) => {
                     if identity.leads && identity.term >= min_term {
                         let leader = Leader { name, term: identity.term, channel, mutations: Arc::default() };
+                        self.latest_term.fetch_max(leader.term, Ordering::SeqCst);
                         *self.leader.lock() = Some(leader.clone());
                         return Ok(leader);
                     }

@@ -1,9 +1,10 @@
-//! Creations and unlinks that a mount accepts before they are committed.
+//! Creations and removals that a mount accepts before they are committed.
 
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
+use rustix::fs::{Mode, OFlags};
 use weft_core::Code;
 
 use super::harness::*;
@@ -221,8 +222,6 @@ fn a_directory_that_was_listed_is_emptied_without_the_leader_though_another_moun
         names.iter().for_each(|name| cluster.put(&format!("/directory/{name}"), b"bytes"));
         let kept = File::open(other.path("directory").join(&names[9])).unwrap();
         assert_eq!(tree::names(&other.path("directory")).len(), names.len());
-        // Until then the other kernel may have the names, and no unlink can be deferred.
-        std::thread::sleep(weft_core::limits::KERNEL_SPAN);
         assert_eq!(tree::names(&one.path("directory")).len(), names.len());
         let unlink = |name: &String| fs::remove_file(one.path("directory").join(name)).unwrap();
         unlink(&names[0]);
@@ -231,5 +230,53 @@ fn a_directory_that_was_listed_is_emptied_without_the_leader_though_another_moun
         signal(leader, Signal::CONT);
         unlink(&names[9]);
         assert_eq!((tree::names(&other.path("directory")).len(), read_all(&kept).unwrap()), (0, b"bytes".into()));
+    });
+}
+
+#[test]
+fn a_name_that_another_kernel_still_has_is_gone_there_as_soon_as_its_unlink_returns() {
+    on_two_mounts(Spec::mirror(), |cluster, one, other| {
+        let leader = cluster.pid("shared-meta-0") as u32;
+        for round in 0..5 {
+            let (top, names) = (round.to_string(), ["first", "second", "third"]);
+            cluster.ok(&["mkdir", &format!("/{top}")]);
+            names.iter().for_each(|name| cluster.put(&format!("/{top}/{name}"), b"bytes"));
+            // These ask for nothing about the file, so only the name in the kernel answers them.
+            let directory = File::open(other.path(&top)).unwrap();
+            let find = |name| rustix::fs::openat(&directory, name, OFlags::PATH, Mode::empty()).map(drop);
+            assert_eq!(tree::names(&one.path(&top)), names);
+            assert_eq!([find("third"), find("new")], [Ok(()), Err(Errno::NOENT)]);
+            fs::remove_file(one.path(&top).join("first")).unwrap();
+            freeze(leader);
+            fs::remove_file(one.path(&top).join("third")).unwrap();
+            signal(leader, Signal::CONT);
+            let file = open(one.path(&top).join("new"));
+            assert_eq!([find("third"), find("new")], [Err(Errno::NOENT), Ok(())]);
+            sys::close(file).unwrap();
+        }
+    });
+}
+
+#[test]
+fn an_emptied_directory_is_removed_without_the_leader_and_one_with_a_name_is_not() {
+    on_two_mounts(Spec::mirror(), |cluster, one, other| {
+        let leader = cluster.pid("shared-meta-0") as u32;
+        fs::create_dir(one.path("top")).unwrap();
+        make_delegated(&one.path("top/emptied"), ["a", "b"]);
+        make_delegated(&one.path("top/kept"), ["a", "b"]);
+        assert_eq!(one.path("top").metadata().unwrap().nlink(), 4);
+        freeze(leader);
+        ["top/emptied/a", "top/emptied/b", "top/kept/a", "top/kept/b"]
+            .into_iter()
+            .for_each(|name| fs::remove_file(one.path(name)).unwrap());
+        let file = open(one.path("top/kept/new"));
+        fs::remove_dir(one.path("top/emptied")).unwrap();
+        assert_eq!(one.path("top").metadata().unwrap().nlink(), 3);
+        signal(leader, Signal::CONT);
+        assert_eq!(errno(fs::remove_dir(one.path("top/kept"))), Errno::NOTEMPTY);
+        sys::close(file).unwrap();
+        assert_eq!(tree::names(&other.path("top")), ["kept"]);
+        File::open(one.path("top")).unwrap().sync_all().unwrap();
+        cluster.assert_clean();
     });
 }

@@ -13,8 +13,7 @@ use weft_core::ids::InodeId;
 use weft_core::limits::{GRANT_BYTES_A_WRITE, MAX_FILE_BYTES, MAX_SEGMENT_BYTES, MODE_BITS, SET_GROUP_ID, SET_USER_ID};
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{
-    Create, Expect, FileKind, Inode, Operation, Place, ROOT_INODE, Remove, SNAPSHOTS_DIRECTORY, SetAttributes,
-    Timestamp,
+    Create, Expect, FileKind, Inode, Operation, ROOT_INODE, Remove, SNAPSHOTS_DIRECTORY, SetAttributes, Timestamp,
 };
 use weft_core::{Code, Failure, Result};
 
@@ -76,6 +75,11 @@ fn fold(mut inode: Inode, entry: &Entry) -> Option<Inode> {
         (_, Some(Kind::Remove(_))) if entry.inode() == inode.number => return None,
         _ => inode.modified = now,
     }
+    if let Role::Name { counts: Some(counts), .. } = entry.role
+        && inode.is_directory()
+    {
+        (inode.links, inode.entries) = counts;
+    }
     Some(Inode { changed: now, ..inode })
 }
 
@@ -96,7 +100,11 @@ impl Engine {
         let inode = self.committed(number).filter(|_| self.cache.is_valid)?;
         let mut accepted = self.queue.of(number).filter(|entry| entry.is_accepted());
         match inode.is_directory() {
-            true => accepted.next_back().into_iter().try_fold(inode, fold),
+            true => match accepted.next_back() {
+                // Another client may have changed its counts meanwhile.
+                Some(Entry { role: Role::Name { lapses, .. }, .. }) if *lapses != self.lapses => None,
+                last => last.into_iter().try_fold(inode, fold),
+            },
             false => accepted.try_fold(inode, |inode, entry| fold(inode, entry).filter(|_| entry.deferred)),
         }
     }
@@ -198,21 +206,32 @@ impl Engine {
         };
         self.file(number).created = Some(file.clone());
         let operation = Operation { time_ns, ..Kind::Create(Create { number, ..create.clone() }).into() };
-        self.defer(request, Role::Name { exclusive, lapses: self.lapses }, vec![number, place.parent], vec![operation]);
+        let counts = Some((parent.links, parent.entries.map(|count| count + 1)));
+        let role = Role::Name { exclusive, lapses: self.lapses, counts };
+        self.defer(request, role, vec![number, place.parent], vec![operation]);
         Some(file)
     }
 
-    /// Unlinks a file that has one name and is not open. However late that is committed, it removes nothing that
-    /// another client has changed or has opened.
-    pub fn unlink(&mut self, request: u64, place: &Place) -> Option<()> {
+    /// Removes an empty directory, or a file that has one name and is not open. However late that is committed, it
+    /// removes no file that another client has made, changed or opened.
+    pub fn remove(&mut self, request: u64, remove: &Remove) -> Option<()> {
+        let place = remove.place.as_ref()?;
         let number = self.name(place.parent, &place.name)?.filter(|number| !self.files.contains_key(number))?;
-        let file = self.attributes(number).filter(|file| file.kind() == FileKind::Regular && file.links == 1)?;
+        let (file, parent) = (self.attributes(number)?, self.attributes(place.parent)?);
+        let mut expect =
+            Expect { place: Some(place.clone()), version: file.version, unheld: true, ..Expect::default() };
+        match file.kind() {
+            FileKind::Regular if !remove.directory && file.links == 1 => {}
+            // The removals that come before it change its version.
+            FileKind::Directory if remove.directory && file.entries == Some(0) => expect.or_inode = number,
+            _ => return None,
+        }
         let time_ns =
             self.deferral_time(place.parent).and(self.deferral_time(number)).filter(|_| self.can_defer_more())?;
-        let expect = Expect { place: Some(place.clone()), version: file.version, unheld: true, ..Expect::default() };
-        let remove =
-            Operation { time_ns, ..Kind::Remove(Remove { place: Some(place.clone()), directory: false }).into() };
-        let role = Role::Name { exclusive: false, lapses: self.lapses };
+        let links = parent.links.saturating_sub(remove.directory.into());
+        let counts = Some((links, parent.entries.map(|count| count.saturating_sub(1))));
+        let role = Role::Name { exclusive: false, lapses: self.lapses, counts };
+        let remove = Operation { time_ns, ..Kind::Remove(remove.clone()).into() };
         self.defer(request, role, vec![number, place.parent], vec![Kind::Expect(expect).into(), remove]);
         Some(())
     }

@@ -139,6 +139,11 @@ impl Cache {
         Moment(self.clock)
     }
 
+    /// The term of the leases, while they last.
+    pub fn leased_in(&self) -> Option<u64> {
+        self.is_valid.then_some(self.term)
+    }
+
     fn node(&mut self, number: u64) -> Option<&mut Node> {
         self.is_wanted = true;
         self.nodes.get_mut(&number).filter(|_| self.is_valid)

@@ -1,4 +1,8 @@
 //! Sends the queue's entries, and takes in what became of them. Every error after a change was accepted ends here.
+//!
+//! Entries that are ready together travel as one mutation, a *batch*. Its number in the session makes it apply once, so it
+//! can be sent again after any doubt, and the intent log notes it first for a successor process. A refusal of a change
+//! that a program was told had succeeded becomes a loss on its inode, which stays until an fsync(2) has reported it.
 
 use std::time::Duration;
 
@@ -11,6 +15,7 @@ use weft_core::proto::{Extent, FileKind, FileMap, IfExists, Mutation, MutationRe
 use weft_core::{Code, Failure, Result};
 
 use super::cache::{MapPage, Moment, Touched};
+use super::locks::fenced;
 use super::queue::{Answer, Call, Data, Entry, Role, Scope};
 use super::{Action, Engine, Upload};
 use crate::cached::intents::{Change, Intent, Receipt, Sent};
@@ -168,7 +173,7 @@ impl Engine {
                 Some(Code::SessionExpired.into())
             }
             Role::Call(call) if call.insists => None,
-            _ if entry.fences != self.fences => Some(super::files::fenced()),
+            _ if entry.fences != self.fences => Some(fenced()),
             _ if has_no_caller => Some(Code::Interrupted.into()),
             Role::Call(Call { successor: Some(inode), .. }) => self.unreported_loss(*inode),
             _ => None,

@@ -13,7 +13,7 @@ use weft_core::proto::operation::Kind;
 use weft_core::{Code, Failure, Result};
 
 use super::covers::Cover;
-use super::locks::{LockOwner, OwnerId};
+use super::locks::{LockOwner, OwnerId, fenced};
 use super::pages::Pages;
 use super::queue::{Call, Role, Scope};
 use super::{Action, Engine};
@@ -46,6 +46,16 @@ pub struct OpenFile {
     pub pages: Pages,
 }
 
+impl OpenFile {
+    pub fn has_locks(&self) -> bool {
+        self.locks.values().any(|owner| owner.may_hold)
+    }
+
+    pub fn may_have_dirty_pages(&self) -> bool {
+        self.writers > 0 && self.pages.exist()
+    }
+}
+
 pub struct Handle {
     pub state: intents::Handle,
     intent: Receipt,
@@ -59,10 +69,6 @@ pub struct Loss {
     /// Those that were open for writing then, and have not reported it from a sync.
     handles: BTreeSet<u64>,
     intent: Receipt,
-}
-
-pub fn fenced() -> Failure {
-    Failure::new(Code::SessionExpired, "the mount has lost a lock or was restored while the file was open")
 }
 
 impl Engine {

@@ -3,10 +3,9 @@
 use weft_core::proto::lock::Mode;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{CancelLock, Lock, MutationReply, SetLock};
-use weft_core::{Code, Result};
+use weft_core::{Code, Failure, Result};
 
 use super::Engine;
-use super::files::{OpenFile, fenced};
 use super::queue::{Answer, Call};
 use crate::cached::intents::{self, Intent, Receipt};
 
@@ -24,17 +23,15 @@ pub struct LockOwner {
     pub intent: Receipt,
 }
 
-impl OpenFile {
-    pub fn has_locks(&self) -> bool {
-        self.locks.values().any(|owner| owner.may_hold)
-    }
+pub fn fenced() -> Failure {
+    Failure::new(Code::SessionExpired, "the mount has lost a lock or was restored while the file was open")
 }
 
 impl Engine {
     /// Whether reading through the handle relies on a lock. Fails if that was lost.
     pub fn relies_on_locks(&self, handle: u64) -> Result<bool> {
         let Ok(intents::Handle { inode, lost_locks, .. }) = self.handle(handle) else { return Ok(false) };
-        if lost_locks { Err(fenced()) } else { Ok(self.files.get(&inode).is_some_and(OpenFile::has_locks)) }
+        if lost_locks { Err(fenced()) } else { Ok(self.files.get(&inode).is_some_and(|file| file.has_locks())) }
     }
 
     pub(super) fn has_handle(&self, inode: u64, chosen: impl Fn(&intents::Handle) -> bool) -> bool {
@@ -128,7 +125,7 @@ impl Engine {
 
     /// For the end of a session.
     pub(super) fn lose_locks(&mut self) {
-        if self.files.values().any(OpenFile::has_locks) {
+        if self.files.values().any(|file| file.has_locks()) {
             self.fence("the session has expired with its locks");
         }
         self.files.values_mut().for_each(|file| (file.locks, file.cover) = Default::default());

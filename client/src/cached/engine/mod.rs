@@ -25,7 +25,7 @@ use std::time::Duration;
 
 pub use accept::{Acceptance, Patches, WriteOptions};
 use bytes::Bytes;
-pub use cache::{Listed, Listing, MapPage};
+pub use cache::{Listed, Listing, MapPage, Moment};
 pub use pages::PAGE_BYTES;
 pub use queue::{Answer, Call, MAX_PIECES, Scope};
 pub use timeouts::{KERNEL_TIMEOUT, Revocation};

@@ -9,7 +9,6 @@ use weft_core::proto::Inode;
 
 use super::Engine;
 use super::cache::lru;
-use super::files::OpenFile;
 
 pub const PAGE_BYTES: usize = 4096;
 const CLOSED_FILES: usize = 1 << 17;
@@ -62,24 +61,19 @@ impl PageCaches {
 }
 
 impl Pages {
-    fn exist(&self) -> bool {
+    pub fn exist(&self) -> bool {
         self.version.is_some() || self.fills > 0 || self.drops > 0
     }
 
     fn are_stale(&self, version: u64) -> bool {
         self.drops > 0 || self.version.is_some_and(|own| own != version || own == MIXED)
     }
-}
 
-impl OpenFile {
-    pub fn inherit_pages(&mut self) {
-        self.pages.version = Some(MIXED);
+    /// For what an earlier process left in the kernel.
+    pub fn inherit(&mut self, is_writable: bool) {
+        self.version = Some(MIXED);
         // To raise the kernel's size is to store a byte, which must not land in a page that may be dirty.
-        self.pages.size = if self.writers > 0 { u64::MAX } else { 0 };
-    }
-
-    pub fn may_have_dirty_pages(&self) -> bool {
-        self.writers > 0 && self.pages.exist()
+        self.size = if is_writable { u64::MAX } else { 0 };
     }
 }
 
@@ -186,12 +180,13 @@ impl Engine {
 
     /// Says whether what was served should be kept.
     pub fn filled(&mut self, inode: u64, version: u64) -> bool {
-        let Some(OpenFile { pages, writers, .. }) = self.files.get_mut(&inode) else { return false };
+        let Some(file) = self.files.get_mut(&inode) else { return false };
+        let pages = &mut file.pages;
         pages.version = Some(if pages.version.is_none_or(|own| own == version) { version } else { MIXED });
         if !pages.is_doubtful {
             pages.known_version = pages.known_version.max(version);
         }
-        *writers > 0
+        file.writers > 0
     }
 
     /// The kernel has, or has just written back, these bytes from the start of a page on.

@@ -113,10 +113,12 @@ impl Writes {
 }
 
 pub enum Role {
-    /// A deferred creation or unlink. Its inodes are the file and the directory.
+    /// A deferred creation or removal. Its inodes are the file and the directory.
     Name {
         exclusive: bool,
         lapses: u64,
+        /// The directory's counts of links and of names after it. An earlier process leaves none.
+        counts: Option<(u32, Option<u64>)>,
     },
     /// A deferred change of attributes.
     Attributes,
@@ -197,6 +199,8 @@ pub enum Scope {
     /// That, and the deferred names.
     InodeAndNames(u64),
     Names,
+    /// Those of one file, or in one directory.
+    NamesOf(u64),
     Deferred,
     Accepted,
     /// Calls and holds too.
@@ -210,6 +214,7 @@ impl Scope {
             Self::Inode(inode) => entry.is_accepted() && entry.inodes.contains(&inode),
             Self::InodeAndNames(inode) => entry.is_name() || Self::Inode(inode).has(entry),
             Self::Names => entry.is_name(),
+            Self::NamesOf(inode) => entry.is_name() && entry.inodes.contains(&inode),
             Self::Deferred => entry.deferred,
             Self::Accepted => entry.is_accepted(),
             Self::AllOf(inode) => entry.inodes.contains(&inode),

@@ -58,7 +58,7 @@ impl Engine {
         let last_sent = engine.batches.values().flat_map(|batch| &batch.positions).max();
         engine.queue.last_position = entries.keys().next_back().max(last_sent).copied().unwrap_or(0);
         engine.queue.entries = entries.into_values().collect();
-        engine.files.values_mut().for_each(|file| file.inherit_pages());
+        engine.files.values_mut().for_each(|file| file.pages.inherit(file.writers > 0));
         engine.uncover_idle();
         engine.release_orphaned_locks();
         engine
@@ -80,7 +80,7 @@ impl Engine {
         let role = match change.operations.last().and_then(|operation| operation.kind.as_ref()) {
             Some(Kind::SetAttributes(_)) => Role::Attributes,
             // The leases may have lapsed between the two processes.
-            _ => Role::Name { exclusive: change.exclusive, lapses: u64::MAX },
+            _ => Role::Name { exclusive: change.exclusive, lapses: u64::MAX, counts: None },
         };
         let entry = self.new_entry(change.position, role, change.inodes);
         self.record_outcome(change.request, entry.inode());

@@ -1,13 +1,13 @@
 //! What clients ask: sessions, names, leases, locks, and where bytes are.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures::stream::BoxStream;
 use tokio::time::{Instant, timeout_at};
 use tonic::{Request, Status, Streaming};
 use weft_core::ids::{GroupId, InodeId, SessionId};
-use weft_core::limits::LISTEN_TIME;
+use weft_core::limits::{LEASE_SLACK, LISTEN_TIME};
 use weft_core::net::answer_each;
 use weft_core::proto::command::{Kind, RecordShards};
 use weft_core::proto::meta_server::Meta;
@@ -24,7 +24,7 @@ use weft_core::{Code, Failure};
 use super::{Answer, Service, answer, requests, usage};
 use crate::error::{Error, Result};
 use crate::meta::cluster::placement::{self, Purpose};
-use crate::meta::serving::{Caller, Lessor, Visitor};
+use crate::meta::serving::{Caller, Leader, Visitor};
 use crate::meta::state::{Source, conflict, query};
 use crate::meta::store::{Frozen, Probe};
 
@@ -67,15 +67,13 @@ fn reader(caller: Caller, volume: &str, session: u64) -> Visitor {
 }
 
 impl Service {
-    /// A linearizable read that can lease the inodes it finds.
-    async fn read_and_lease<T: Send + 'static>(
-        &self,
-        visitor: Visitor,
-        read: impl Fn(&Probe, &Lessor) -> Result<T> + Send + Sync + 'static,
-    ) -> Answer<T> {
+    /// The leader, for a linearizable read. See `LookupRequest::leased_in`.
+    async fn confirmed_leader(&self, leased_in: u64) -> weft_core::Result<Arc<Leader>> {
         let leader = self.server.leader()?;
-        self.node.confirm_lead().await?;
-        answer(leader.visit(visitor, read).await)
+        if leased_in != leader.leases.term {
+            self.node.confirm_lead().await?;
+        }
+        Ok(leader)
     }
 
     async fn commit(self, caller: Caller, mutation: Mutation) -> weft_core::Result<MutationReply> {
@@ -146,8 +144,8 @@ impl Meta for Service {
             }
         };
         let recalls = leader.leases.watch(&request, volume, until).await;
-        // This proves that nobody else led when the client asked, which is when its leases start.
-        self.node.confirm_lead_since(arrived).await?;
+        // This proves that nobody else led just before the client asked, which is when its leases start.
+        self.node.confirm_lead_since(arrived.checked_sub(LEASE_SLACK).unwrap_or(arrived)).await?;
         self.server.leader()?;
         if self.node.metrics().current_term != leader.leases.term {
             return answer(Err(Code::NotLeader.into()));
@@ -187,7 +185,8 @@ impl Meta for Service {
         let (caller, request) = open(request)?;
         let wants_delegations = request.wants_delegations;
         let visitor = Visitor { wants_delegations, ..reader(caller, &request.volume, request.session) };
-        let read = self.read_and_lease(visitor, move |view, lessor| {
+        let leader = self.confirmed_leader(request.leased_in).await?;
+        let read = leader.visit(visitor, move |view, lessor| {
             let caching = request.session != 0;
             let found = match query::lookup(view, &request) {
                 Err(Error::Failure(failure)) if caching && failure.code() == Code::NotFound => None,
@@ -197,7 +196,7 @@ impl Meta for Service {
             let start = if caching && !request.path.is_empty() { Some(lessor.lease(view, start()?)?) } else { None };
             Ok(LookupReply { found, start })
         });
-        read.await
+        answer(read.await)
     }
 
     async fn read_directory(&self, request: Request<ReadDirectoryRequest>) -> Answer<DirectoryPage> {
@@ -206,14 +205,13 @@ impl Meta for Service {
             wants_delegations: request.wants_delegations,
             ..reader(caller, &request.volume, request.session)
         };
-        let leader = self.server.leader()?;
-        self.node.confirm_lead().await?;
-        answer(leader.list(visitor, request).await)
+        answer(self.confirmed_leader(request.leased_in).await?.list(visitor, request).await)
     }
 
     async fn read_map(&self, request: Request<ReadMapRequest>) -> Answer<FileMap> {
         let (caller, request) = open(request)?;
-        let read = self.read_and_lease(reader(caller, &request.volume, request.session), move |view, lessor| {
+        let leader = self.confirmed_leader(request.leased_in).await?;
+        let read = leader.visit(reader(caller, &request.volume, request.session), move |view, lessor| {
             let leader = lessor.leader;
             let mut map = query::read_map(view, &request, |server| leader.cluster.liveness.is_up(server))?;
             for group in &mut map.groups {
@@ -230,7 +228,7 @@ impl Meta for Service {
             let Leased { inode, lease, .. } = lessor.lease(view, map.inode)?;
             Ok(FileMap { inode, lease, ..map })
         });
-        read.await
+        answer(read.await)
     }
 
     async fn read_xattrs(&self, request: Request<InodeRequest>) -> Answer<Xattrs> {

@@ -106,13 +106,17 @@ impl Leader {
                 Ok((found, Reach { session: *session, volume, inodes: view.inodes(), deferred: *deferred }))
             });
             let (found, reach) = attempt.await?;
-            if leases.outlast_delegations(&reach, moment).await {
-                return Ok(found?);
+            let has_rivals = leases.has_rivals(&reach);
+            let stands = leases.outlast_delegations(&reach, moment).await;
+            if has_rivals || !stands {
+                // The delegate may have deferred or committed more under another leader.
+                self.node.confirm_lead().await?;
+                if self.node.metrics().current_term != leases.term {
+                    return Err(Code::NotLeader.into());
+                }
             }
-            // The delegate may have committed under another leader.
-            self.node.confirm_lead().await?;
-            if self.node.metrics().current_term != leases.term {
-                return Err(Code::NotLeader.into());
+            if stands {
+                return Ok(found?);
             }
         }
         Err(Failure::unavailable("other clients keep taking delegations on these files"))

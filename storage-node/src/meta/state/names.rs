@@ -133,7 +133,11 @@ impl Machine<'_> {
     pub(super) fn expect(&self, volume: &VolumeRecord, session: SessionId, expect: &Expect) -> Result<Inode> {
         let place = given(&expect.place)?;
         let found = self.occupant(volume, place)?.unwrap_or_default();
-        if found.version != expect.version && !self.gives_access(volume, &found, expect.or_access.as_ref())? {
+        let is_same = expect.or_inode != 0 && expect.or_inode == found.number && !self.is_before_version_3();
+        if found.version != expect.version
+            && !is_same
+            && !self.gives_access(volume, &found, expect.or_access.as_ref())?
+        {
             let state = |version| if version == 0 { "absent".into() } else { format!("at version {version}") };
             let (name, is, expected) = (path::display(&place.name), state(found.version), state(expect.version));
             return Err(Failure::conflict(format!("{name} is {is}, not {expected}")).into());

@@ -107,11 +107,19 @@ impl Table {
         Some(order.map_or(expires, |(_, moot_at)| expires.min(moot_at))).filter(|until| *until > Instant::now())
     }
 
+    fn owners_against(&self, reach: &Reach) -> impl Iterator<Item = SessionId> {
+        let owners = reach.inodes.iter().filter_map(|&inode| self.delegations.owner((reach.volume, inode)));
+        owners.filter(|&owner| owner != reach.session)
+    }
+
+    fn inheritors_against(&self, reach: &Reach) -> impl Iterator<Item = SessionId> {
+        let inherited = self.delegations.inherited.iter().filter(|(_, volume)| **volume == reach.volume);
+        inherited.map(|(session, _)| *session).filter(|&session| session != reach.session && !reach.deferred)
+    }
+
     /// Orders the delegations in the way surrendered, and says when to look again if some still hold.
     fn contest(&mut self, reach: &Reach) -> Option<Instant> {
-        let owners =
-            reach.inodes.iter().filter_map(|&inode| self.delegations.owners.get(&(reach.volume, inode)).copied());
-        let mut rivals = Vec::from_iter(owners.filter(|&owner| owner != reach.session));
+        let mut rivals = Vec::from_iter(self.owners_against(reach));
         rivals.dedup();
         for &rival in &rivals {
             self.order_surrender(rival);
@@ -119,10 +127,7 @@ impl Table {
         if !rivals.is_empty() {
             self.delegations.share(reach.inodes.iter().map(|&inode| (reach.volume, inode)));
         }
-        if !reach.deferred {
-            let inherited = self.delegations.inherited.iter().filter(|(_, volume)| **volume == reach.volume);
-            rivals.extend(inherited.map(|(session, _)| *session).filter(|&session| session != reach.session));
-        }
+        rivals.extend(self.inheritors_against(reach));
         rivals.into_iter().filter_map(|rival| self.delegations_hold_until(rival)).min()
     }
 }
@@ -139,6 +144,9 @@ pub struct Reach {
 
 impl Leases {
     /// Makes a lease that `session` was just granted a delegation, if no other session may have one on the inode.
+    ///
+    /// A holder that only lingers is not in the way. Its kernel checks the caller's rights to the directory before it
+    /// uses a name. That needs attributes, for which the delegate must first commit, and so have those names recalled.
     pub fn delegate(&self, session: SessionId, volume: VolumeId, inode: InodeId) -> bool {
         let (key, table) = ((volume, inode), &mut *self.table.lock());
         if !table.holders.contains_key(&session) || table.delegations.is_shared(key) {
@@ -156,9 +164,7 @@ impl Leases {
             return false;
         }
         let may_have = |holder: &Holder| {
-            holder.leases.contains(&inode)
-                || holder.lingers(inode)
-                || holder.outstanding(inode).is_some_and(|moot_at| moot_at > Instant::now())
+            holder.leases.contains(&inode) || holder.outstanding(inode).is_some_and(|moot_at| moot_at > Instant::now())
         };
         let mut having = table.concerned(key).filter(|(_, holder)| may_have(holder)).map(|(other, _)| other).peekable();
         let is_alone = having.peek().is_some() && having.all(|other| other == session);
@@ -217,6 +223,13 @@ impl Leases {
             let _ = timeout_at(until, surrendered).await;
             has_waited = true;
         }
+    }
+
+    /// Whether another session has a delegation on these inodes, even one that has run out here. Its holder may have
+    /// gone on to a later leader.
+    pub fn has_rivals(&self, reach: &Reach) -> bool {
+        let table = self.table.lock();
+        table.owners_against(reach).chain(table.inheritors_against(reach)).next().is_some()
     }
 
     /// Has the session commit what it has deferred, and defer no more.
@@ -296,6 +309,18 @@ mod tests {
         assert_eq!(leases.outlast_delegations(&foreign, before).now_or_never(), Some(false));
         assert_eq!(leases.outlast_delegations(&foreign, leases.now()).now_or_never(), Some(true));
         assert!(!leases.delegate(SessionId(1), VOLUME, InodeId(5)), "it was in somebody's way a moment ago");
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_delegation_that_ran_out_holds_nobody_up_and_still_counts_as_a_rival() {
+        let (granted, inherited) = (with_holder().await, Leases::new(TERM, [(SessionId(1), VOLUME)].into_iter()));
+        assert!(granted.delegate(SessionId(1), VOLUME, InodeId(5)));
+        tokio::time::advance(LEASE_TIME * 2).await;
+        for leases in [&granted, &inherited] {
+            assert_eq!(leases.outlast_delegations(&reach(2, 5), leases.now()).now_or_never(), Some(true));
+            assert_eq!([2, 1].map(|session| leases.has_rivals(&reach(session, 5))), [true, false]);
+        }
+        assert!(!granted.has_rivals(&reach(2, 6)));
     }
 
     #[tokio::test]

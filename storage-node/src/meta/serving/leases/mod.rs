@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 use weft_core::ids::{InodeId, SessionId, VolumeId};
-use weft_core::limits::{KERNEL_SPAN, LEASE_TIME};
+use weft_core::limits::{KERNEL_SPAN, LEASE_SLACK, LEASE_TIME};
 use weft_core::proto::{Place, Recalls, WatchRequest, watch_request};
 
 use self::delegations::Delegations;
@@ -145,7 +145,13 @@ impl Table {
             if let Some(holder) = self.holders.get_mut(&session).filter(|holder| holder.expires > Instant::now())
                 && (holder.recalled.contains_key(&directory) || holder.lingers(directory))
             {
-                let recall = holder.order();
+                let mut recall = holder.order();
+                // A deferred change can wait for this, so it must end whatever the holder is waiting for.
+                if let Some(&until) =
+                    holder.lingering.get(&directory).filter(|_| !holder.recalled.contains_key(&directory))
+                {
+                    recall.moot_at = until;
+                }
                 // A copy, so that the mutation's buffer can go.
                 holder.names.push((Place::new(place.parent, &place.name), recall));
             }
@@ -227,7 +233,7 @@ impl Leases {
             is_closed: false,
         };
         for (session, volume) in inherited {
-            table.holders.insert(session, Holder::new(volume, Instant::now() + LEASE_TIME));
+            table.holders.insert(session, Holder::new(volume, Instant::now() + LEASE_TIME + LEASE_SLACK));
             table.recall_everything(session);
             table.inherit_delegations(session, volume);
         }
@@ -476,6 +482,20 @@ mod tests {
             tokio::time::advance(KERNEL_SPAN / 2).await;
         }
         assert!(change().now_or_never().is_some());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_directory_is_delegated_while_a_holder_lingers_and_a_commit_waits_for_that_no_longer_than_its_kernel() {
+        let (leases, names) = (with_holder().await, [Place::new(5, b"name")]);
+        poll(&leases, 2, 0, 0).await;
+        assert_eq!(leases.grant(SessionId(2), VOLUME, InodeId(5), leases.now()), TERM);
+        assert!(leases.recall(SessionId(2), VOLUME, &[InodeId(5)], &[]).now_or_never().is_none());
+        assert!(!leases.delegate(SessionId(2), VOLUME, InodeId(5)));
+        poll(&leases, 1, TERM, poll(&leases, 1, TERM, 0).await.sequence).await;
+        assert!(leases.delegate(SessionId(2), VOLUME, InodeId(5)));
+        let started = Instant::now();
+        leases.recall(SessionId(2), VOLUME, &[InodeId(5)], &names).await;
+        assert_eq!((started.elapsed(), &poll(&leases, 1, TERM, 0).await.names[..]), (KERNEL_SPAN, &names[..]));
     }
 
     #[tokio::test(start_paused = true)]

@@ -1,14 +1,13 @@
-//! A mount's kernel: its caches and locks for one directory of small files, and its resending of requests.
+//! A mount's kernel: how its calls use the caches, and its resending of requests.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::sync::{RwLock, watch};
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep};
-use weft_client::cached::{Inherited, KERNEL_TIMEOUT, Notice, Volume, WriteOptions};
+use weft_client::cached::{Inherited, KERNEL_TIMEOUT, Volume, WriteOptions};
 use weft_core::proto::lock::Mode;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, IfExists, Inode, Lock, Place, ROOT_INODE, Rename};
@@ -17,57 +16,6 @@ use weft_core::{Code, Result};
 use super::process::{Log, Node, Process};
 
 const PAGE_BYTES: u32 = 4096;
-
-#[derive(Default)]
-struct Cached {
-    size: u64,
-    valid_until: Option<Instant>,
-    /// An answer that was asked for before the last of these is not taken.
-    invalidations: u64,
-    /// It is locked while it is filled.
-    page: Arc<tokio::sync::Mutex<Option<Vec<u8>>>>,
-}
-
-#[derive(Default)]
-pub struct Caches {
-    inodes: Mutex<BTreeMap<u64, Cached>>,
-    names: Mutex<BTreeMap<String, (Option<u64>, Instant)>>,
-    directory_lock: RwLock<()>,
-}
-
-impl Caches {
-    fn with<T>(&self, inode: u64, use_it: impl FnOnce(&mut Cached) -> T) -> T {
-        use_it(self.inodes.lock().entry(inode).or_default())
-    }
-
-    fn invalidate(&self, inode: u64) {
-        self.with(inode, |it| (it.valid_until, it.invalidations) = (None, it.invalidations + 1));
-    }
-
-    async fn drop_page(&self, inode: u64) {
-        *self.with(inode, |it| it.page.clone()).lock().await = None;
-    }
-
-    pub async fn notify(&self, notices: Vec<Notice>) -> bool {
-        let mut knew_all = true;
-        for notice in notices {
-            match notice {
-                Notice::Attributes(inode) if !self.inodes.lock().contains_key(&inode) => knew_all = false,
-                Notice::Attributes(inode) => self.invalidate(inode),
-                Notice::Pages { inode, .. } => {
-                    self.invalidate(inode);
-                    self.drop_page(inode).await;
-                }
-                Notice::LastByte { inode, offset, .. } => self.with(inode, |it| it.size = it.size.max(offset + 1)),
-                Notice::Name(place) => {
-                    let _directory = self.directory_lock.write().await;
-                    self.names.lock().remove(str::from_utf8(&place.name).unwrap());
-                }
-            }
-        }
-        knew_all
-    }
-}
 
 #[derive(Clone, Copy)]
 pub struct File {
@@ -100,8 +48,8 @@ impl Mount {
             let writes_left = if is_killed { 2 + self.node.world.below(600) } else { u64::MAX }.into();
             let (node, is_dead, traffic) = (self.node.clone(), watch::Sender::new(false), Default::default());
             let read_window = weft_client::cached::Window::new(0..=0);
-            let (process, log) =
-                (Arc::new(Process { node, is_dead, writes_left, traffic, read_window }), self.node.log.lock().clone());
+            let process = Arc::new(Process { node, is_dead, writes_left, traffic, read_window, latest_term: 0.into() });
+            let log = self.node.log.lock().clone();
             let read_at = |buffer: &mut [u8], offset| {
                 std::io::Read::read_exact(&mut log.get(offset as usize..).unwrap_or_default(), buffer)
             };
@@ -153,6 +101,8 @@ impl Mount {
 
     pub async fn lookup(&self, name: &str, afresh: bool) -> Result<Option<u64>> {
         let caches = &self.node.caches;
+        // For the caller's right to search the directory.
+        self.size(ROOT_INODE).await?;
         if let Some((inode, _)) = caches.names.lock().get(name).filter(|(_, until)| Instant::now() < *until && !afresh)
         {
             return Ok(*inode);
@@ -234,7 +184,7 @@ impl Mount {
     pub async fn unlink(&self, name: &str) -> Result<()> {
         self.lookup(name, false).await?.ok_or(Code::NotFound)?;
         let _directory = self.node.caches.directory_lock.write().await;
-        let unlinked = self.request(async |volume, request| volume.unlink(request, place(name)).await).await;
+        let unlinked = self.request(async |volume, request| volume.remove(request, place(name), false).await).await;
         self.node.caches.names.lock().remove(name);
         unlinked
     }

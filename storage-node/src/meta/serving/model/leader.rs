@@ -28,8 +28,11 @@ pub struct World {
     pub rows: Mutex<Rows>,
     pub heard: Mutex<BTreeMap<u64, Instant>>,
     leases: Mutex<Arc<Leases>>,
+    /// The last leader as it was, which answers those who are cut off with it.
+    pub deposed: Mutex<Option<Arc<World>>>,
     random: Mutex<StdRng>,
     started: Instant,
+    is_deposed: bool,
 }
 
 /// It notes the inodes that are read, as the store's does.
@@ -70,8 +73,10 @@ impl World {
             rows: Mutex::default(),
             heard: Mutex::default(),
             leases: Mutex::new(Arc::new(Leases::new(1, [].into_iter()))),
+            deposed: Mutex::default(),
             random: Mutex::new(StdRng::seed_from_u64(seed)),
             started: Instant::now(),
+            is_deposed: false,
         };
         world.apply(Kind::Found("ab".into())).and(world.apply(Kind::RaiseVersion(APPLY_VERSION))).unwrap();
         Arc::new(world)
@@ -111,7 +116,17 @@ impl World {
     pub fn elect(&self) {
         let sessions = query::sessions(&*self.rows.lock()).unwrap().into_iter().map(|(id, _)| (id, VOLUME));
         let next = Arc::new(Leases::new(self.leases().term + 1, sessions));
-        std::mem::replace(&mut *self.leases.lock(), next).close();
+        let last = std::mem::replace(&mut *self.leases.lock(), next);
+        last.close();
+        *self.deposed.lock() = Some(Arc::new(Self {
+            rows: self.rows.lock().clone().into(),
+            heard: Mutex::default(),
+            leases: last.into(),
+            deposed: Mutex::default(),
+            random: self.random.lock().clone().into(),
+            started: self.started,
+            is_deposed: true,
+        }));
     }
 
     pub async fn expire_sessions(self: Arc<Self>) {
@@ -156,8 +171,14 @@ impl World {
                 let view = View(&rows, Mutex::default());
                 (read(&view, &Lessor { leases: &leases, session, moment, delegations }), view.1.into_inner())
             };
-            let stands = leases.outlast_delegations(&Reach { session, volume: VOLUME, inodes, deferred }, moment).await;
+            let reach = Reach { session, volume: VOLUME, inodes, deferred };
+            let has_rivals = leases.has_rivals(&reach);
+            let stands = leases.outlast_delegations(&reach, moment).await;
             self.check_term(&leases)?;
+            // These need a quorum.
+            if self.is_deposed && (has_rivals || !stands) {
+                return Err(Code::NotLeader.into());
+            }
             if stands {
                 return Ok(found?);
             }

@@ -3,6 +3,7 @@
 //! A seed chooses the delays and the faults: lost messages, elections, partitions that outlast a lease or a session,
 //! and kills at any write to the intent log. Programs on each mount check what they read against what was acknowledged.
 
+mod caches;
 mod kernel;
 mod leader;
 mod process;
@@ -178,6 +179,8 @@ impl Run {
         let (name, other) = (format!("{own}-{}", progress.begun.get()), &self.mounts[(own + 1) % MOUNTS]);
         let looks = || self.world.below(6) == 0;
         assert!(!looks() || other.lookup(&name, false).await?.is_none());
+        // Its kernel then lingers with a name whose creation may be deferred.
+        assert!(!looks() || other.lookup(&format!("{own}-{}", progress.begun.get() + 1), false).await?.is_none());
         let file = mount.create(&name, false).await?;
         // A deferred change is seen at once, unless its mount is cut off.
         assert!(!looks() || other.lookup(&name, false).await?.is_some() || self.plan.has_faults, "{:?}", self.plan);
@@ -259,7 +262,11 @@ impl Run {
                 0 => self.world.elect(),
                 _ if Instant::now() < *node.cut_off_until.lock() + LEASE_TIME => {}
                 kind => {
-                    *node.cut_off_until.lock() = Instant::now() + Duration::from_secs([2, 8, 40][kind as usize - 1])
+                    *node.cut_off_until.lock() = Instant::now() + Duration::from_secs([2, 8, 40][kind as usize - 1]);
+                    // The leader is cut off with it.
+                    if self.world.below(2) == 0 {
+                        self.world.elect();
+                    }
                 }
             }
         }

@@ -16,7 +16,7 @@ use weft_core::proto::extent::Source;
 use weft_core::proto::*;
 use weft_core::{Code, Failure, Result};
 
-use super::kernel::Caches;
+use super::caches::Caches;
 use super::leader::{VOLUME, World};
 use crate::error::Error;
 use crate::meta::state::query;
@@ -39,6 +39,7 @@ pub struct Process {
     pub writes_left: AtomicU64,
     pub traffic: TrafficMeter,
     pub read_window: Window,
+    pub latest_term: AtomicU64,
 }
 
 pub struct Log(pub Arc<Process>);
@@ -89,7 +90,30 @@ impl Process {
         self.live().await;
         self.travel().await?;
         let reply = tokio::spawn(serve(self.node.world.clone())).await.unwrap();
-        self.travel().await.and(reply)
+        self.travel().await?;
+        self.latest_term.store(self.node.world.leases().term, Relaxed);
+        reply
+    }
+
+    /// A deposed leader cannot tell that it is, so it answers whatever needs no quorum.
+    async fn ask_any<R: Clone, T: Send + 'static, F>(
+        &self,
+        (request, leased_in): (R, u64),
+        serve: impl Fn(Arc<World>, R) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<T>> + Send + 'static,
+    {
+        let deposed = self.node.world.deposed.lock().clone().filter(|deposed| deposed.leases().term == leased_in);
+        if let Some(deposed) = deposed.filter(|_| Instant::now() < *self.node.cut_off_until.lock()) {
+            // Its answer can be on the way for longer than a lease lasts.
+            sleep(Duration::from_millis(self.node.world.below(2) * 7000)).await;
+            match serve(deposed, request.clone()).await {
+                Err(failure) if failure.is_transient() => {}
+                answer => return answer,
+            }
+        }
+        self.ask(request, serve).await
     }
 
     async fn ask<R: Clone, T: Send + 'static, F>(&self, request: R, serve: impl Fn(Arc<World>, R) -> F) -> Result<T>
@@ -114,6 +138,10 @@ impl Servers for Process {
 
     fn traffic(&self) -> &TrafficMeter {
         &self.traffic
+    }
+
+    fn latest_term(&self) -> u64 {
+        self.latest_term.load(Relaxed)
     }
 
     async fn open_session(&self) -> Result<SessionId> {
@@ -166,7 +194,7 @@ impl Servers for Process {
             });
             visit.await
         };
-        self.ask(LookupRequest { volume: DEFAULT_VOLUME.into(), ..request }, look_up).await
+        self.ask_any((LookupRequest { volume: DEFAULT_VOLUME.into(), ..request }, request.leased_in), look_up).await
     }
 
     async fn read_directory(&self, request: ReadDirectoryRequest) -> Result<DirectoryPage> {
@@ -189,7 +217,7 @@ impl Servers for Process {
             });
             visit.await
         };
-        self.ask(ReadDirectoryRequest { volume: DEFAULT_VOLUME.into(), ..request }, list).await
+        self.ask_any((ReadDirectoryRequest { volume: DEFAULT_VOLUME.into(), ..request }, request.leased_in), list).await
     }
 
     async fn read_map(&self, request: ReadMapRequest) -> Result<FileMap> {
@@ -200,7 +228,7 @@ impl Servers for Process {
             });
             visit.await
         };
-        self.ask(ReadMapRequest { volume: DEFAULT_VOLUME.into(), ..request }, read).await
+        self.ask_any((ReadMapRequest { volume: DEFAULT_VOLUME.into(), ..request }, request.leased_in), read).await
     }
 
     async fn test_lock(&self, request: TestLockRequest) -> Result<LockList> {

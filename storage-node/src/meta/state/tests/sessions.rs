@@ -147,7 +147,7 @@ fn an_expectation_of_access_outlives_writes_and_no_change_of_rights() {
     let inode = bench.file("f");
     let Inode { uid, gid, mode, version, .. } = bench.inode(inode).unwrap();
     let or_access = Some(Access { uid, gid, mode, ..Access::default() });
-    let expect = operation::Kind::Expect(Expect { place: in_root("f"), version, unheld: false, or_access });
+    let expect = operation::Kind::Expect(Expect { place: in_root("f"), version, or_access, ..Expect::default() });
     let set =
         |mode, uid, gid| operation::Kind::SetAttributes(SetAttributes { inode, mode, uid, gid, ..Default::default() });
     // The owner, user 7, the group, the mask and the others.
@@ -169,4 +169,15 @@ fn an_expectation_of_access_outlives_writes_and_no_change_of_rights() {
     for change in [append(inode, b"more"), unlink("f"), create(in_root("f"), FileKind::Regular, IfExists::Fail)] {
         bench.mutate([change, expect.clone()]).unwrap();
     }
+}
+
+#[test]
+fn an_expectation_of_an_inode_outlives_its_changes_and_not_its_replacement() {
+    let mut bench = Bench::new();
+    let make = || create(in_root("d"), FileKind::Directory, IfExists::Replace);
+    let Inode { number, version, .. } = bench.mutate([make()]).unwrap();
+    let expect = weft_core::proto::Expect { place: in_root("d"), version, or_inode: number, ..Default::default() };
+    let child = create(Some(weft_core::proto::Place::new(number, b"f")), FileKind::Regular, IfExists::Fail);
+    assert_eq!(bench.mutate([make(), operation::Kind::Expect(expect.clone())]), Err(Code::Conflict));
+    assert!(bench.mutate([child, operation::Kind::Expect(expect)]).is_ok_and(|found| found.version > version));
 }

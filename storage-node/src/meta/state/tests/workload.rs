@@ -199,7 +199,7 @@ impl Workload {
             }
             21 | 22 => SetLock(proto::SetLock { inode, lock: Some(lock) }),
             23 => CancelLock(proto::CancelLock { inode, ticket: 1 }),
-            24 => Expect(proto::Expect { place, version: 0, unheld: flag, or_access }),
+            24 => Expect(proto::Expect { place, version: 0, unheld: flag, or_access, or_inode: 0 }),
             _ => ReserveInodes(2),
         }]
     }
