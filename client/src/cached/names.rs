@@ -62,31 +62,21 @@ impl Volume {
         }
     }
 
-    /// Asks the leader, with the session and `LookupRequest::leased_in`. `is_covered` says that a recall comes before the
-    /// answer changes, so that the leases can stand in for a quorum. Returns when it asked.
-    pub(super) async fn ask<T, F>(&self, mut is_covered: bool, ask: impl Fn(u64, u64) -> F) -> (Moment, Result<T>)
-    where
-        F: Future<Output = Result<T>>,
-    {
-        loop {
-            let (asked, session, term) = self.engine(|it| (it.cache.now(), it.session(), it.cache.leased_in()));
-            let term = term.filter(|term| is_covered && *term == self.inner.servers.latest_term());
-            let answer = ask(session.unwrap_or(0), term.unwrap_or(0)).await;
-            if term.is_none() || self.engine(|engine| engine.cache.leased_in()) == term {
-                return (asked, answer);
-            }
-            is_covered = false;
-        }
+    /// For a read that is about to go to the leader: the moment, the session, and `LookupRequest::leased_in`.
+    /// `is_covered` says that a recall comes before the answer changes, so that the leases can stand in for a quorum.
+    pub(super) fn begin_read(&self, is_covered: bool) -> (Moment, u64, u64) {
+        let (asked, session, term) = self.engine(|it| (it.cache.now(), it.session(), it.cache.leased_in()));
+        let term = term.filter(|term| is_covered && *term == self.inner.servers.latest_term());
+        (asked, session.unwrap_or(0), term.unwrap_or(0))
     }
 
     pub(super) async fn ask_lookup(&self, start: u64, name: &[u8], wants_delegations: bool) -> Result<Option<Inode>> {
         self.flush(Scope::NamesOf(start)).await?;
-        let request =
-            LookupRequest { start, path: Bytes::copy_from_slice(name), wants_delegations, ..Default::default() };
-        let ask =
-            |session, leased_in| self.inner.servers.lookup(LookupRequest { session, leased_in, ..request.clone() });
-        let (asked, reply) = self.ask(!InodeId(start).is_in_snapshots() && name != SNAPSHOTS_DIRECTORY, ask).await;
-        let LookupReply { found, start } = match reply {
+        let (asked, session, leased_in) =
+            self.begin_read(!InodeId(start).is_in_snapshots() && name != SNAPSHOTS_DIRECTORY);
+        let path = Bytes::copy_from_slice(name);
+        let request = LookupRequest { start, path, session, wants_delegations, leased_in, ..LookupRequest::default() };
+        let LookupReply { found, start } = match self.inner.servers.lookup(request).await {
             // That is the answer to a client without a session.
             Err(failure) if failure.code() == Code::NotFound => LookupReply::default(),
             reply => reply?,
@@ -118,13 +108,11 @@ impl Volume {
         wants_delegations: bool,
     ) -> Result<Arc<Listing>> {
         self.flush(Scope::NamesOf(inode)).await?;
-        let ask = |session, leased_in| {
-            let (volume, after) = (String::new(), Bytes::copy_from_slice(after));
-            let request = ReadDirectoryRequest { volume, inode, after, session, wants_delegations, leased_in };
-            self.inner.servers.read_directory(request)
-        };
-        let (asked, page) = self.ask(!InodeId(inode).is_in_snapshots(), ask).await;
-        page.map(|page| self.engine(|engine| engine.cache.keep_listing(asked, after, page, wants_delegations)))
+        let (asked, session, leased_in) = self.begin_read(!InodeId(inode).is_in_snapshots());
+        let (volume, from) = (String::new(), Bytes::copy_from_slice(after));
+        let request = ReadDirectoryRequest { volume, inode, after: from, session, wants_delegations, leased_in };
+        let page = self.inner.servers.read_directory(request).await?;
+        Ok(self.engine(|engine| engine.cache.keep_listing(asked, after, page, wants_delegations)))
     }
 
     pub async fn xattrs(&self, number: u64) -> Result<Arc<[Xattr]>> {

@@ -161,12 +161,10 @@ impl Volume {
     }
 
     async fn fetch_map(&self, inode: u64, offset: u64, fresh: bool) -> Result<Arc<MapPage>> {
-        let neighbours = self.engine(|engine| engine.cache.neighbours_to_fetch(inode));
-        let request = ReadMapRequest { inode, offset, length: u64::MAX, neighbours, ..ReadMapRequest::default() };
-        let ask =
-            |session, leased_in| self.inner.servers.read_map(ReadMapRequest { session, leased_in, ..request.clone() });
-        let (asked, map) = self.ask(!fresh && !InodeId(inode).is_in_snapshots(), ask).await;
-        let mut map = map?;
+        let (asked, session, leased_in) = self.begin_read(!fresh && !InodeId(inode).is_in_snapshots());
+        let (volume, neighbours) = (String::new(), self.engine(|engine| engine.cache.neighbours_to_fetch(inode)));
+        let request = ReadMapRequest { volume, inode, offset, length: u64::MAX, session, neighbours, leased_in };
+        let mut map = self.inner.servers.read_map(request).await?;
         if !map.neighbours.is_empty() {
             self.keep_neighbours(&mut map).await;
         }
