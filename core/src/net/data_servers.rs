@@ -10,15 +10,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::body::Body;
 use tonic::transport::Channel;
-use tower::util::MapRequest;
 
+use super::Dialer;
 use super::exchange::Exchanges;
-use super::{Dialer, payload};
 use crate::pki::Role;
 use crate::proto::data_client::DataClient;
-use crate::proto::{Cells, PingRequest, ReadShardRequest, SlotAddress, WriteShardRequest};
+use crate::proto::{Cells, PingRequest, ReadShardRequest, SlotAddress};
 use crate::{Code, Failure, Result, sized};
 
 const PING_AFTER: Duration = Duration::from_millis(400);
@@ -31,7 +29,7 @@ const MAX_STREAMED_CELLS: u32 = 8;
 /// So that a client at rest costs the servers no buffers.
 const CLOSE_STREAMS_EVERY: Duration = Duration::from_secs(30);
 
-type Caller = DataClient<MapRequest<Channel, fn(http::Request<Body>) -> http::Request<Body>>>;
+type Caller = DataClient<Channel>;
 
 struct Connection {
     server: u64,
@@ -59,7 +57,7 @@ async fn send<T, F>(channel: &Channel, call: impl FnOnce(Caller) -> F + Clone) -
 where
     F: Future<Output = Result<tonic::Response<T>, tonic::Status>>,
 {
-    let client = || sized!(Caller::new(MapRequest::new(channel.clone(), payload::complete_request)));
+    let client = || sized!(Caller::new(channel.clone()));
     match call.clone()(client()).await {
         Err(status) if status.details().is_empty() => Ok(call(client()).await?.into_inner()),
         reply => Ok(reply?.into_inner()),
@@ -155,12 +153,6 @@ impl DataServers {
     pub async fn read_shard(&self, slot: &SlotAddress, limit: Duration, request: ReadShardRequest) -> Result<Cells> {
         let connection = self.connection(slot)?;
         connection.watch(slot, limit, connection.read_shard(request)).await
-    }
-
-    /// Like [`DataServers::call`] of `WriteShard`, and cheaper for a large shard.
-    pub async fn write_shard(&self, slot: &SlotAddress, limit: Duration, request: WriteShardRequest) -> Result<()> {
-        let write = |mut data: Caller| async move { data.write_shard(payload::shard_request(request)).await };
-        self.call(slot, limit, write).await.map(drop)
     }
 
     /// Servers on which a call failed lately.

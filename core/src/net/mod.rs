@@ -10,7 +10,6 @@ mod keyring;
 mod leader;
 mod listener;
 mod mutations;
-mod payload;
 mod server;
 mod transport;
 
@@ -20,7 +19,6 @@ pub use exchange::Exchange;
 pub use keyring::{Keyring, TlsError};
 pub use leader::MetaLink;
 pub use listener::{Accepted, Audience, ListenError, Listener};
-pub use payload::cells_reply;
 pub use server::{answer_each, serve};
 
 /// Raises a generated client's or server's limit on received messages to Weft's own.

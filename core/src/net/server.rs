@@ -10,7 +10,7 @@ use tonic::service::Routes;
 use tonic::{Code, Status, Streaming};
 use tower::ServiceExt;
 
-use super::{Audience, Keyring, Listener, payload, transport};
+use super::{Audience, Keyring, Listener, transport};
 use crate::access::{Peer, Rule};
 use crate::proto::diagnostics_server::DiagnosticsServer;
 use crate::{Failure, diagnostics, metrics, protocol};
@@ -35,7 +35,7 @@ async fn guard(routes: Routes, mut request: http::Request<Body>) -> Result<http:
     let response = match admitted {
         Ok(peer) => {
             request.extensions_mut().insert(peer);
-            payload::complete_reply(routes.oneshot(request).await?)
+            routes.oneshot(request).await?
         }
         Err(refusal) => Status::from(refusal).into_http(),
     };

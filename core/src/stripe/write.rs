@@ -51,7 +51,7 @@ pub async fn write_stripe(
             ticket: slot.ticket.clone(),
         };
         async move {
-            let written = servers.write_shard(slot, WRITE_LIMIT, request);
+            let written = servers.call(slot, WRITE_LIMIT, |mut data| async move { data.write_shard(request).await });
             written.await.map_err(|failure| WriteFailure { server: Some(slot.server), failure })
         }
     });

@@ -9,7 +9,7 @@ use tonic::{Request, Response, Status, Streaming};
 use weft_core::access::Peer;
 use weft_core::limits::MAX_LISTED_SLOTS;
 use weft_core::net::http::Observable;
-use weft_core::net::{DataServers, answer_each, cells_reply};
+use weft_core::net::{DataServers, answer_each};
 use weft_core::pki::Role;
 use weft_core::proto::data_server::Data;
 use weft_core::proto::{
@@ -135,7 +135,7 @@ impl Data for Service {
     }
 
     async fn read_shard(&self, request: Request<ReadShardRequest>) -> Result<Response<Cells>, Status> {
-        self.read(Peer::of(&request)?, request.into_inner()).await.map(cells_reply)
+        self.read(Peer::of(&request)?, request.into_inner()).await.map(Response::new)
     }
 
     type ReadShardEachStream = BoxStream<'static, Result<Cells, Status>>;
