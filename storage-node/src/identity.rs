@@ -9,7 +9,7 @@ use weft_core::stripe::checksum::crc32c;
 use crate::disk;
 use crate::error::{Error, Result};
 
-/// The format of a kind of disk. From 2 on, a metadata server's log is not whole without its journal.
+/// The format of a kind of disk. From 2 on, a metadata server's disk may have a journal that its log needs.
 fn format_of(kind: &str) -> u32 {
     if kind == "meta" { 2 } else { 1 }
 }

@@ -1,7 +1,5 @@
 //! Metadata members are replaced without losing the quorum, and never found a second file system.
 
-use std::path::PathBuf;
-
 use serde_json::Value;
 
 use crate::support::*;
@@ -78,14 +76,16 @@ fn a_member_that_agrees_with_itself_and_not_with_the_others_is_replaced() {
     assert_an_altered_member_is_replaced("leader", &[STRAY_ROW, no_summary], "most members have another state");
 }
 
-/// Flips a bit in the first record of a file on the leader's disk, which has been synced and has others after it.
-fn assert_rot_gets_a_member_replaced(file_on: impl Fn(PathBuf) -> PathBuf) {
+/// Flips a bit in the first record of the leader's write-ahead log, which has been synced and has others after it.
+#[test]
+fn a_member_whose_synced_log_has_rotted_refuses_to_start_and_is_replaced() {
     let cluster = Cluster::start(Spec { metadata_servers: 3, failover: "5s", ..Spec::mirror() });
     let ledger = Ledger::store(&cluster, "/file", 20, 100);
     let rotten = cluster.leader();
     cluster.dev("kill", "planner");
     cluster.dev("kill", &rotten.name);
-    let log = file_on(cluster.disk(&rotten.name));
+    let files = cluster.disk(&rotten.name).join("db").read_dir().unwrap().map(|entry| entry.unwrap().path());
+    let log = files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap();
     let mut bytes = std::fs::read(&log).unwrap();
     bytes[20] ^= 1;
     std::fs::write(log, bytes).unwrap();
@@ -95,19 +95,6 @@ fn assert_rot_gets_a_member_replaced(file_on: impl Fn(PathBuf) -> PathBuf) {
     cluster.settle_without(&[rotten]);
     ledger.verify(&cluster);
     cluster.assert_clean();
-}
-
-#[test]
-fn a_member_whose_synced_log_has_rotted_refuses_to_start_and_is_replaced() {
-    assert_rot_gets_a_member_replaced(|disk| {
-        let files = disk.join("db").read_dir().unwrap().map(|entry| entry.unwrap().path());
-        files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap()
-    });
-}
-
-#[test]
-fn a_member_whose_journal_has_rotted_refuses_to_start_and_is_replaced() {
-    assert_rot_gets_a_member_replaced(|disk| disk.join("journal"));
 }
 
 /// Runs the planner by hand until it has explained itself, and checks that it does nothing else.

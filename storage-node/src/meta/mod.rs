@@ -7,7 +7,7 @@
 //! | `maintenance` | Background duties, and the one runner of them |
 //! | `cluster` | Liveness, placement, space, membership, health |
 //! | `raft` | One member: the log, the network, snapshots, backups |
-//! | `store` | RocksDB and the journal |
+//! | `store` | RocksDB, and the checks of it |
 //! | `state` | The state machine, without I/O |
 
 mod cluster;

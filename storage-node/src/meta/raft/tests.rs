@@ -1,6 +1,6 @@
 use std::sync::Arc;
 
-use openraft::storage::{RaftLogStorage, RaftLogStorageExt, RaftStateMachine};
+use openraft::storage::RaftStateMachine;
 use openraft::testing::log::{StoreBuilder, Suite};
 use openraft::type_config::alias::{EntryOf, LogIdOf};
 use openraft::{EntryPayload, RaftSnapshotBuilder, StorageError};
@@ -8,7 +8,7 @@ use tempfile::TempDir;
 use weft_core::proto::command::Kind;
 use weft_core::proto::{Command, RaftLogId};
 
-use super::log::{LogStore, read_entries};
+use super::log::LogStore;
 use super::machine::StateMachine;
 use super::snapshot::Spool;
 use super::{Types, convert};
@@ -108,30 +108,6 @@ async fn a_member_that_lost_half_of_its_disk_does_not_start() {
 fn write_ahead_log(directory: &TempDir) -> std::path::PathBuf {
     let files = std::fs::read_dir(directory.path().join("db")).unwrap().map(|file| file.unwrap().path());
     files.filter(|path| path.extension().is_some_and(|extension| extension == "log")).max().unwrap()
-}
-
-#[tokio::test]
-async fn the_journal_gives_back_what_rocksdb_had_not_synced_and_nothing_that_was_removed() {
-    let id = |term, index| convert::log_id(RaftLogId { term, node: 1, index });
-    let entry = |term, index| [EntryOf::<Types> { log_id: id(term, index), payload: EntryPayload::Blank }];
-    let directory = TempDir::new().unwrap();
-    let mut log = LogStore::new(Database::open(directory.path()).unwrap()).unwrap();
-    for index in 0..6 {
-        log.blocking_append(entry(1, index)).await.unwrap();
-    }
-    log.truncate_after(Some(id(1, 1))).await.unwrap();
-    let synced = write_ahead_log(&directory).metadata().unwrap().len();
-    log.blocking_append(entry(2, 2)).await.unwrap();
-    log.get_log_state().await.unwrap();
-    drop(log);
-
-    let file = std::fs::File::options().write(true).open(write_ahead_log(&directory)).unwrap();
-    assert!(file.metadata().unwrap().len() > synced);
-    file.set_len(synced).unwrap();
-    for _start in 0..2 {
-        let entries = read_entries(&Database::open(directory.path()).unwrap(), 0, u64::MAX, usize::MAX).unwrap();
-        assert_eq!(Vec::from_iter(entries.iter().map(|entry| entry.log_id)), [id(1, 0), id(1, 1), id(2, 2)]);
-    }
 }
 
 #[test]

@@ -62,17 +62,16 @@ fn work(database: &Weak<Database>, mut queue: mpsc::Receiver<Job>) {
         // A sync that succeeds after one failed proves nothing.
         if failure.is_none() {
             let Some(database) = database.upgrade() else { return };
-            failure = write(&database, &mut jobs).err().map(|error| error.to_string());
+            failure = write(&database, &jobs).err().map(|error| error.to_string());
         }
         let result = || failure.clone().map_or(Ok(()), |reason| Err(io::Error::other(reason)));
         jobs.drain(..).for_each(|job| job.finish(result()));
     }
 }
 
-/// Takes the appends out of `jobs` as soon as they are durable. The barriers wait until they can be read too.
-fn write(database: &Database, jobs: &mut Vec<Job>) -> Result<()> {
+fn write(database: &Database, jobs: &[Job]) -> Result<()> {
     let (mut batch, log) = (WriteBatch::default(), database.log()?);
-    for job in &*jobs {
+    for job in jobs {
         if let Job::Append(entries, _) = job {
             entries.iter().for_each(|(key, entry)| batch.put_cf(log, key, entry));
         }
@@ -81,6 +80,5 @@ fn write(database: &Database, jobs: &mut Vec<Job>) -> Result<()> {
         return Ok(());
     }
     database.log_bytes.fetch_add(batch.size_in_bytes() as u64, Ordering::Relaxed);
-    let acknowledge = || jobs.extract_if(.., |job| matches!(job, Job::Append(..))).for_each(|job| job.finish(Ok(())));
-    database.append_to_log(batch, acknowledge)
+    database.change_log(batch)
 }

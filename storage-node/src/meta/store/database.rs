@@ -12,9 +12,8 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use rocksdb::{ColumnFamily, DB, DBCompressionType, Direction, IteratorMode, ReadOptions, Snapshot, WriteBatch};
 use weft_core::ids::GroupId;
-use weft_core::proto::Number;
 
-use super::journal::Journal;
+use super::migration::absorb_journal;
 use super::quarantine::Quarantine;
 use super::set_aside::SetAside;
 use super::watermark::Watermark;
@@ -22,15 +21,11 @@ use crate::chain::Chain;
 use crate::disk;
 use crate::error::{Error, Result};
 use crate::identity::DiskIdentity;
-use crate::meta::state::{
-    Changes, LAST_KEY, Page, Pair, Source, decode, encode, group_of, range_with_changes, summary,
-};
+use crate::meta::state::{Changes, LAST_KEY, Page, Pair, Source, group_of, range_with_changes, summary};
 
 const KIND: &str = "meta";
 const STATE: &str = "default";
 const LOG: &str = "log";
-/// In the log's column family: the tag of the journal's lap.
-const LAP: &[u8] = b"j";
 const WRITE_BUFFER_BYTES: usize = 16 << 20;
 const LOG_CACHE_BYTES: usize = 4 << 20;
 const DB_DIRECTORY: &str = "db";
@@ -57,7 +52,6 @@ pub struct Database {
     pub quarantine: Quarantine,
     pub set_aside: SetAside,
     watermark: Watermark,
-    journal: Mutex<Journal>,
     chain: Chain,
     latest: Mutex<Latest>,
     directory: PathBuf,
@@ -81,8 +75,6 @@ impl Database {
         // Most keys that a change writes are new, and each is looked for first.
         options.set_memtable_prefix_bloom_ratio(0.02);
         options.set_memtable_whole_key_filtering(true);
-        // Or the sync that ends a lap of the journal would have megabytes to write.
-        options.set_wal_bytes_per_sync(256 << 10);
         // A member that forgot its votes must not come back under its old id.
         options.create_if_missing(known.is_none());
         let mut log_options = disk::rocks_options(WRITE_BUFFER_BYTES, LOG_CACHE_BYTES);
@@ -112,15 +104,11 @@ impl Database {
             identity.save(directory)?;
         }
         let chain = Chain::check(&db, family(&db, LOG)?)?;
-        let lap = db.get_cf(family(&db, LOG)?, LAP)?.map(|tag| decode::<Number>(&tag)).transpose()?;
-        let replay = |appended: &[u8]| Ok(db.write(WriteBatch::from_data(appended))?);
-        let journal = Mutex::new(Journal::open(directory, lap.map(|tag| tag.value), replay)?);
         let database = Self {
             db,
             id: identity.id,
             log_bytes: AtomicU64::new(0),
             watermark,
-            journal,
             chain,
             quarantine,
             set_aside,
@@ -130,6 +118,7 @@ impl Database {
         };
         // What was replayed may have been in the page cache alone, and Raft takes all of its log for durable.
         database.sync()?;
+        absorb_journal(&database, directory)?;
         disk::remove_tree(&database.spool_directory())?;
         disk::create_directory(&database.spool_directory())?;
         if directory.join(INSTALL_FILE).exists() {
@@ -152,32 +141,11 @@ impl Database {
         matches!(Quarantine::open(directory), Err(Error::Unusable { .. }))
     }
 
-    /// Adds entries to the log. `durable` is called once they are, which may be before they can be read.
-    pub fn append_to_log(&self, entries: WriteBatch, durable: impl FnOnce()) -> Result<()> {
-        let mut journal = self.journal.lock();
-        if journal.append(entries.data())? {
-            durable();
-            return Ok(self.db.write(entries)?);
-        }
-        self.write_synced(&mut journal, entries).map(|()| durable())
-    }
-
-    /// Makes any other change to the log, and makes it durable with every write before it.
+    /// Changes the log, and makes that durable with every write before it.
     pub fn change_log(&self, change: WriteBatch) -> Result<()> {
-        self.write_synced(&mut self.journal.lock(), change)
-    }
-
-    /// The new tag is in the same batch, so that no start replays an entry over a change that removed it.
-    fn write_synced(&self, journal: &mut Journal, mut batch: WriteBatch) -> Result<()> {
-        if journal.has_records() {
-            // Apart, since a power cut could keep the new tag and lose some of what came before it.
-            self.sync()?;
-        }
-        journal.begin_lap(|tag| {
-            batch.put_cf(self.log()?, LAP, encode(&Number { value: tag }));
-            self.db.write(batch)?;
-            self.sync()
-        })
+        // A write that syncs by itself would hold up those of the state machine.
+        self.db.write(change)?;
+        self.sync()
     }
 
     /// Makes every write so far durable.

@@ -1,8 +1,8 @@
-//! A metadata server's disk: RocksDB with Raft's log and the state, the journal that makes appends cheap to sync, and
-//! the checks that notice when any of them has lost something.
+//! A metadata server's disk: RocksDB with Raft's log and the state, and the checks that notice when either has lost
+//! something.
 
 mod database;
-mod journal;
+mod migration;
 mod probe;
 mod quarantine;
 mod set_aside;

@@ -116,7 +116,7 @@ mod tests {
     #[test]
     fn a_state_is_set_aside_whole_wherever_the_move_is_cut_short_and_goes_only_with_its_file_system() {
         let info = BackupInfo { file_system: "ab".into(), position: 7, time_ms: 1 };
-        for moved in [&[][..], &["identity"], &["db", "journal"]] {
+        for moved in [&[][..], &["identity"], &["db", "synced"]] {
             let server = tempfile::TempDir::new().unwrap();
             let old = Database::open(server.path()).unwrap();
             let id = old.id;
