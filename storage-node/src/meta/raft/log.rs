@@ -172,8 +172,9 @@ impl RaftLogStorage<Types> for LogStore {
         self.write_synced(|batch, log| batch.delete_range_cf(log, start, vec![ENTRY + 1])).await
     }
 
-    /// The state machine shares the write-ahead log, so this sync also makes durable what the entries led to.
     async fn purge(&mut self, last: LogIdOf<Types>) -> io::Result<()> {
+        // What the entries led to shares the write-ahead log. In one sync, a power cut could keep the purge and lose that.
+        self.write_synced(|_, _| {}).await?;
         *self.tail.lock() = Tail::default();
         self.write_synced(move |batch, log| {
             batch.put_cf(log, PURGED, encode(&convert::log_id_to_proto(last)));
