@@ -153,10 +153,10 @@ impl Volume {
     async fn write_back_once(&self, handle: u64, inode: u64, offset: u64, bytes: &[u8]) -> Result<()> {
         self.confirmed().await?;
         self.engine(|engine| engine.check_writer(handle).and(engine.check_mappings(inode)))?;
-        if self.engine(|engine| engine.are_pages_doubtful(inode)) {
+        while let Some(doubt) = self.engine(|engine| engine.doubt(inode)) {
             self.flush(Scope::Inode(inode)).await?;
             let file = self.committed(inode).await?;
-            self.engine(|engine| engine.settle_doubt(&file));
+            self.engine(|engine| engine.settle_doubt(doubt, &file));
         }
         if bytes.len() >= LARGE_WRITE_BACK_BYTES && !self.engine(|engine| engine.is_exclusive(inode)) {
             self.ask_lookup(inode, b"", true).await?;

@@ -26,8 +26,8 @@ pub struct Pages {
     is_overtaken: bool,
     /// The last version that this mount has read or made.
     known_version: u64,
-    /// The mount was away, and would not have been told of such a change.
-    is_doubtful: bool,
+    /// The mount was away, and would not have been told of such a change. Each such time has a number of its own.
+    doubt: Option<u64>,
     /// The kernel's size is at least this.
     size: u64,
     /// The served pages are filed under it.
@@ -123,18 +123,20 @@ impl Engine {
     }
 
     pub(super) fn doubt_pages(&mut self) {
-        self.files.values_mut().for_each(|file| file.pages.is_doubtful |= file.may_have_dirty_pages());
+        self.pages.last_epoch += 1;
+        let files = self.files.values_mut().filter(|file| file.may_have_dirty_pages());
+        files.for_each(|file| file.pages.doubt = Some(self.pages.last_epoch));
     }
 
-    pub fn are_pages_doubtful(&self, inode: u64) -> bool {
-        self.files.get(&inode).is_some_and(|file| file.pages.is_doubtful)
+    pub fn doubt(&self, inode: u64) -> Option<u64> {
+        self.files.get(&inode)?.pages.doubt
     }
 
-    /// For when nothing of the file is in the queue, with what the leader has of it.
-    pub fn settle_doubt(&mut self, inode: &Inode) {
-        if let Some(pages) = self.pages_of(inode.number).filter(|pages| pages.is_doubtful) {
+    /// For when nothing of the file is in the queue, with what the leader has said of it since that doubt arose.
+    pub fn settle_doubt(&mut self, doubt: u64, inode: &Inode) {
+        if let Some(pages) = self.pages_of(inode.number).filter(|pages| pages.doubt == Some(doubt)) {
             pages.is_overtaken |= pages.known_version != inode.version;
-            pages.is_doubtful = false;
+            pages.doubt = None;
         }
     }
 
@@ -166,7 +168,7 @@ impl Engine {
         if let Some(pages) = self.pages_of(inode) {
             pages.drops = pages.drops.saturating_sub(1);
             pages.is_overtaken &= pages.drops > 0;
-            pages.is_doubtful &= pages.drops > 0;
+            pages.doubt = pages.doubt.filter(|_| pages.drops > 0);
         }
     }
 
@@ -183,7 +185,7 @@ impl Engine {
         let Some(file) = self.files.get_mut(&inode) else { return false };
         let pages = &mut file.pages;
         pages.version = Some(if pages.version.is_none_or(|own| own == version) { version } else { MIXED });
-        if !pages.is_doubtful {
+        if pages.doubt.is_none() {
             pages.known_version = pages.known_version.max(version);
         }
         file.writers > 0
@@ -211,5 +213,24 @@ impl Engine {
     pub(super) fn forget_served_pages(&mut self, inode: u64) {
         self.pages.last_epoch += 1;
         self.files.get_mut(&inode).into_iter().for_each(|file| file.pages.epoch = self.pages.last_epoch);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cached::intents::IntentLog;
+
+    #[test]
+    fn an_answer_from_before_the_mount_was_last_away_settles_no_doubt() {
+        let mut engine = Engine::new(IntentLog::default(), tokio::time::Instant::now());
+        let file = |version| Inode { number: 5, version, ..Inode::default() };
+        engine.file(5).writers = 1;
+        engine.filled(5, 7);
+        let [first, second] = [(); 2].map(|()| (engine.doubt_pages(), engine.doubt(5).unwrap()).1);
+        engine.settle_doubt(first, &file(7));
+        assert_eq!(engine.doubt(5), Some(second));
+        engine.settle_doubt(second, &file(8));
+        assert_eq!((engine.doubt(5), engine.is_overtaken(5)), (None, true));
     }
 }
