@@ -132,11 +132,21 @@ fn peak_memory(pid: u32) -> usize {
 
 #[test]
 fn memory_stays_bounded_while_the_servers_stall() {
+    assert_memory_stays_bounded("raid5");
+}
+
+/// Each copy has a wire buffer of its own, so no level takes more.
+#[test]
+fn memory_stays_bounded_while_three_mirrors_stall() {
+    assert_memory_stays_bounded("raid1");
+}
+
+fn assert_memory_stays_bounded(raid: &'static str) {
     const WRITERS: u64 = 48;
     const CACHE_MIB: usize = 32;
     /// Writers that have got nothing through for this long are held back, rather than slow.
     const STANDSTILL: Duration = Duration::from_secs(3);
-    on_cluster(Spec::new("raid5", 3), |cluster| {
+    on_cluster(Spec::new(raid, 3), |cluster| {
         let mount = Mounted::new(cluster, &["--cache-size", &format!("{CACHE_MIB}Mi"), "--timeout", "600"]);
         let (limit, large) = ((CACHE_MIB + 256) * MIB, content(0, 2 * CACHE_MIB * MIB));
         cluster.put("/large", &large);
