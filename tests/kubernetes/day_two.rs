@@ -16,6 +16,7 @@ fn a_pool_scales_out_spreads_its_data_and_scales_in() {
     let restore = Undo(|| drop(file_system.change_spec(POOL, json!({"servers": 4, "rebalance": null}))));
     Reader::new(file_system.namespace).follow("operations", "kubectl scale").unwrap();
     file_system.change_spec(POOL, json!({"rebalance": {"minSize": "1Mi", "threshold": 0.01}})).unwrap();
+    file_system.await_story(first_event, "main-data-5", &["Joined"]);
     file_system.await_story(first_event, "main-data", &["Moved"]);
     application.advance();
 
@@ -35,7 +36,8 @@ fn a_pool_scales_out_spreads_its_data_and_scales_in() {
 fn a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted() {
     let (_turn, file_system) = quickstart();
     let (namespace, application) = (file_system.namespace, Application::new(&file_system));
-    let _restore = Undo(|| drop(file_system.change_spec(POOL, json!({"failover": {"timeout": "30s"}}))));
+    let _restore =
+        Undo(|| drop(file_system.change_spec(POOL, json!({"failover": {"timeout": "30s"}, "hotSpares": 1}))));
     application.start_writer();
     let ready_since = file_system.ready_since();
     let (pods, disks) = (namespace.metadata("pods", "uid"), namespace.metadata("pvc", "uid"));
@@ -47,6 +49,14 @@ fn a_rollout_goes_pod_by_pod_and_one_that_fails_can_be_reverted() {
     file_system.await_condition(POOL, "UpToDate", "False RolloutStalled");
     application.advance();
     assert_eq!(restarted(), 1);
+
+    // A server that is scaled in before it could start leaves no claim behind.
+    for spares in [2, 1] {
+        file_system.change_spec(POOL, json!({"hotSpares": spares})).unwrap();
+        eventually(SOON, "there is a claim for each wanted server", || {
+            require(namespace.list("pvc").len() == 7 + spares, "there is not")
+        });
+    }
 
     let marked = json!({"annotations": {"rollout": "second"}, "nodeSelector": null});
     file_system.change_spec(POOL, json!({"pod": marked})).unwrap();

@@ -16,7 +16,7 @@ use weft_core::proto::ClusterStatus;
 use super::{
     Context, Error,
     cache::{Cache, find},
-    objects::{REVISION_ANNOTATION, Tier, ZONE_LABEL, claim_name},
+    objects::{REVISION_ANNOTATION, Tier, ZONE_LABEL, claim_name, is_claim_of_a_server},
     report::Workload,
     unless_raced,
 };
@@ -28,8 +28,8 @@ use crate::{
 /// How the keys end by which Kubernetes and the drivers of local disks tie a volume to one node.
 const WORDS_FOR_ONE_NODE: [&str; 5] = ["hostname", "metadata.name", "node", "nodeid", "nodename"];
 const REPLACE_ANNOTATION: &str = "weftfs.io/replace";
-/// On the metadata servers' claims, so that the record of the founding lasts as long as the data does, even when the
-/// FileSystem is deleted and applied again.
+/// On the claims of servers that have joined, so that the record of the founding lasts as long as the data does, even
+/// when the FileSystem is deleted and applied again.
 const ID_ANNOTATION: &str = "weftfs.io/file-system-id";
 
 pub(super) fn host(cache: &Cache, namespace: &str, tier: &Tier<'_>, server: &str) -> Option<Host> {
@@ -39,6 +39,7 @@ pub(super) fn host(cache: &Cache, namespace: &str, tier: &Tier<'_>, server: &str
     Some(Host {
         disk: claim.uid(),
         disk_is_gone: volume_of(cache, &claim).is_some_and(|volume| went_with_its_node(&volume, &cache.nodes.state())),
+        disk_is_unused: is_unused(cache, namespace, tier, &claim),
         zone: node.and_then(|node| node.labels().get(ZONE_LABEL).cloned()),
         outdated: pod
             .as_ref()
@@ -46,6 +47,13 @@ pub(super) fn host(cache: &Cache, namespace: &str, tier: &Tier<'_>, server: &str
         ready: pod.as_deref().is_some_and(is_ready),
         replace_requested: pod.is_some_and(|pod| asks_for_replacement(&pod, &claim)),
     })
+}
+
+/// A claim that is older than the StatefulSet was retained, and one without its labels was made by a person.
+fn is_unused(cache: &Cache, namespace: &str, tier: &Tier<'_>, claim: &PersistentVolumeClaim) -> bool {
+    find(&cache.sets, namespace, &tier.name).is_some_and(|set| set.creation_timestamp() <= claim.creation_timestamp())
+        && is_claim_of_a_server(claim)
+        && !claim.annotations().contains_key(ID_ANNOTATION)
 }
 
 fn volume_of(cache: &Cache, claim: &PersistentVolumeClaim) -> Option<Arc<PersistentVolume>> {
@@ -141,8 +149,8 @@ pub(super) fn id_on_claims(cache: &Cache, namespace: &str, members: &[String]) -
         .find_map(|claim| claim.annotations().get(ID_ANNOTATION).cloned())
 }
 
-pub(super) async fn record_id(context: &Context, namespace: &str, members: &[String], id: &str) -> Result<(), Error> {
-    for claim in members.iter().filter_map(|member| find(&context.cache.claims, namespace, &claim_name(member))) {
+pub(super) async fn record_id(context: &Context, namespace: &str, servers: &[String], id: &str) -> Result<(), Error> {
+    for claim in servers.iter().filter_map(|server| find(&context.cache.claims, namespace, &claim_name(server))) {
         if !claim.annotations().contains_key(ID_ANNOTATION) {
             annotate(context, &claim, ID_ANNOTATION, id).await?;
         }

@@ -281,7 +281,8 @@ impl Worker {
         self.memory.in_use = outcome.status.as_ref().map(environment::names_in_use);
         if let Some(id) = &outcome.file_system {
             self.memory.file_system_id = Some(id.clone());
-            self.logged("record the id", environment::record_id(&context, &namespace, &members, id).await);
+            let joined = self.memory.in_use.clone().map_or(members, Vec::from_iter);
+            self.logged("record the id", environment::record_id(&context, &namespace, &joined, id).await);
         }
         outcome
     }

@@ -84,6 +84,8 @@ pub struct Host {
     pub disk: Option<String>,
     /// The disk went with its node, so waiting for the server is pointless.
     pub disk_is_gone: bool,
+    /// The driver made the disk for this file system, and has never seen its server in it.
+    pub disk_is_unused: bool,
     pub zone: Option<String>,
     /// Somebody asked for this server to be replaced.
     pub replace_requested: bool,

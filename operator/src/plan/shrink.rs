@@ -66,6 +66,14 @@ pub fn follow_departures(plan: &mut Plan, cluster: &Cluster, desired: &Desired) 
     for recycle in cluster.status.recycles.iter().filter(|recycle| has_left(&recycle.name)) {
         cluster.follow_recycle(plan, &recycle.name, desired.metadata_failover_timeout);
     }
+    // One that was scaled in before it had joined is never retired.
+    let is_known = |name: &String| {
+        cluster.status.servers.iter().flat_map(|it| &it.server).any(|server| server.name == *name)
+            || cluster.status.foreign_disks.contains(name)
+            || cluster.pending_recycle(name).is_some()
+    };
+    let unused = cluster.environment.hosts.iter().filter(|(_, host)| host.disk_is_unused).map(|(name, _)| name);
+    unused.filter(|name| has_left(name) && !is_known(name)).for_each(|name| cluster.begin_recycle(plan, name));
     let departed = cluster.status.awaited.iter().filter(|awaited| has_left(&awaited.name));
     plan.actions.extend(departed.map(|awaited| Kind::Arrived(awaited.name.clone())));
 }

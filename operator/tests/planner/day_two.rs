@@ -64,6 +64,23 @@ fn a_shrink_drains_the_highest_ordinal_if_the_rest_is_up_and_has_space() {
 }
 
 #[test]
+fn the_disk_of_a_server_that_was_scaled_in_before_it_joined_goes_unless_it_may_hold_data() {
+    for name in ["main-data-5", "fs-meta-3"] {
+        let mut world = World::healthy();
+        world.environment.hosts.values_mut().for_each(|host| host.disk_is_unused = true);
+        world.environment.hosts.insert(name.into(), Host { disk: Some(disk_of(name).disk), ..Host::default() });
+        world.assert_waits(&[]);
+        world.host(name).disk_is_unused = true;
+        assert_eq!(world.actions(), [Kind::BeginRecycle(disk_of(name))]);
+        world.status().foreign_disks.push(name.into());
+        world.assert_waits(&[]);
+        world.status().foreign_disks.clear();
+        world.status().recycles.push(disk_of(name));
+        assert_eq!((world.actions(), world.plan().recycle), (vec![], vec![disk_of(name)]));
+    }
+}
+
+#[test]
 fn members_leave_one_at_a_time_and_a_leader_hands_over_first() {
     let mut world = World::healthy();
     world.desired.metadata_servers = 1;
