@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io::{self, IoSlice, Read, Write};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fuse_backend_rs::abi::fuse_abi::{Opcode, ReadIn, WriteIn};
@@ -24,6 +24,7 @@ use super::admission::Admission;
 use super::convert::errno;
 use super::current::{self, Turn};
 use super::nodes::inode_of;
+use super::polling::Poller;
 use super::state::WeftFs;
 use super::wire::{
     BUFFER_BYTES, Header, NODE_OFFSET, NOTIFY_RESEND, OPCODE_OFFSET, REQUEST_HEADER_BYTES, SYNCFS, TMPFILE, negotiate,
@@ -53,6 +54,7 @@ pub struct Device {
     server: Server<Arc<WeftFs>>,
     threads: Mutex<Threads>,
     turn_is_free: Condvar,
+    poller: Poller,
     /// The requests that an earlier process left unanswered, until the first that it did not.
     resent: Mutex<Option<Vec<u64>>>,
     /// Apart, so that a read never waits for a commit.
@@ -72,6 +74,7 @@ impl Device {
             filesystem,
             threads: Mutex::default(),
             turn_is_free: Condvar::new(),
+            poller: Poller::default(),
             resent: Mutex::new(Some(Vec::new())),
             reads: Admission::default(),
             writes: Admission::default(),
@@ -114,8 +117,11 @@ impl Device {
 
     fn work(self: Arc<Self>, mut request: MmapMut, mut reply: MmapMut) {
         let (_runtime, mut has_turn, mut header) = (self.filesystem.runtime.enter(), false, Header::default());
+        let mut last_wait = Duration::ZERO;
         while has_turn || self.take_turn(header.unique) {
             has_turn = true;
+            let idle_since = Instant::now();
+            self.poller.linger(&self.file, idle_since, last_wait);
             let length = match (&self.file).read(&mut request) {
                 Ok(length) if length >= REQUEST_HEADER_BYTES => length,
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ENOENT)) => {
@@ -130,7 +136,7 @@ impl Device {
                 }
             };
             let started = Instant::now();
-            header = Header::of(&request[..length]);
+            (header, last_wait) = (Header::of(&request[..length]), started - idle_since);
             self.note_resent(header);
             has_turn = current::serve(self.clone(), header, || {
                 if let Err(error) = self.handle(header, &mut request, length, &mut reply) {

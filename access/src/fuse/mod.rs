@@ -13,6 +13,7 @@ mod filesystem;
 mod nodes;
 mod notifier;
 mod ownership;
+mod polling;
 mod state;
 mod wire;
 mod xattrs;
