@@ -2,6 +2,9 @@
 
 use std::time::Duration;
 
+use weft_client::Admin;
+use weft_core::proto::action::Kind;
+
 use super::harness::*;
 use crate::chaos::hosts::{HostFault, Hosts};
 
@@ -83,15 +86,21 @@ fn a_write_waits_for_an_absent_server_that_has_space_and_otherwise_ends_in_no_sp
 }
 
 #[test]
-fn a_leader_that_nobody_can_call_hands_over() {
+fn a_leader_that_nobody_can_call_hands_over_each_time() {
     on_hosts(|cluster, hosts| {
-        let leader = cluster.leader();
-        hosts.inject(HostFault::Deaf, &leader.name);
-        wait_for_another_leader(cluster, &leader);
-        cluster.put("/file", &content(1, MIB));
-        hosts.heal();
-        cluster.settle();
-        cluster.assert_holds("/file", &content(1, MIB));
+        let (leader, admin) = (cluster.leader(), cluster.block_on(Admin::connect(&cluster.config())).unwrap());
+        let id = u64::from_str_radix(&leader.id, 16).unwrap();
+        for round in 0..2 {
+            wait_until("it to lead", || {
+                cluster.leader().name == leader.name || (cluster.block_on(admin.act(Kind::HandOver(id))), false).1
+            });
+            hosts.inject(HostFault::Deaf, &leader.name);
+            cluster.put("/file", &content(round, MIB));
+            assert_ne!(cluster.leader().name, leader.name);
+            hosts.heal();
+            cluster.settle();
+            cluster.assert_holds("/file", &content(round, MIB));
+        }
     });
 }
 

@@ -7,7 +7,7 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 use weft_core::Result;
-use weft_core::proto::{PingRequest, action};
+use weft_core::proto::{DataServer, PingRequest, action};
 
 use super::{Context, Duty, Next};
 use crate::meta::cluster::{SILENCE_LIMIT, membership};
@@ -19,7 +19,8 @@ const FRESH_ANSWER: Duration = Duration::from_secs(1);
 /// If the fault is the data servers', every leader is isolated. Terms must still outlast the timeout of a session.
 const REST: Duration = Duration::from_secs(120);
 
-/// When this member last gave up the lead for being isolated. It outlives a term.
+/// When this member last gave up the lead for being isolated, unless a data server has been heard since. It outlives
+/// a term.
 #[derive(Default)]
 pub struct LastHandOver(Mutex<Option<Instant>>);
 
@@ -41,7 +42,12 @@ impl Duty for IsolationCheck<'_> {
 
     async fn round(&mut self, context: &Arc<Context>) -> Result<Next> {
         let was_isolated = std::mem::take(&mut self.was_isolated);
-        self.was_isolated = !context.cluster.liveness.is_new() && is_isolated(context).await?;
+        let (liveness, servers) = (&context.cluster.liveness, context.node.probe(|view| query::servers(view)).await?);
+        // At the start of a term, that is by the last leader's word. Either way, the lead is not going in a circle.
+        if servers.iter().any(|server| liveness.answers(server.id())) {
+            *self.handed_over.0.lock() = None;
+        }
+        self.was_isolated = !liveness.is_new() && is_isolated(context, &servers).await;
         if was_isolated && self.was_isolated {
             hand_over(context, self.handed_over).await?;
         }
@@ -50,18 +56,17 @@ impl Duty for IsolationCheck<'_> {
 }
 
 /// Whether no data server's heartbeats arrive, although some server runs.
-async fn is_isolated(Context { node, cluster, .. }: &Context) -> Result<bool> {
-    let servers = node.probe(|view| query::servers(view)).await?;
+async fn is_isolated(Context { node, cluster, .. }: &Context, servers: &[DataServer]) -> bool {
     // Without a quorum it refuses the heartbeats itself.
     if servers.iter().any(|server| cluster.liveness.is_heard(server.id())) || !node.leads(&node.metrics()) {
-        return Ok(false);
+        return false;
     }
     let pings = servers.iter().filter(|server| !server.displaced).map(async |server| {
         let (address, ping) =
             (query::address(server, 0, true), PingRequest { server: server.id, ..PingRequest::default() });
         node.data_servers.call(&address, PING_LIMIT, |mut data| async move { data.ping(ping).await }).await
     });
-    Ok(join_all(pings).await.iter().any(Result::is_ok))
+    join_all(pings).await.iter().any(Result::is_ok)
 }
 
 async fn hand_over(Context { node, cluster, .. }: &Context, handed_over: &LastHandOver) -> Result<()> {
