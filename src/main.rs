@@ -47,6 +47,9 @@ fn run(cli: Cli) -> Result<()> {
     let is_server = matches!(cli.command, Command::MetaServer(_) | Command::DataServer(_));
     if is_server {
         heap::limit_count(runtime::cores());
+    } else if matches!(cli.command, Command::Mount(_)) {
+        // Its bound on memory holds for any number of cores, and leaves no room for a second heap's free space.
+        heap::limit_count(1);
     }
     if matches!(cli.command, Command::DataServer(_) | Command::Mount(_) | Command::S3(_)) {
         heap::reuse_large_buffers();
