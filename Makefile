@@ -18,8 +18,9 @@ endif
 export CARGO CARGO_TARGET_DIR
 
 SHELL_SCRIPTS := .ci/run $(wildcard scripts/*) tests/kubernetes/kind-node-control benches/peers/with-peer benches/operator
-PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py) benches/peers/compare benches/peers/workloads benches/peers/programs benches/s3
-PYTHON_TOOLS := $(dir $(shell scripts/test-tools directory))python/bin
+PYTHON_SCRIPTS := $(wildcard tests/system/s3/*.py tests/s3-tests/*.py) benches/peers/compare benches/peers/workloads benches/peers/programs benches/s3
+TOOLS := $(shell scripts/test-tools directory)
+PYTHON_TOOLS := $(dir $(TOOLS))python/bin
 # It runs once for the tests and once for the benchmarks, since both have a module named `programs`.
 MYPY := $(PYTHON_TOOLS)/mypy --scripts-are-modules --cache-dir=/dev/null --ignore-missing-imports
 # Why the mount tests cannot run on this machine. Empty if they can.
@@ -84,6 +85,8 @@ lint: rocksdb
 	$(PYTHON_TOOLS)/ruff format --no-cache --line-length=120 --check $(PYTHON_SCRIPTS)
 	$(MYPY) $(filter tests/%,$(PYTHON_SCRIPTS))
 	$(MYPY) $(filter-out tests/%,$(PYTHON_SCRIPTS))
+	scripts/test-tools actionlint
+	$(TOOLS)/actionlint .github/workflows/*.yaml
 
 # The CRDs, and the table in docs/metrics.md.
 generated crds: rocksdb
