@@ -35,8 +35,8 @@ pub const MAX_COPIED_EXTENTS: usize = 4096;
 pub const MAX_RESERVED_INODES: u32 = 1024;
 pub const MAX_MESSAGE_BYTES: usize = 8 << 20;
 
-/// How long a client may go on using its cache without hearing from the leader, and so the longest that it can
-/// hold up another's change.
+/// How long a client may go on using its cache without hearing from the leader. It can hold up another's change
+/// for that long, and after an election for [`LEASE_SLACK`] more.
 pub const LEASE_TIME: Duration = Duration::from_secs(5);
 /// How long before a renewal of leases the lead may last have been confirmed. Raft's heartbeats come more often, so a
 /// recall costs no message to the followers. A new leader waits this much longer for a mount that it has not heard.

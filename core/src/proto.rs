@@ -217,6 +217,10 @@ impl std::fmt::Display for Command {
 }
 
 impl ClusterStatus {
+    pub fn has_server(&self, name: &str) -> bool {
+        self.servers.iter().flat_map(|it| &it.server).any(|server| server.name == name)
+    }
+
     /// The health that people see. The planner goes by `health`, since a lack of space must hold up no upgrade.
     pub fn shown_health(&self) -> Health {
         let refuses_writes = self.metadata_full || self.pools.iter().any(|pool| pool.full);

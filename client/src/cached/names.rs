@@ -64,7 +64,8 @@ impl Volume {
 
     /// For a read that is about to go to the leader: the moment, the session, and `LookupRequest::leased_in`.
     /// `is_covered` says that a recall comes before the answer changes, so that the leases can stand in for a quorum.
-    pub(super) fn begin_read(&self, is_covered: bool) -> (Moment, u64, u64) {
+    pub(super) fn begin_read(&self, inode: u64, is_covered: bool) -> (Moment, u64, u64) {
+        let is_covered = is_covered && !InodeId(inode).is_in_snapshots();
         let (asked, session, term) = self.engine(|it| (it.cache.now(), it.session(), it.cache.leased_in()));
         let term = term.filter(|term| is_covered && *term == self.inner.servers.latest_term());
         (asked, session.unwrap_or(0), term.unwrap_or(0))
@@ -72,8 +73,7 @@ impl Volume {
 
     pub(super) async fn ask_lookup(&self, start: u64, name: &[u8], wants_delegations: bool) -> Result<Option<Inode>> {
         self.flush(Scope::NamesOf(start)).await?;
-        let (asked, session, leased_in) =
-            self.begin_read(!InodeId(start).is_in_snapshots() && name != SNAPSHOTS_DIRECTORY);
+        let (asked, session, leased_in) = self.begin_read(start, name != SNAPSHOTS_DIRECTORY);
         let path = Bytes::copy_from_slice(name);
         let request = LookupRequest { start, path, session, wants_delegations, leased_in, ..LookupRequest::default() };
         let LookupReply { found, start } = match self.inner.servers.lookup(request).await {
@@ -108,7 +108,7 @@ impl Volume {
         wants_delegations: bool,
     ) -> Result<Arc<Listing>> {
         self.flush(Scope::NamesOf(inode)).await?;
-        let (asked, session, leased_in) = self.begin_read(!InodeId(inode).is_in_snapshots());
+        let (asked, session, leased_in) = self.begin_read(inode, true);
         let (volume, from) = (String::new(), Bytes::copy_from_slice(after));
         let request = ReadDirectoryRequest { volume, inode, after: from, session, wants_delegations, leased_in };
         let page = self.inner.servers.read_directory(request).await?;

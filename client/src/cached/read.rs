@@ -8,7 +8,6 @@ use bytes::Bytes;
 use futures::future::join_all;
 use prost::Message;
 use tokio::time::Instant;
-use weft_core::ids::InodeId;
 use weft_core::proto::{Extent, FileMap, Leased, ReadMapRequest};
 use weft_core::{Code, Result};
 
@@ -161,7 +160,7 @@ impl Volume {
     }
 
     async fn fetch_map(&self, inode: u64, offset: u64, fresh: bool) -> Result<Arc<MapPage>> {
-        let (asked, session, leased_in) = self.begin_read(!fresh && !InodeId(inode).is_in_snapshots());
+        let (asked, session, leased_in) = self.begin_read(inode, !fresh);
         let (volume, neighbours) = (String::new(), self.engine(|engine| engine.cache.neighbours_to_fetch(inode)));
         let request = ReadMapRequest { volume, inode, offset, length: u64::MAX, session, neighbours, leased_in };
         let mut map = self.inner.servers.read_map(request).await?;

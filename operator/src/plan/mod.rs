@@ -71,9 +71,8 @@ pub fn plan(desired: &Desired, environment: &Environment, observed: &Observed) -
 
 /// Data may have moved to them after the backup.
 fn note_unseen_servers(plan: &mut Plan, desired: &Desired, status: &ClusterStatus) {
-    let is_known = |name: &String| status.servers.iter().flat_map(|it| &it.server).any(|server| server.name == *name);
     for pool in desired.pools.iter().filter(|pool| !pool.unwanted) {
-        let unseen = Vec::from_iter(pool.server_names().filter(|name| !is_known(name))).join(", ");
+        let unseen = Vec::from_iter(pool.server_names().filter(|name| !status.has_server(name))).join(", ");
         if !unseen.is_empty() {
             let message = format!("not heard from since the restore: {unseen}; wait, or accept with --force");
             plan.note(&pool.config.name, Note::UNSEEN_SERVERS, message);

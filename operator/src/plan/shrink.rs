@@ -68,7 +68,7 @@ pub fn follow_departures(plan: &mut Plan, cluster: &Cluster, desired: &Desired) 
     }
     // One that was scaled in before it had joined is never retired.
     let is_known = |name: &String| {
-        cluster.status.servers.iter().flat_map(|it| &it.server).any(|server| server.name == *name)
+        cluster.status.has_server(name)
             || cluster.status.foreign_disks.contains(name)
             || cluster.pending_recycle(name).is_some()
     };

@@ -11,14 +11,12 @@ use weft_core::Failure;
 use weft_core::ids::{InodeId, VolumeId};
 use weft_core::proto::{Extent, Inode, Number, Untidy, VolumeRecord};
 
-use super::inodes::repay;
+use super::inodes::{EXTENTS_REMOVED_AT_ONCE, repay};
 use super::volumes::charged;
 use super::{Machine, View, keys, query, subtract};
 use crate::error::Result;
 
 const PAGE_EXTENTS: usize = 16;
-/// By each operation of a mutation.
-pub(super) const EXTENTS_REMOVED_AT_ONCE: usize = 64;
 /// By a whole command. To read an extent costs far less than to remove it.
 pub(super) const EXTENTS_MEASURED_AT_ONCE: usize = 8192;
 const ROWS_TIDIED_AT_ONCE: usize = 512;

@@ -8,11 +8,12 @@ use weft_core::proto::{
 };
 use weft_core::{Code, Failure};
 
-use super::clearing::EXTENTS_REMOVED_AT_ONCE;
 use super::volumes::charged;
 use super::{Machine, View, acl, keys, query, subtract};
 use crate::error::Result;
 
+/// By each operation of a mutation.
+pub(super) const EXTENTS_REMOVED_AT_ONCE: usize = 64;
 /// About what the rows of a nameless file take, with those of its holder.
 pub(super) const FILE_ROW_BYTES: u64 = 256;
 /// About what an extent and its reference take, without inline bytes.

@@ -107,19 +107,10 @@ impl Table {
         Some(order.map_or(expires, |(_, moot_at)| expires.min(moot_at))).filter(|until| *until > Instant::now())
     }
 
-    fn owners_against(&self, reach: &Reach) -> impl Iterator<Item = SessionId> {
+    /// Orders the delegations in the way surrendered, and returns their sessions, even where they have run out.
+    fn contest(&mut self, reach: &Reach) -> Vec<SessionId> {
         let owners = reach.inodes.iter().filter_map(|&inode| self.delegations.owner((reach.volume, inode)));
-        owners.filter(|&owner| owner != reach.session)
-    }
-
-    fn inheritors_against(&self, reach: &Reach) -> impl Iterator<Item = SessionId> {
-        let inherited = self.delegations.inherited.iter().filter(|(_, volume)| **volume == reach.volume);
-        inherited.map(|(session, _)| *session).filter(|&session| session != reach.session && !reach.deferred)
-    }
-
-    /// Orders the delegations in the way surrendered, and says when to look again if some still hold.
-    fn contest(&mut self, reach: &Reach) -> Option<Instant> {
-        let mut rivals = Vec::from_iter(self.owners_against(reach));
+        let mut rivals = Vec::from_iter(owners.filter(|&owner| owner != reach.session));
         rivals.dedup();
         for &rival in &rivals {
             self.order_surrender(rival);
@@ -127,8 +118,9 @@ impl Table {
         if !rivals.is_empty() {
             self.delegations.share(reach.inodes.iter().map(|&inode| (reach.volume, inode)));
         }
-        rivals.extend(self.inheritors_against(reach));
-        rivals.into_iter().filter_map(|rival| self.delegations_hold_until(rival)).min()
+        let inherited = self.delegations.inherited.iter().filter(|(_, volume)| **volume == reach.volume);
+        rivals.extend(inherited.map(|(id, _)| *id).filter(|&session| session != reach.session && !reach.deferred));
+        rivals
     }
 }
 
@@ -140,6 +132,15 @@ pub struct Reach {
     pub inodes: Vec<InodeId>,
     /// The call is part of a surrender, so it must not wait for the others that a new leader has ordered.
     pub deferred: bool,
+}
+
+/// What the delegations of other sessions make of a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Current,
+    /// One has run out here, and its holder may have gone on to a later leader.
+    CurrentIfLeading,
+    Outdated,
 }
 
 impl Leases {
@@ -204,32 +205,25 @@ impl Leases {
         true
     }
 
-    /// Waits until no other session can have deferred changes to these inodes. Returns whether what was read of
-    /// them after `moment` still stands.
-    pub async fn outlast_delegations(&self, reach: &Reach, moment: Moment) -> bool {
+    /// Waits until no other session can have deferred changes to these inodes, which were read after `moment`.
+    pub async fn outlast_delegations(&self, reach: &Reach, moment: Moment) -> Standing {
         let mut has_waited = false;
         loop {
             let surrendered = self.acknowledged.notified();
             let until = {
                 let mut table = self.table.lock();
-                match table.contest(reach) {
+                let rivals = table.contest(reach);
+                let ended_at = table.delegations.ended_at.get(&bucket((reach.volume, InodeId(0))));
+                match rivals.iter().filter_map(|&rival| table.delegations_hold_until(rival)).min() {
                     Some(until) => until,
-                    None => {
-                        let ended_at = table.delegations.ended_at.get(&bucket((reach.volume, InodeId(0))));
-                        return !has_waited && ended_at.is_none_or(|at| *at <= moment.0);
-                    }
+                    None if has_waited || ended_at.is_some_and(|at| *at > moment.0) => return Standing::Outdated,
+                    None if rivals.is_empty() => return Standing::Current,
+                    None => return Standing::CurrentIfLeading,
                 }
             };
             let _ = timeout_at(until, surrendered).await;
             has_waited = true;
         }
-    }
-
-    /// Whether another session has a delegation on these inodes, even one that has run out here. Its holder may have
-    /// gone on to a later leader.
-    pub fn has_rivals(&self, reach: &Reach) -> bool {
-        let table = self.table.lock();
-        table.owners_against(reach).chain(table.inheritors_against(reach)).next().is_some()
     }
 
     /// Has the session commit what it has deferred, and defer no more.
@@ -271,6 +265,7 @@ mod tests {
     use futures::FutureExt;
 
     use super::super::tests::{TERM, VOLUME, poll, with_holder};
+    use super::Standing::{Current, CurrentIfLeading, Outdated};
     use super::*;
 
     fn reach(session: u64, inode: u64) -> Reach {
@@ -296,8 +291,8 @@ mod tests {
         let leases = with_holder().await;
         assert!(leases.delegate(SessionId(1), VOLUME, InodeId(5)));
         let (before, foreign) = (leases.now(), reach(0, 5));
-        assert_eq!(leases.outlast_delegations(&reach(1, 5), before).now_or_never(), Some(true));
-        assert_eq!(leases.outlast_delegations(&reach(0, 6), before).now_or_never(), Some(true));
+        assert_eq!(leases.outlast_delegations(&reach(1, 5), before).now_or_never(), Some(Current));
+        assert_eq!(leases.outlast_delegations(&reach(0, 6), before).now_or_never(), Some(Current));
         let mut read = Box::pin(leases.outlast_delegations(&foreign, before));
         assert_eq!((&mut read).now_or_never(), None);
         let order = poll(&leases, 1, TERM, 0).await.surrender;
@@ -305,9 +300,9 @@ mod tests {
         surrender(&leases, TERM, order + 1);
         assert_eq!((&mut read).now_or_never(), None);
         surrender(&leases, TERM, order);
-        assert_eq!(read.now_or_never(), Some(false));
-        assert_eq!(leases.outlast_delegations(&foreign, before).now_or_never(), Some(false));
-        assert_eq!(leases.outlast_delegations(&foreign, leases.now()).now_or_never(), Some(true));
+        assert_eq!(read.now_or_never(), Some(Outdated));
+        assert_eq!(leases.outlast_delegations(&foreign, before).now_or_never(), Some(Outdated));
+        assert_eq!(leases.outlast_delegations(&foreign, leases.now()).now_or_never(), Some(Current));
         assert!(!leases.delegate(SessionId(1), VOLUME, InodeId(5)), "it was in somebody's way a moment ago");
     }
 
@@ -317,10 +312,10 @@ mod tests {
         assert!(granted.delegate(SessionId(1), VOLUME, InodeId(5)));
         tokio::time::advance(LEASE_TIME * 2).await;
         for leases in [&granted, &inherited] {
-            assert_eq!(leases.outlast_delegations(&reach(2, 5), leases.now()).now_or_never(), Some(true));
-            assert_eq!([2, 1].map(|session| leases.has_rivals(&reach(session, 5))), [true, false]);
+            let standing = |session| leases.outlast_delegations(&reach(session, 5), leases.now()).now_or_never();
+            assert_eq!([2, 1].map(standing), [Some(CurrentIfLeading), Some(Current)]);
         }
-        assert!(!granted.has_rivals(&reach(2, 6)));
+        assert_eq!(granted.outlast_delegations(&reach(2, 6), granted.now()).await, Current);
     }
 
     #[tokio::test]
