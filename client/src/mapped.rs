@@ -20,8 +20,6 @@ use crate::Client;
 const EXTENTS_AT_ONCE: usize = 16;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
-/// A whole shard of this size fills the buffer that it came in, as servers send it in a frame of its own.
-const UNCOPIED_BYTES: usize = 256 << 10;
 
 static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
 
@@ -105,13 +103,10 @@ impl Client {
         let end = (offset + extent.length).next_multiple_of(CELL_BYTES).min(segment.length);
         let (mut position, mut pieces) = (start as usize, Vec::new());
         for piece in self.read_extent(&Extent::in_segment(0, end - start, segment, start), groups).await? {
-            // A copy weighs what it says, and any other slice could pin a far larger buffer.
-            let fills_its_buffer = piece.len() >= UNCOPIED_BYTES.max(segment.shard_length as usize);
-            let piece = if fills_its_buffer { piece } else { Bytes::copy_from_slice(&piece) };
+            let piece = self.shared.data.insert(segment, position as u64, piece);
             let range = position..position + piece.len();
             let clamp = |at: usize| at.clamp(range.start, range.end) - range.start;
             pieces.push(piece.slice(clamp(wanted.start)..clamp(wanted.end)));
-            self.shared.data.insert(segment, range.start as u64, piece);
             position = range.end;
         }
         Ok(pieces)

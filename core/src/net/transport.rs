@@ -21,7 +21,8 @@ use crate::{Failure, Result, protocol};
 // HTTP/2's default windows and frames cost a third more CPU on large shards.
 const STREAM_WINDOW: u32 = 8 << 20;
 const CONNECTION_WINDOW: u32 = 32 << 20;
-const FRAME_BYTES: u32 = 1 << 20;
+/// tonic gives a message a buffer of its own size plus its first frame, and a cache keeps that buffer.
+const FRAME_BYTES: u32 = 128 << 10;
 const STREAMS_PER_CONNECTION: u32 = 512;
 /// Covers the TLS handshake too.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);

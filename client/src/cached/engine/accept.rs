@@ -28,6 +28,8 @@ const MAX_WRITE_ENTRIES: usize = 1024;
 /// What a tiny write counts, for its record in the intent log.
 const MIN_WRITE_MEMORY: usize = 128;
 const LARGE_WRITE_BYTES: usize = 512 << 10;
+/// The room that buffers are given ahead of their bytes, which the write window does not count.
+const MAX_SPARE_BYTES: usize = 2 * MAX_SEGMENT_BYTES as usize;
 
 #[derive(Clone, Copy, Default)]
 pub struct WriteOptions {
@@ -361,7 +363,7 @@ impl Engine {
                 return entry.position;
             }
             // A stream of large writes will fill the segment, and growing towards that would copy it twice.
-            if length >= LARGE_WRITE_BYTES && new.granted_to != 0 {
+            if length >= LARGE_WRITE_BYTES && new.granted_to != 0 && self.queue.spare_bytes() < MAX_SPARE_BYTES {
                 new.data = Data::Gathering(Vec::with_capacity(MAX_SEGMENT_BYTES as usize));
             }
             self.flush(Scope::Inode(inode));

@@ -280,6 +280,13 @@ impl Queue {
         self.entries.remove(self.index(position)?)
     }
 
+    /// The room that is left in the buffers of writes.
+    pub fn spare_bytes(&self) -> usize {
+        let spare =
+            |it: &Writes| if let Data::Gathering(bytes) = &it.data { bytes.capacity() - bytes.len() } else { 0 };
+        self.entries.iter().filter_map(Entry::writes).map(spare).sum()
+    }
+
     pub fn next_due(&self, now: Instant) -> Option<Instant> {
         self.entries.iter().map(|entry| entry.due).filter(|due| *due > now).min()
     }
