@@ -99,7 +99,7 @@ impl Client {
         headroom: Headroom,
         full: &[u64],
     ) -> Result<Segment, WriteFailure> {
-        let reserve = move |count, announced| self.ask_for_indexes(pool, count, announced, headroom, full);
+        let reserve = move |wanted| self.ask_for_indexes(wanted, headroom, full);
         let (group, index) = self.shared.reservations.next_index(pool, bytes.len() as u64, reserve).await?;
         let written = write_stripe(&self.shared.servers, &group, index, bytes, headroom).await;
         if let Err(WriteFailure { failure, .. }) = &written {
@@ -109,22 +109,13 @@ impl Client {
         written
     }
 
-    async fn ask_for_indexes(
-        &self,
-        pool: &str,
-        count: u32,
-        bytes: u64,
-        headroom: Headroom,
-        full: &[u64],
-    ) -> Result<Reservation> {
+    async fn ask_for_indexes(&self, wanted: ReserveRequest, headroom: Headroom, full: &[u64]) -> Result<Reservation> {
         let request = ReserveRequest {
             volume: self.volume(),
-            pool: pool.to_owned(),
-            count,
             avoid: self.shared.servers.failed(),
             full: full.to_vec(),
-            bytes,
             granted: headroom == Headroom::Granted,
+            ..wanted
         };
         let reserve = |channel| async move { sized!(MetaClient::new(channel)).reserve(request).await };
         self.shared.write_window.timing(self.shared.link.attempt(reserve)).await

@@ -67,7 +67,7 @@ impl Grant {
     }
 
     /// Writing the reserved indexes, each with no more than this slot's share of a full segment.
-    pub fn reserved(Reservation { group, first, count }: &Reservation) -> Result<Self> {
+    pub fn reserved(Reservation { group, first, count, .. }: &Reservation) -> Result<Self> {
         let full = Stripe::plan(0, 0, MAX_SEGMENT_BYTES as usize, group.as_ref().and_then(|group| group.geometry))?;
         let indexes = *first..first.saturating_add(*count);
         Ok(Self { operation: Operation::Write, indexes, max_shard_length: full.segment().shard_length, only: None })
@@ -398,7 +398,8 @@ mod tests {
     #[tokio::test]
     async fn a_ticket_for_writing_covers_the_reserved_indexes_at_their_share_of_a_segment() {
         let group = GroupLayout { geometry: Some(Geometry { data: 4, parity: 2 }), ..GroupLayout::default() };
-        let reserved = Grant::reserved(&Reservation { group: Some(group), first: 10, count: 2 }).unwrap();
+        let reserved =
+            Grant::reserved(&Reservation { group: Some(group), first: 10, count: 2, parallel_groups: 1 }).unwrap();
         let grant = follower_of(&leader(1)).check(&ticket(&leader(1), &reserved), SLOT, HOLDER).await.unwrap();
         let segment = |index, shard_length| Segment { index, shard_length, ..Segment::default() };
         assert_eq!(Vec::from_iter((0..20).filter(|index| grant.allows_write(segment(*index, 1 << 20)))), [10, 11]);

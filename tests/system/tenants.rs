@@ -184,7 +184,8 @@ fn a_ticket_for_writing_covers_each_reserved_index_once() {
     let cluster = Cluster::start(Spec::new("raid5", 3));
     let tenant = Tenant::new(&cluster, "team");
     let request = ReserveRequest { volume: "team".into(), count: 2, ..Default::default() };
-    let Reservation { group, first, count } = cluster.block_on(tenant.meta().reserve(request)).unwrap().into_inner();
+    let Reservation { group, first, count, .. } =
+        cluster.block_on(tenant.meta().reserve(request)).unwrap().into_inner();
     let group = group.unwrap();
     let write = |index, length: usize, geometry| {
         let stripe = Stripe::plan(group.id, index, length, geometry).unwrap();

@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 
-use rand::seq::{IndexedRandom, SliceRandom};
+use rand::seq::SliceRandom;
 use weft_core::ids::{ServerId, VolumeId};
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::command::{Kind, Reserve};
@@ -151,13 +151,14 @@ fn promise(bytes: u64, count: u32) -> u64 {
     bytes.min(u64::from(count.max(1)) * u64::from(MAX_SEGMENT_BYTES))
 }
 
+/// With the number of groups that the pool wants open.
 fn plan(
     cluster: &Cluster,
     view: &impl Source,
     survey: &Survey,
     request: &ReserveRequest,
     purpose: Purpose,
-) -> error::Result<Reserve> {
+) -> error::Result<(Reserve, usize)> {
     let volume = match purpose {
         Purpose::Client => query::writable_volume(view, &request.volume)?,
         // It may be deleted, and live on in its clones.
@@ -205,10 +206,12 @@ fn plan(
     let open = footprint.into_iter().flat_map(|footprint| footprint.open.values());
     let fits =
         |group: &GroupRecord| takes_reservations(group) && cluster.promises.fits(group, promise(request.bytes, count));
-    let open = Vec::from_iter(open.filter(|group| fits(group) && choice.suits(group)));
+    let mut open = Vec::from_iter(open.filter(|group| fits(group) && choice.suits(group)));
+    open.shuffle(&mut rand::rng());
     let reserve = Reserve { volume: volume.id, pool: name, count, ..Reserve::default() };
-    if let Some(group) = open.choose(&mut rand::rng()).filter(|_| open.len() >= choice.groups_wanted()) {
-        return Ok(Reserve { group: group.id, ..reserve });
+    let (joined, wanted) = (open.iter().min_by_key(|it| request.busy_groups.contains(&it.id)), choice.groups_wanted());
+    if let Some(group) = joined.filter(|_| open.len() >= wanted) {
+        return Ok((Reserve { group: group.id, ..reserve }, wanted));
     }
     let loads = choice.eligible.iter().map(|server| liveness.usage(server.id()).unwrap_or_default().load);
     let usual_load =
@@ -220,7 +223,7 @@ fn plan(
         let load = if usage.load < usual_load / 2.0 { 0 } else { (100.0 * usage.load / usual_load.max(1.0)) as u64 };
         (100 * writing as u64 + usage.used_bytes / (usage.capacity_bytes / 100).max(1)).saturating_add(load)
     };
-    Ok(Reserve { geometry: Some(choice.geometry), servers: choice.pick(&pool, burden), ..reserve })
+    Ok((Reserve { geometry: Some(choice.geometry), servers: choice.pick(&pool, burden), ..reserve }, wanted))
 }
 
 pub async fn reserve(cluster: &Arc<Cluster>, request: ReserveRequest, purpose: Purpose) -> Result<Reservation> {
@@ -228,7 +231,8 @@ pub async fn reserve(cluster: &Arc<Cluster>, request: ReserveRequest, purpose: P
     let lane =
         BuildHasherDefault::<DefaultHasher>::default().hash_one(&request.volume) as usize % cluster.reserving.len();
     let (_turn, bytes) = (cluster.reserving[lane].lock().await, request.bytes);
-    let reserve = cluster.survey(move |cluster, view, survey| plan(cluster, view, survey, &request, purpose)).await?;
+    let (reserve, wanted) =
+        cluster.survey(move |cluster, view, survey| plan(cluster, view, survey, &request, purpose)).await?;
     let reply = cluster.node.propose(Kind::Reserve(reserve)).await.map_err(|failure| match failure.code() {
         Code::Sealed => Failure::unavailable("the chosen group has just closed"),
         _ => failure,
@@ -238,7 +242,8 @@ pub async fn reserve(cluster: &Arc<Cluster>, request: ReserveRequest, purpose: P
     cluster.promises.add(&group, promise(bytes, count));
     let layout = cluster.node.read_local(move |view| query::layout(view, &group, |_| true)).await;
     // A server of the group may have retired since, which is no fault of the request.
-    Ok(Reservation { group: Some(layout.map_err(|failure| Failure::unavailable(failure.message))?), first, count })
+    let group = Some(layout.map_err(|failure| Failure::unavailable(failure.message))?);
+    Ok(Reservation { group, first, count, parallel_groups: wanted as u32 })
 }
 
 #[cfg(test)]

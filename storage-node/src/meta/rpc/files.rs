@@ -276,8 +276,10 @@ impl Meta for Service {
 
     async fn reserve(&self, request: Request<ReserveRequest>) -> Answer<Reservation> {
         let ((caller, request), leader) = (open(request)?, self.server.leader()?);
-        if request.avoid.len() + request.full.len() > MAX_SERVERS_AVOIDED {
-            return answer(Err(Failure::invalid(format!("at most {MAX_SERVERS_AVOIDED} servers can be avoided"))));
+        if request.avoid.len() + request.full.len() + request.busy_groups.len() > MAX_SERVERS_AVOIDED {
+            return answer(Err(Failure::invalid(format!(
+                "at most {MAX_SERVERS_AVOIDED} servers and groups can be avoided"
+            ))));
         }
         let volume = request.volume.clone();
         self.node.read_local(move |view| caller.volume(view, &volume, Write)).await?;
