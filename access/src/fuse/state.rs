@@ -171,10 +171,14 @@ impl WeftFs {
     /// open(2) with O_CREAT, after the kernel found no such name.
     pub async fn create_file(&self, create: Create, flags: i32) -> Result<Inode> {
         let (place, request) = (create.place.clone().unwrap_or_default(), current::request());
+        // A deferred creation can lose its name to another machine. Many may append to one file, and a shell that does
+        // so never looks at what `close` says.
+        let may_defer =
+            flags & libc::O_ACCMODE != libc::O_RDONLY && flags & (libc::O_APPEND | libc::O_EXCL) != libc::O_APPEND;
         loop {
-            let created = match flags & libc::O_ACCMODE {
-                libc::O_RDONLY => self.volume.change(request, vec![Kind::Create(create.clone()).into()], None).await,
-                _ => self.volume.create_to_write(request, create.clone(), flags & libc::O_EXCL != 0).await,
+            let created = match may_defer {
+                false => self.volume.change(request, vec![Kind::Create(create.clone()).into()], None).await,
+                true => self.volume.create_to_write(request, create.clone(), flags & libc::O_EXCL != 0).await,
             };
             match created {
                 Err(failure) if failure.code() == Code::Exists && flags & libc::O_EXCL == 0 => {}

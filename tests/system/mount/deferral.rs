@@ -1,7 +1,7 @@
 //! Creations and removals that a mount accepts before they are committed.
 
 use std::fs::{self, File};
-use std::io::Write;
+use std::io::{BufRead, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use rustix::fs::{Mode, OFlags};
@@ -161,6 +161,24 @@ fn those_that_come_too_late_fail_and_leave_the_work_of_others_alone() {
                 .for_each(|name| mount.assert_holds(name, "precious"));
         }
         cluster.assert_clean();
+    });
+}
+
+#[test]
+fn an_append_to_a_new_file_is_kept_though_its_mount_is_away_while_another_appends() {
+    on_two_mounts(Spec::mirror(), |_, late, other| {
+        let log =
+            |mount: &Mounted| File::options().append(true).create(true).open(mount.path("directory/log")).unwrap();
+        make_delegated(&late.path("directory"), ["old"]);
+        let mut file = log(late);
+        file.write_all(b"late\n").unwrap();
+        freeze(late.pid());
+        log(other).write_all(b"other\n").unwrap();
+        signal(late.pid(), Signal::CONT);
+        sys::close(file).unwrap();
+        let mut lines = Vec::from_iter(other.read("directory/log").lines().map(Result::unwrap));
+        lines.sort();
+        assert_eq!(lines, ["late", "other"]);
     });
 }
 
