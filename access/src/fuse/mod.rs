@@ -130,16 +130,16 @@ impl Mount {
             () = notifier.ended.cancelled() => (true, Err(MountError::Notifier)),
             () = shutdown => (true, Ok(())),
         };
+        if is_mounted && ended.is_ok() && tokio::time::timeout(volume.timeout(), volume.write_back_all()).await.is_err()
+        {
+            ended = Err(Failure::unavailable("the dirty pages of mappings could not be written in time").into());
+        }
         if is_mounted && has_successor {
             // The successor would do it, but there may be none.
             if let Err(failure) = ended.and(volume.sync_all().await.map_err(MountError::from)) {
                 tracing::warn!(%failure, "the next process must see to this");
             }
             return Ok(Ending::HandOver);
-        }
-        if is_mounted && ended.is_ok() && tokio::time::timeout(volume.timeout(), volume.write_back_all()).await.is_err()
-        {
-            ended = Err(Failure::unavailable("the dirty pages of mappings could not be written in time").into());
         }
         let closed = volume.close(is_mounted).await;
         if let Some(mut session) = session {

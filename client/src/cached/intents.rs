@@ -55,6 +55,17 @@ pub enum Intent {
     Note(bool),
     #[prost(message, tag = "12")]
     Cover(Cover),
+    #[prost(message, tag = "13")]
+    Pages(Pages),
+}
+
+/// The last version that the mount knew of a file whose pages may be dirty.
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Pages {
+    #[prost(uint64, tag = "1")]
+    pub inode: u64,
+    #[prost(uint64, tag = "2")]
+    pub version: u64,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -166,7 +177,7 @@ pub struct Outcome {
 struct Record {
     #[prost(uint64, tag = "1")]
     serial: u64,
-    #[prost(oneof = "Intent", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12")]
+    #[prost(oneof = "Intent", tags = "2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13")]
     intent: Option<Intent>,
 }
 

@@ -5,8 +5,9 @@ use super::harness::*;
 const AS_USER: &str = "as() { setpriv --reuid $1 --regid $1 --clear-groups \"${@:2}\"; }\n";
 
 /// Runs a script in a local directory and on two mounts, where `$1` is the other mount. It must print the same.
-fn agrees_with_the_local_disk(script: &str) {
-    on_two_mounts(Spec::mirror(), |_, one, other| {
+fn agrees_with_the_local_disk(options: &[&str], script: &str) {
+    on_cluster(Spec::mirror(), |cluster| {
+        let [one, other] = [(); 2].map(|()| Mounted::new(cluster, options));
         let (local, script) = (scratch().join("local"), format!("{AS_USER}chmod 777 .\n{script}"));
         std::fs::create_dir(&local).unwrap();
         let expected = shell(&local, &script, &[&local]);
@@ -18,6 +19,7 @@ fn agrees_with_the_local_disk(script: &str) {
 #[test]
 fn acls_are_inherited_obeyed_and_kept_in_step_with_the_mode() {
     agrees_with_the_local_disk(
+        &[],
         r#"
         show() { (cd "$1"; getfacl -Rn $(find team | sort); find team -printf '%p %m\n' | sort); }
         may() { if as 1234 sh -c "echo x >>$1" 2>/dev/null; then echo "may write"; else echo "may not"; fi; }
@@ -33,18 +35,30 @@ fn acls_are_inherited_obeyed_and_kept_in_step_with_the_mode() {
     );
 }
 
-#[test]
-fn a_change_by_another_user_takes_the_set_id_bits_and_any_change_takes_the_capabilities() {
-    agrees_with_the_local_disk(
-        r#"
+/// A case is the caller, and the file's group and mode.
+fn loses_privileges_as_on_the_local_disk(options: &[&str], cases: &str) {
+    let script = r#"
         for change in 'echo x >>f' 'fallocate -l 8K f' 'fallocate -p -l 2 f' 'truncate -s 1 f'; do
-            for case in '0 0 6777' '1234 0 6777' '1234 0 6767' '1234 1234 6767'; do
+            for case in "${cases[@]}"; do
                 read user group mode <<<"$case"
                 rm -f f; echo bytes >f; chgrp $group f; chmod $mode f; setcap cap_net_raw+p f
                 as $user sh -c "$change"
                 echo "$change, $case: $(stat -c %a f "$1/f" | xargs) $(getcap f)"
             done
         done
-        "#,
+        "#;
+    agrees_with_the_local_disk(options, &format!("cases=({cases})\n{script}"));
+}
+
+#[test]
+fn a_change_by_another_user_takes_the_set_id_bits_and_any_change_takes_the_capabilities() {
+    loses_privileges_as_on_the_local_disk(&[], "'0 0 6777' '1234 0 6777' '1234 0 6767' '1234 1234 6767'");
+}
+
+#[test]
+fn where_the_kernel_does_not_name_the_caller_every_bit_that_gives_a_right_is_taken_all_the_same() {
+    loses_privileges_as_on_the_local_disk(
+        &["--allow-idmap"],
+        "'0 0 6777' '1234 0 6777' '1234 1234 6777' '1234 0 4767'",
     );
 }

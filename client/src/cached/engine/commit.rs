@@ -125,7 +125,7 @@ impl Engine {
     pub(super) fn seal(&mut self, position: u64) {
         let Some(Entry { role: Role::Write(writes), .. }) = self.queue.get_mut(position) else { return };
         let Data::Gathering(bytes) = &mut writes.data else { return };
-        let bytes = Bytes::from(std::mem::take(bytes));
+        let bytes = Bytes::from(std::mem::take(bytes).into_boxed_slice());
         // The bytes must leave the metadata soon, which they cannot while their pool is full.
         let has_space = writes.granted_to != 0 || self.grants.balance(&writes.pool) > 0;
         let limit = if has_space { MAX_MOUNT_INLINE_BYTES } else { MAX_INLINE_BYTES };
@@ -353,7 +353,11 @@ impl Engine {
             }
         }
         reply.deleted.iter().for_each(|&inode| self.forgive_loss(inode));
-        reply.changed.iter().flat_map(|it| &it.inode).for_each(|inode| self.note_own_version(inode));
+        reply
+            .changed
+            .iter()
+            .flat_map(|it| &it.inode)
+            .for_each(|inode| self.note_own_version(inode, reply.other_versions.get(&inode.number).copied()));
         if batch.is_inherited {
             return;
         }

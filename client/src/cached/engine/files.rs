@@ -26,6 +26,8 @@ const PINNED_FOR: Duration = Duration::from_secs(2);
 const MAX_RELEASES: usize = 1024;
 /// A few mebibytes. Past this, every inode counts as having a loss.
 const MAX_LOSSES: usize = 100_000;
+/// Has the losses past that. No file has this number, so they are never cleared.
+const ANY_INODE: u64 = 0;
 
 /// It exists while the inode has handles, is pinned or held, or has entries in the queue.
 pub struct OpenFile {
@@ -101,6 +103,7 @@ impl Engine {
         if !self.handles.contains_key(&number) {
             let state = intents::Handle { number, inode, readable, writable, ..intents::Handle::default() };
             self.add_handle(state, self.log.record(|| Intent::Handle(state)));
+            self.log_version(inode);
         }
         Ok(self.protect(inode))
     }
@@ -245,9 +248,12 @@ impl Engine {
             Code::NoSpace | Code::QuotaExceeded | Code::Denied | Code::TooLarge => failure.clone(),
             _ => Failure::internal(format!("an earlier change was lost: {failure}")),
         };
-        if self.losses.len() < MAX_LOSSES || self.files.contains_key(&inode) {
-            self.add_loss(inode, failure, self.log.record(|| Intent::Loss(inode)));
-        }
+        let inode = if self.losses.len() < MAX_LOSSES || self.files.get(&inode).is_some_and(|it| it.writers > 0) {
+            inode
+        } else {
+            ANY_INODE
+        };
+        self.add_loss(inode, failure, self.log.record(|| Intent::Loss(inode)));
     }
 
     pub(super) fn add_loss(&mut self, inode: u64, failure: Failure, intent: Receipt) {
@@ -257,7 +263,8 @@ impl Engine {
     }
 
     pub(super) fn unreported_loss(&self, inode: u64) -> Option<Failure> {
-        let too_many = || (self.losses.len() >= MAX_LOSSES).then(|| Failure::internal("very many changes were lost"));
+        let too_many =
+            || self.losses.contains_key(&ANY_INODE).then(|| Failure::internal("very many changes were lost"));
         self.losses.get(&inode).filter(|loss| loss.is_untold).map(|loss| loss.failure.clone()).or_else(too_many)
     }
 
@@ -306,5 +313,18 @@ impl Engine {
         // A successor must not commit them either.
         self.queue.entries.iter_mut().for_each(|entry| entry.intents.clear());
         self.actions.push(Action::Progress);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cached::intents::IntentLog;
+
+    #[test]
+    fn a_loss_past_the_limit_is_still_reported_after_others_have_been() {
+        let (mut engine, last) = (Engine::new(IntentLog::default(), Instant::now()), MAX_LOSSES as u64 + 1);
+        (1..=last).for_each(|inode| engine.record_loss(inode, &Code::Denied.into()));
+        assert!([1, 2, last].iter().all(|&inode| engine.report_loss(0, inode, None).is_err()));
     }
 }

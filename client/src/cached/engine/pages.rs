@@ -9,6 +9,7 @@ use weft_core::proto::Inode;
 
 use super::Engine;
 use super::cache::lru;
+use crate::cached::intents::{self, Intent, Receipt};
 
 pub const PAGE_BYTES: usize = 4096;
 const CLOSED_FILES: usize = 1 << 17;
@@ -26,6 +27,8 @@ pub struct Pages {
     is_overtaken: bool,
     /// The last version that this mount has read or made.
     known_version: u64,
+    /// That version, as a successor will find it.
+    logged: (u64, Receipt),
     /// The mount was away, and would not have been told of such a change. Each such time has a number of its own.
     doubt: Option<u64>,
     /// The kernel's size is at least this.
@@ -140,8 +143,29 @@ impl Engine {
         }
     }
 
-    pub(super) fn note_own_version(&mut self, inode: &Inode) {
-        self.pages_of(inode.number).into_iter().for_each(|it| it.known_version = it.known_version.max(inode.version));
+    /// For the reply to a mutation. It must not hide a version that another client made before or after it.
+    pub(super) fn note_own_version(&mut self, inode: &Inode, other_version: Option<u64>) {
+        let is_in_step = |pages: &&mut Pages| pages.version.is_none() || other_version <= Some(pages.known_version);
+        if let Some(pages) = self.pages_of(inode.number).filter(is_in_step) {
+            pages.known_version = pages.known_version.max(inode.version);
+            self.log_version(inode.number);
+        }
+    }
+
+    pub(super) fn log_version(&mut self, inode: u64) {
+        if let Some(file) = self.files.get_mut(&inode).filter(|file| file.may_have_dirty_pages())
+            && let Pages { known_version: version, is_overtaken: false, .. } = file.pages
+            && version != file.pages.logged.0
+        {
+            file.pages.logged = (version, self.log.record(|| Intent::Pages(intents::Pages { inode, version })));
+        }
+    }
+
+    pub(super) fn inherit_version(&mut self, intents::Pages { inode, version }: intents::Pages, receipt: Receipt) {
+        let pages = &mut self.file(inode).pages;
+        if version > pages.known_version {
+            (pages.known_version, pages.logged) = (version, (version, receipt));
+        }
     }
 
     /// The kernel raises its size by itself when such a call returns.
@@ -188,7 +212,9 @@ impl Engine {
         if pages.doubt.is_none() {
             pages.known_version = pages.known_version.max(version);
         }
-        file.writers > 0
+        let is_writable = file.writers > 0;
+        self.log_version(inode);
+        is_writable
     }
 
     /// The kernel has, or has just written back, these bytes from the start of a page on.
@@ -232,5 +258,19 @@ mod tests {
         assert_eq!(engine.doubt(5), Some(second));
         engine.settle_doubt(second, &file(8));
         assert_eq!((engine.doubt(5), engine.is_overtaken(5)), (None, true));
+    }
+
+    #[test]
+    fn an_own_commit_does_not_hide_what_another_client_changed_while_the_mount_was_away() {
+        for (other_version, is_overtaken) in [(None, false), (Some(7), false), (Some(8), true)] {
+            let mut engine = Engine::new(IntentLog::default(), tokio::time::Instant::now());
+            let file = Inode { number: 5, version: 9, ..Inode::default() };
+            engine.file(5).writers = 1;
+            engine.filled(5, 7);
+            engine.note_own_version(&file, other_version);
+            engine.doubt_pages();
+            engine.settle_doubt(engine.doubt(5).unwrap(), &file);
+            assert_eq!(engine.is_overtaken(5), is_overtaken);
+        }
     }
 }

@@ -37,6 +37,7 @@ impl Engine {
                 Intent::Write(write) => engine.inherit_write(&mut entries, write, &bytes, receipt),
                 Intent::Sent(mutation) => sent.push((mutation, receipt)),
                 Intent::Outcome(Outcome { request, inode }) => engine.record_outcome(request, inode),
+                Intent::Pages(pages) => engine.inherit_version(pages, receipt),
                 Intent::Note(_) => {}
             }
         }
@@ -59,6 +60,8 @@ impl Engine {
         engine.queue.last_position = entries.keys().next_back().max(last_sent).copied().unwrap_or(0);
         engine.queue.entries = entries.into_values().collect();
         engine.files.values_mut().for_each(|file| file.pages.inherit(file.writers > 0));
+        // The leases may have lapsed between the two processes.
+        engine.doubt_pages();
         engine.uncover_idle();
         engine.release_orphaned_locks();
         engine

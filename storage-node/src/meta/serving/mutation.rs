@@ -4,11 +4,12 @@
 //! leader first rehearses it on a transaction that it drops, and recalls what that changed. The command lists those
 //! inodes, and the state machine refuses it if it turns out to change more.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use weft_core::ids::{InodeId, SessionId, VolumeId};
 use weft_core::proto::command::{FreeSpace, Kind, Recalled};
-use weft_core::proto::{self, Command, Leased, Mutation, MutationReply, PREVIOUS_INODE, Reply, operation};
+use weft_core::proto::{self, Command, FileKind, Leased, Mutation, MutationReply, PREVIOUS_INODE, Reply, operation};
 use weft_core::ticket::Operation;
 use weft_core::{Code, Result};
 
@@ -27,6 +28,8 @@ struct Rehearsal {
     borrowable: u64,
     /// The inodes that it changes and that somebody may have a lease on.
     inodes: Vec<InodeId>,
+    /// Of the regular files among them, for a caching session.
+    versions: HashMap<u64, u64>,
     caching: bool,
     delegations: bool,
     /// If the mutation asks for a grant: the pool, and what that has for all mounts together.
@@ -40,6 +43,16 @@ fn written_file(operations: &[proto::Operation]) -> Option<InodeId> {
         _ => None,
     };
     target(operations.first()?).filter(|&first| operations.iter().all(|other| target(other) == Some(first)))
+}
+
+/// See `MutationReply::other_versions`. The mutation made no version after `last_made`. One that is sent again finds its
+/// own version in the rehearsal, and what came before that is not known.
+fn other_versions(rehearsed: &HashMap<u64, u64>, changed: &[Leased], last_made: u64) -> HashMap<u64, u64> {
+    let other = |file: &proto::Inode| match *rehearsed.get(&file.number)? {
+        _ if file.version > last_made => Some((file.number, file.version)),
+        before => (before < file.version).then_some((file.number, before)),
+    };
+    changed.iter().flat_map(|it| &it.inode).filter_map(other).collect()
 }
 
 impl Leader {
@@ -105,9 +118,10 @@ impl Leader {
             leases.share_alike(volume, &reply.changed);
         }
         let (changed, deleted) = match rehearsal.caching && !reply.changed.is_empty() {
-            true => self.describe(session, rehearsal, reply.clone()).await?,
+            true => self.describe(session, &rehearsal, reply.clone()).await?,
             false => Default::default(),
         };
+        let other_versions = other_versions(&rehearsal.versions, &changed, reply.number);
         let Reply { inode, queued, reserved_inode, granted, owner_is_free, .. } = reply;
         Ok(MutationReply {
             inode,
@@ -117,6 +131,7 @@ impl Leader {
             reserved_inode,
             granted,
             owner_is_free,
+            other_versions,
             time_ns: weft_core::now_ns(),
         })
     }
@@ -180,6 +195,11 @@ impl Leader {
             None => state::apply(&mut Txn::new(view), command)?.changed.into_iter().map(InodeId).collect(),
         };
         inodes.retain(|inode| inode.0 <= volume.last_inode);
+        let mut versions = HashMap::new();
+        for &inode in inodes.iter().filter(|_| caching) {
+            let file = query::find_inode(view, volume.id(), inode)?.filter(|it| it.kind() == FileKind::Regular);
+            versions.extend(file.map(|file| (file.number, file.version)));
+        }
         let mut grantable = None;
         if let Some(pool) = grant.as_ref().and_then(|grant| grant.pool.as_ref())
             && visitor.need == Operation::Write
@@ -190,17 +210,26 @@ impl Leader {
         }
         let borrowable =
             if metadata.free_space() == FreeSpace::None { self.cluster.borrowable_bytes(view)? } else { 0 };
-        Ok(Rehearsal { volume: volume.id(), metadata, borrowable, inodes, caching, delegations: false, grantable })
+        Ok(Rehearsal {
+            volume: volume.id(),
+            metadata,
+            borrowable,
+            inodes,
+            versions,
+            caching,
+            delegations: false,
+            grantable,
+        })
     }
 
     /// The inodes that a mutation changed, as they are now, and those that are gone.
     async fn describe(
         self: &Arc<Self>,
         session: SessionId,
-        rehearsal: Rehearsal,
+        rehearsal: &Rehearsal,
         reply: Reply,
     ) -> Result<(Vec<Leased>, Vec<u64>)> {
-        let (leader, moment, Rehearsal { volume, delegations, .. }) = (self.clone(), self.leases.now(), rehearsal);
+        let (leader, moment, &Rehearsal { volume, delegations, .. }) = (self.clone(), self.leases.now(), rehearsal);
         let describe = self.node.probe(move |view| {
             let (lessor, mut changed, mut deleted) =
                 (Lessor { leader: &leader, session, volume, moment, delegations }, Vec::new(), Vec::new());
@@ -215,5 +244,19 @@ impl Leader {
             Ok((changed, deleted))
         });
         describe.await
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_version_that_the_mutation_made_is_never_given_as_anothers() {
+        let other = |rehearsed, version| {
+            let inode = Some(proto::Inode { number: 5, version, ..Default::default() });
+            other_versions(&[(5, rehearsed)].into(), &[Leased { inode, ..Leased::default() }], 10).remove(&5)
+        };
+        assert_eq!([other(7, 10), other(10, 10), other(7, 12), other(12, 12)], [Some(7), None, Some(12), Some(12)]);
     }
 }

@@ -69,6 +69,39 @@ fn a_kill_loses_no_write_no_lock_and_no_place_in_a_listing() {
 }
 
 #[test]
+fn dirty_pages_outlive_the_process_and_never_undo_what_another_mount_wrote_meanwhile() {
+    on_cluster(REDUNDANT, |cluster| {
+        let (node, rival) = (Node::with_pod(cluster), Mounted::new(cluster, &["--volume", VOLUME]));
+        let names = ["alone", "planned", "killed"];
+        names.iter().for_each(|name| rival.write(name, "...."));
+        // Looked up now, since a new process would write the pages back as it closed the files that it inherits.
+        let (mut leader, mounter) = (Some(cluster.pid(&cluster.leader().name) as u32), || node.pid("mounter"));
+        let mut outcome = |name: &str, request: Signal, is_shared: bool| {
+            let (mapped, writer) = (open(path("pod").join(name)), open(rival.path(name)));
+            let (old, children) = (mounter(), node.fuse_processes());
+            node.hold("mounter", true);
+            sys::with_dirty_pages(&mapped, &[0], b'A', || {
+                signal(old, request);
+                children.iter().filter(|_| request == Signal::KILL).for_each(|child| signal(*child, request));
+                wait_until("the process to end", || node.fuse_processes().is_empty());
+                if is_shared {
+                    writer.write_all_at(b"B", 2).and_then(|()| writer.sync_all()).unwrap();
+                }
+                // The next leader does not know that the mount has missed a change.
+                leader.take_if(|_| is_shared && request == Signal::KILL).inspect(|pid| signal(*pid, Signal::KILL));
+                node.hold("mounter", false);
+            });
+            let synced = mapped.sync_all().map_err(|error| errno::<()>(Err(error)));
+            node.wait_until_served();
+            (synced, String::from_utf8(rival.read(name)).unwrap())
+        };
+        assert_eq!(outcome("alone", Signal::KILL, false), (Ok(()), "A...".into()));
+        assert_eq!(outcome("planned", Signal::TERM, true), (Ok(()), "A.B.".into()));
+        assert_eq!(outcome("killed", Signal::KILL, true), (Err(Errno::IO), "..B.".into()));
+    });
+}
+
+#[test]
 fn a_loss_that_no_sync_has_reported_outlives_the_process() {
     on_cluster(Spec::mirror(), |cluster| {
         let node = Node::with_pod(cluster);
