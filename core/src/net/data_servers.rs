@@ -14,6 +14,7 @@ use tonic::transport::Channel;
 
 use super::Dialer;
 use super::exchange::Exchanges;
+use super::hedging::Hedging;
 use crate::pki::Role;
 use crate::proto::data_client::DataClient;
 use crate::proto::{Cells, PingRequest, ReadShardRequest, SlotAddress};
@@ -124,11 +125,12 @@ async fn close_idle_streams(connection: Weak<Connection>) {
 pub struct DataServers {
     dialer: Dialer,
     connections: Mutex<HashMap<u64, Arc<Connection>>>,
+    pub(crate) hedging: Hedging,
 }
 
 impl DataServers {
     pub fn new(dialer: Dialer) -> Self {
-        Self { dialer, connections: Mutex::default() }
+        Self { dialer, connections: Mutex::default(), hedging: Hedging::default() }
     }
 
     pub fn dialer(&self) -> &Dialer {
@@ -151,8 +153,9 @@ impl DataServers {
 
     /// Like [`DataServers::call`] of `ReadShard`, and cheaper for a few cells.
     pub async fn read_shard(&self, slot: &SlotAddress, limit: Duration, request: ReadShardRequest) -> Result<Cells> {
-        let connection = self.connection(slot)?;
-        connection.watch(slot, limit, connection.read_shard(request)).await
+        let (connection, started) = (self.connection(slot)?, Instant::now());
+        let read = connection.watch(slot, limit, connection.read_shard(request)).await;
+        read.inspect(|_| self.hedging.note_read(started.elapsed()))
     }
 
     /// Servers on which a call failed lately.

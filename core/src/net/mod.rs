@@ -5,6 +5,7 @@ mod cipher;
 mod data_servers;
 mod dialer;
 mod exchange;
+mod hedging;
 pub mod http;
 mod keyring;
 mod leader;

@@ -19,8 +19,6 @@ use crate::proto::extent::Source;
 use crate::proto::{Cells, Extent, GroupLayout, ReadShardRequest, Segment, ShardName, SlotAddress};
 use crate::{Code, Failure, Result};
 
-/// After this long without an answer, the other shards are asked as well.
-const HEDGE_AFTER: Duration = Duration::from_millis(300);
 const READ_LIMIT: Duration = Duration::from_secs(30);
 
 /// Where things stand with one shard during a read.
@@ -101,7 +99,7 @@ impl<'a> StripeReader<'a> {
         let mut gather = Gather::new(self.stripe);
         let mut progress = vec![Progress::default(); self.group.slots.len()];
         let mut replies = FuturesUnordered::new();
-        let mut hedge_at = Instant::now() + HEDGE_AFTER;
+        let mut hedge_at = Instant::now() + self.servers.hedging.delay();
         // The cells that must be decoded. It only grows, so the loop ends.
         let mut window: Option<Range<u32>> = None;
 
@@ -115,7 +113,7 @@ impl<'a> StripeReader<'a> {
                 for shard in self.helpers(window, &gather, &progress) {
                     let own = wanted.iter().filter(|part| part.shard == shard).map(ShardRange::cells);
                     replies.push(self.ask(shard, own.fold(window.clone(), hull), &mut progress));
-                    hedge_at = Instant::now() + HEDGE_AFTER;
+                    hedge_at = Instant::now() + self.servers.hedging.delay();
                 }
             }
             match timeout_at(hedge_at, replies.next()).await {
@@ -134,7 +132,7 @@ impl<'a> StripeReader<'a> {
                 Ok(None) => return Err(self.explain(&progress)),
                 Err(_) => {
                     progress.iter_mut().for_each(|state| state.late |= state.pending > 0);
-                    hedge_at = Instant::now() + HEDGE_AFTER;
+                    hedge_at = Instant::now() + self.servers.hedging.delay();
                 }
             }
         }
