@@ -46,8 +46,10 @@ fn start_delaying() {
     });
 }
 
+/// Packets are held as they arrive. On their way out they would still count against their socket, and TCP would keep
+/// only a few in flight.
 fn with_delay<T>(work: impl FnOnce() -> T) -> T {
-    let rule = |verb| output_of(Command::new("iptables").args([verb, "OUTPUT", "-o", "lo", "-j", "NFQUEUE"]));
+    let rule = |verb| output_of(Command::new("iptables").args([verb, "INPUT", "-i", "lo", "-j", "NFQUEUE"]));
     (rule("-A"), work(), rule("-D")).1
 }
 
