@@ -39,9 +39,9 @@ catalog! {
         REQUEST_DURATION: Histogram "weft_request_duration_seconds" [method]
             "The time to answer a call. Watch, AwaitLock and Heartbeat are held open on purpose.";
         DISK_USED: Gauge "weft_disk_used_bytes" []
-            "What the server stores.";
+            "The bytes that the server stores.";
         DISK_CAPACITY: Gauge "weft_disk_capacity_bytes" []
-            "What the server may store.";
+            "The bytes that the server may store.";
         CACHE_USED: Gauge "weft_cache_used_bytes" [cache]
             "The memory in one of RocksDB's caches: blocks or write_buffers.";
         CACHE_CAPACITY: Gauge "weft_cache_capacity_bytes" [cache]
@@ -91,19 +91,19 @@ catalog! {
         POOL_LIVE: Gauge "weft_pool_live_bytes" [pool]
             "The file data in a pool, without parity.";
         POOL_USED: Gauge "weft_pool_used_bytes" [pool]
-            "What the active servers of a pool store.";
+            "The bytes that a pool's active servers store.";
         POOL_CAPACITY: Gauge "weft_pool_capacity_bytes" [pool]
-            "What the active servers of a pool may store.";
+            "The bytes that a pool's active servers may store.";
         GROUPS: Gauge "weft_groups" [pool, redundancy]
             "Stripe groups, by the further losses that they survive: 0, 1, 2 or unavailable.";
         DAMAGED_SEGMENTS: Gauge "weft_damaged_segments" [pool]
             "Stripes with a shard that is known to be bad.";
         LOST_SEGMENTS: Gauge "weft_lost_segments" [pool]
-            "Those of the damaged stripes that have too few shards left to be mended.";
+            "Damaged stripes that have too few shards left to be repaired.";
         REBUILD_REMAINING: Gauge "weft_rebuild_remaining_bytes" [pool]
             "Shard bytes that are still on servers which were given up.";
         SCRUB_CHECKED: Gauge "weft_scrub_checked_bytes" [pool]
-            "What the running or the last scrub has checked.";
+            "The bytes that the running or the last scrub has checked.";
         SCRUB_FINISHED: Gauge "weft_scrub_finished_timestamp_seconds" [pool]
             "When the last scrub ended, or else when the pool was made.";
         PENDING_MOVES: Gauge "weft_pending_moves" [pool]

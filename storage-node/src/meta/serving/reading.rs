@@ -8,7 +8,7 @@ use weft_core::proto::{DirectoryPage, Inode, Leased, ReadDirectoryRequest};
 use weft_core::ticket::Operation;
 use weft_core::{Code, Failure, Result};
 
-use super::leases::{Moment, Reach, Standing};
+use super::leases::{Freshness, Moment, Reach};
 use super::{Caller, Leader};
 use crate::error;
 use crate::meta::state::query;
@@ -106,15 +106,15 @@ impl Leader {
                 Ok((found, Reach { session: *session, volume, inodes: view.inodes(), deferred: *deferred }))
             });
             let (found, reach) = attempt.await?;
-            let standing = leases.outlast_delegations(&reach, moment).await;
-            if standing != Standing::Current {
+            let freshness = leases.outlast_delegations(&reach, moment).await;
+            if freshness != Freshness::Current {
                 // The delegate may have deferred or committed more under another leader.
                 self.node.confirm_lead().await?;
                 if self.node.metrics().current_term != leases.term {
                     return Err(Code::NotLeader.into());
                 }
             }
-            if standing != Standing::Outdated {
+            if freshness != Freshness::Outdated {
                 return Ok(found?);
             }
         }

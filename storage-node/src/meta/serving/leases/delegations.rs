@@ -136,7 +136,7 @@ pub struct Reach {
 
 /// What the delegations of other sessions make of a read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Freshness {
     Current,
     /// One has run out here, and its holder may have gone on to a later leader.
     CurrentIfLeading,
@@ -206,7 +206,7 @@ impl Leases {
     }
 
     /// Waits until no other session can have deferred changes to these inodes, which were read after `moment`.
-    pub async fn outlast_delegations(&self, reach: &Reach, moment: Moment) -> Standing {
+    pub async fn outlast_delegations(&self, reach: &Reach, moment: Moment) -> Freshness {
         let mut has_waited = false;
         loop {
             let surrendered = self.acknowledged.notified();
@@ -216,9 +216,9 @@ impl Leases {
                 let ended_at = table.delegations.ended_at.get(&bucket((reach.volume, InodeId(0))));
                 match rivals.iter().filter_map(|&rival| table.delegations_hold_until(rival)).min() {
                     Some(until) => until,
-                    None if has_waited || ended_at.is_some_and(|at| *at > moment.0) => return Standing::Outdated,
-                    None if rivals.is_empty() => return Standing::Current,
-                    None => return Standing::CurrentIfLeading,
+                    None if has_waited || ended_at.is_some_and(|at| *at > moment.0) => return Freshness::Outdated,
+                    None if rivals.is_empty() => return Freshness::Current,
+                    None => return Freshness::CurrentIfLeading,
                 }
             };
             let _ = timeout_at(until, surrendered).await;
@@ -265,7 +265,7 @@ mod tests {
     use futures::FutureExt;
 
     use super::super::tests::{TERM, VOLUME, poll, with_holder};
-    use super::Standing::{Current, CurrentIfLeading, Outdated};
+    use super::Freshness::{Current, CurrentIfLeading, Outdated};
     use super::*;
 
     fn reach(session: u64, inode: u64) -> Reach {
@@ -312,8 +312,8 @@ mod tests {
         assert!(granted.delegate(SessionId(1), VOLUME, InodeId(5)));
         tokio::time::advance(LEASE_TIME * 2).await;
         for leases in [&granted, &inherited] {
-            let standing = |session| leases.outlast_delegations(&reach(session, 5), leases.now()).now_or_never();
-            assert_eq!([2, 1].map(standing), [Some(CurrentIfLeading), Some(Current)]);
+            let freshness = |session| leases.outlast_delegations(&reach(session, 5), leases.now()).now_or_never();
+            assert_eq!([2, 1].map(freshness), [Some(CurrentIfLeading), Some(Current)]);
         }
         assert_eq!(granted.outlast_delegations(&reach(2, 6), granted.now()).await, Current);
     }

@@ -20,7 +20,7 @@ use weft_core::limits::{KERNEL_SPAN, LEASE_SLACK, LEASE_TIME};
 use weft_core::proto::{Place, Recalls, WatchRequest, watch_request};
 
 use self::delegations::Delegations;
-pub use self::delegations::{Reach, Standing};
+pub use self::delegations::{Freshness, Reach};
 
 /// Past this, a session is told to drop everything. It is well above what a client keeps.
 const MAX_LEASES: usize = 1 << 18;

@@ -18,7 +18,7 @@ use weft_core::{Code, Result};
 
 use crate::error;
 use crate::meta::serving::Caller;
-use crate::meta::serving::leases::{Leases, Moment, Reach, Standing};
+use crate::meta::serving::leases::{Freshness, Leases, Moment, Reach};
 use crate::meta::state::tests::Rows;
 use crate::meta::state::{self, APPLY_VERSION, Pair, Source, Txn, query};
 
@@ -172,13 +172,13 @@ impl World {
                 (read(&view, &Lessor { leases: &leases, session, moment, delegations }), view.1.into_inner())
             };
             let reach = Reach { session, volume: VOLUME, inodes, deferred };
-            let standing = leases.outlast_delegations(&reach, moment).await;
+            let freshness = leases.outlast_delegations(&reach, moment).await;
             self.check_term(&leases)?;
             // These need a quorum.
-            if self.is_deposed && standing != Standing::Current {
+            if self.is_deposed && freshness != Freshness::Current {
                 return Err(Code::NotLeader.into());
             }
-            if standing != Standing::Outdated {
+            if freshness != Freshness::Outdated {
                 return Ok(found?);
             }
         }
