@@ -154,8 +154,10 @@ impl Volume {
         self.confirmed().await?;
         self.engine(|engine| engine.check_writer(handle).and(engine.check_mappings(inode)))?;
         while let Some(doubt) = self.engine(|engine| engine.doubt(inode)) {
-            self.flush(Scope::Inode(inode)).await?;
             let file = self.committed(inode).await?;
+            if self.engine(|engine| engine.is_unknown_version(&file)) {
+                self.flush(Scope::AllOf(inode)).await?;
+            }
             self.engine(|engine| engine.settle_doubt(doubt, &file));
         }
         if bytes.len() >= LARGE_WRITE_BACK_BYTES && !self.engine(|engine| engine.is_exclusive(inode)) {

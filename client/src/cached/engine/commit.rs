@@ -273,6 +273,9 @@ impl Engine {
                 self.send_again(&batch, false);
             }
             Ok(reply) => {
+                for inode in reply.changed.iter().flat_map(|it| &it.inode) {
+                    self.note_own_version(inode, reply.other_versions.get(&inode.number).copied());
+                }
                 if is_current(self) {
                     self.absorb(&batch, &reply);
                 }
@@ -353,11 +356,6 @@ impl Engine {
             }
         }
         reply.deleted.iter().for_each(|&inode| self.forgive_loss(inode));
-        reply
-            .changed
-            .iter()
-            .flat_map(|it| &it.inode)
-            .for_each(|inode| self.note_own_version(inode, reply.other_versions.get(&inode.number).copied()));
         if batch.is_inherited {
             return;
         }

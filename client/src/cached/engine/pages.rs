@@ -68,6 +68,11 @@ impl Pages {
         self.version.is_some() || self.fills > 0 || self.drops > 0
     }
 
+    /// Whether none can be dirty. Those that are being dropped still can.
+    fn are_gone(&self) -> bool {
+        self.version.is_none() && self.drops == 0
+    }
+
     fn are_stale(&self, version: u64) -> bool {
         self.drops > 0 || self.version.is_some_and(|own| own != version || own == MIXED)
     }
@@ -135,17 +140,22 @@ impl Engine {
         self.files.get(&inode)?.pages.doubt
     }
 
-    /// For when nothing of the file is in the queue, with what the leader has said of it since that doubt arose.
+    pub fn is_unknown_version(&self, inode: &Inode) -> bool {
+        self.files.get(&inode.number).is_some_and(|file| inode.version > file.pages.known_version)
+    }
+
+    /// Takes what the leader has said of the file since that doubt arose. If that is an unknown version, the mutations
+    /// that were under way then must have been answered.
     pub fn settle_doubt(&mut self, doubt: u64, inode: &Inode) {
         if let Some(pages) = self.pages_of(inode.number).filter(|pages| pages.doubt == Some(doubt)) {
-            pages.is_overtaken |= pages.known_version != inode.version;
+            pages.is_overtaken |= inode.version > pages.known_version;
             pages.doubt = None;
         }
     }
 
     /// For the reply to a mutation. It must not hide a version that another client made before or after it.
     pub(super) fn note_own_version(&mut self, inode: &Inode, other_version: Option<u64>) {
-        let is_in_step = |pages: &&mut Pages| pages.version.is_none() || other_version <= Some(pages.known_version);
+        let is_in_step = |pages: &&mut Pages| pages.are_gone() || other_version <= Some(pages.known_version);
         if let Some(pages) = self.pages_of(inode.number).filter(is_in_step) {
             pages.known_version = pages.known_version.max(inode.version);
             self.log_version(inode.number);
@@ -208,10 +218,11 @@ impl Engine {
     pub fn filled(&mut self, inode: u64, version: u64) -> bool {
         let Some(file) = self.files.get_mut(&inode) else { return false };
         let pages = &mut file.pages;
-        pages.version = Some(if pages.version.is_none_or(|own| own == version) { version } else { MIXED });
-        if pages.doubt.is_none() {
+        // Otherwise it may be another client's, of which the older pages know nothing.
+        if pages.are_gone() || (self.cache.is_valid && pages.doubt.is_none()) {
             pages.known_version = pages.known_version.max(version);
         }
+        pages.version = Some(if pages.version.is_none_or(|own| own == version) { version } else { MIXED });
         let is_writable = file.writers > 0;
         self.log_version(inode);
         is_writable
@@ -261,14 +272,16 @@ mod tests {
     }
 
     #[test]
-    fn an_own_commit_does_not_hide_what_another_client_changed_while_the_mount_was_away() {
+    fn neither_a_fill_nor_an_own_commit_hides_what_another_client_changed_while_the_mount_was_away() {
         for (other_version, is_overtaken) in [(None, false), (Some(7), false), (Some(8), true)] {
             let mut engine = Engine::new(IntentLog::default(), tokio::time::Instant::now());
             let file = Inode { number: 5, version: 9, ..Inode::default() };
             engine.file(5).writers = 1;
             engine.filled(5, 7);
-            engine.note_own_version(&file, other_version);
+            engine.filled(5, 9);
             engine.doubt_pages();
+            engine.drop_begun(5);
+            engine.note_own_version(&file, other_version);
             engine.settle_doubt(engine.doubt(5).unwrap(), &file);
             assert_eq!(engine.is_overtaken(5), is_overtaken);
         }

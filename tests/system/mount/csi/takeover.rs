@@ -102,6 +102,28 @@ fn dirty_pages_outlive_the_process_and_never_undo_what_another_mount_wrote_meanw
 }
 
 #[test]
+fn a_busy_mapping_that_no_other_mount_touches_loses_nothing_in_a_kill() {
+    on_cluster(Spec::mirror(), |cluster| {
+        let (node, mut bytes) = (Node::with_pod(cluster), vec![0; MIB]);
+        fs::write(path("pod/mapped"), &bytes).unwrap();
+        let (mapped, stores) = (open(path("pod/mapped")), Vec::from_iter((0..MIB / 2).step_by(4 * KIB)));
+        for round in 1..=8 {
+            // Its own commits are under way as it dies, and while its successor takes the pages.
+            let write = || {
+                (0..50).try_for_each(|_| mapped.write_all_at(&[round], MIB as u64 - 1).and(mapped.set_len(MIB as u64)))
+            };
+            std::thread::scope(|scope| {
+                let writer = scope.spawn(write);
+                sys::with_dirty_pages(&mapped, &stores, round, || node.kill_fuse_process());
+                writer.join().unwrap().and(mapped.sync_all()).unwrap();
+            });
+            stores.iter().chain([&(MIB - 1)]).for_each(|&offset| bytes[offset] = round);
+            assert!(fs::read(path("pod/mapped")).unwrap() == bytes, "round {round}");
+        }
+    });
+}
+
+#[test]
 fn a_loss_that_no_sync_has_reported_outlives_the_process() {
     on_cluster(Spec::mirror(), |cluster| {
         let node = Node::with_pod(cluster);
