@@ -42,6 +42,10 @@ impl DataCache {
         bytes
     }
 
+    pub fn make_room(&self, bytes: usize) {
+        self.0.get().inspect(|cache| cache.lock().make_room(bytes));
+    }
+
     /// The leading bytes of an extent that are at hand, and the rest of it.
     pub fn find(&self, extent: &Extent) -> (Vec<Bytes>, Option<Extent>) {
         if let Some(Source::Inline(bytes)) = &extent.source {

@@ -109,6 +109,8 @@ impl Client {
             pieces.push(piece.slice(clamp(wanted.start)..clamp(wanted.end)));
             position = range.end;
         }
+        // What is being read ahead counts against the cache already, up to its share.
+        self.shared.data.make_room(self.shared.read_window.in_flight().min(self.shared.cache_bytes / 4));
         Ok(pieces)
     }
 

@@ -43,7 +43,12 @@ impl<K: Copy + Ord + Hash, V: Clone> RangeCache<K, V> {
         self.ranges.insert((name, range.start), (range.end, value));
         self.weights.put((name, range.start), bytes + ENTRY_BYTES);
         self.weight += bytes + ENTRY_BYTES;
-        while self.weight > self.capacity
+        self.make_room(0);
+    }
+
+    /// Evicts until this many bytes are free.
+    pub fn make_room(&mut self, bytes: usize) {
+        while self.weight > self.capacity.saturating_sub(bytes)
             && let Some((&oldest, _)) = self.weights.peek_lru()
         {
             self.remove(oldest);
@@ -78,6 +83,14 @@ mod tests {
             recent.push(block);
         }
         assert!((1000..4000).contains(&hits), "the trace must both hit and miss");
+    }
+
+    #[test]
+    fn room_is_made_by_evicting_the_oldest() {
+        let mut cache = RangeCache::new(4 * ENTRY_BYTES);
+        (0..3).for_each(|at| cache.insert(1, at..at + 1, (), 0));
+        cache.make_room(2 * ENTRY_BYTES);
+        assert_eq!([0, 1, 2].map(|at| cache.get(1, at).is_some()), [false, true, true]);
     }
 
     #[test]

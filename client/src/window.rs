@@ -43,6 +43,10 @@ impl Window {
         self.state.lock().size
     }
 
+    pub(crate) fn in_flight(&self) -> usize {
+        self.size().saturating_sub(self.permits.available_permits())
+    }
+
     /// Times a call that carries no file data.
     pub(crate) async fn timing<T, E>(&self, call: impl Future<Output = Result<T, E>>) -> Result<T, E> {
         let started = Instant::now();
