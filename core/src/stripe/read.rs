@@ -99,7 +99,8 @@ impl<'a> StripeReader<'a> {
         let mut gather = Gather::new(self.stripe);
         let mut progress = vec![Progress::default(); self.group.slots.len()];
         let mut replies = FuturesUnordered::new();
-        let mut hedge_at = Instant::now() + self.servers.hedging.delay();
+        let started = Instant::now();
+        let mut hedge_at = started + self.servers.hedging.delay();
         // The cells that must be decoded. It only grows, so the loop ends.
         let mut window: Option<Range<u32>> = None;
 
@@ -120,6 +121,8 @@ impl<'a> StripeReader<'a> {
                 Ok(Some((shard, cells, reply))) => {
                     let state = &mut progress[shard as usize];
                     state.pending -= 1;
+                    // The others are late only once they have taken twice as long as this one.
+                    hedge_at = hedge_at.max(Instant::now() + started.elapsed());
                     let intact = match reply {
                         Ok(reply) => gather.add(shard, &cells, reply),
                         Err(failure) => !is_damage(state.failure.insert(failure)),
@@ -131,7 +134,12 @@ impl<'a> StripeReader<'a> {
                 }
                 Ok(None) => return Err(self.explain(&progress)),
                 Err(_) => {
-                    progress.iter_mut().for_each(|state| state.late |= state.pending > 0);
+                    // Parity cannot stand in for more, so asking for it would only lengthen the queues.
+                    if progress.iter().filter(|state| state.pending > 0).count()
+                        <= self.stripe.geometry().parity as usize
+                    {
+                        progress.iter_mut().for_each(|state| state.late |= state.pending > 0);
+                    }
                     hedge_at = Instant::now() + self.servers.hedging.delay();
                 }
             }
