@@ -5,7 +5,6 @@
 
 mod admin;
 mod backup;
-mod bulk;
 pub mod cached;
 mod client;
 mod data_cache;
@@ -20,7 +19,6 @@ mod recovery;
 mod reservations;
 mod segments;
 mod session;
-mod staged;
 mod traffic;
 mod transaction;
 mod window;
@@ -28,15 +26,14 @@ mod writer;
 
 pub use admin::Admin;
 pub use backup::BackupError;
-pub use bulk::Piece;
 pub use client::{Client, ConnectError};
 pub use diagnostics::{DescribeError, Described};
 pub use locks::FileLock;
 pub use namespace::Attributes;
 pub use reader::FileReader;
 pub use recovery::{FoundBackup, RecoveryStep};
-pub use staged::StagedFile;
-pub use transaction::Transaction;
+pub use transaction::{StagedFile, Transaction};
 pub use weft_core::config::ClientConfig;
 pub use weft_core::proto::{DirectoryEntry, FileKind, IfExists, Inode, Place, Timestamp};
 pub use weft_core::{Code, Failure, Result};
+pub use writer::Piece;

@@ -8,7 +8,7 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{AwaitLockRequest, CancelLock, Lock, SetLock};
 
 use crate::Client;
-use crate::mutations::Held;
+use crate::mutations::Pinned;
 use crate::session::Session;
 
 /// A request in a file's queue. Dropping it takes it out.
@@ -49,7 +49,7 @@ pub struct FileLock {
     client: Client,
     session: Arc<Session>,
     unlock: Option<SetLock>,
-    _file: Held,
+    _file: Pinned,
 }
 
 impl FileLock {
@@ -77,7 +77,7 @@ impl Drop for FileLock {
 impl Client {
     /// Fails with `Locked` if it may not wait and somebody has a conflicting lock.
     pub async fn lock_file(&self, inode: u64, mode: Mode, wait: bool) -> Result<FileLock> {
-        let file = self.mutate_and_hold(Kind::Hold(inode)).await?;
+        let file = self.mutate_and_pin(Kind::Pin(inode)).await?;
         let session = self.session().await?;
         let unlocked =
             Lock { owner: rand::random(), flock: true, last: u64::MAX, pid: std::process::id(), ..Lock::default() };

@@ -1,4 +1,4 @@
-//! Sends mutations under the client's [session](crate::session), and holds inodes in it.
+//! Sends mutations under the client's [session](crate::session), and pins inodes in it.
 
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Weak};
@@ -11,20 +11,20 @@ use crate::Client;
 use crate::session::{Session, Turn};
 
 /// Keeps an inode alive, with or without a name, until this is dropped.
-pub(crate) struct Held {
+pub(crate) struct Pinned {
     client: Client,
     session: Weak<Session>,
     pub inode: Inode,
 }
 
-impl Held {
+impl Pinned {
     /// For when a mutation has already released the inode.
     pub fn forget(mut self) {
         self.session = Weak::new();
     }
 }
 
-impl Drop for Held {
+impl Drop for Pinned {
     fn drop(&mut self) {
         if let (Some(session), Ok(runtime)) = (self.session.upgrade(), tokio::runtime::Handle::try_current()) {
             let (client, release) = (self.client.clone(), Kind::Release(self.inode.number));
@@ -39,15 +39,15 @@ impl Client {
         Ok(self.mutate_in_any_session(operations).await?.1.inode.unwrap_or_default())
     }
 
-    /// Applies an operation that leaves its inode held by the session.
-    pub(crate) async fn mutate_and_hold(&self, operation: Kind) -> Result<Held> {
+    /// Applies an operation that leaves its inode pinned by the session.
+    pub(crate) async fn mutate_and_pin(&self, operation: Kind) -> Result<Pinned> {
         let client = self.clone();
-        // It runs to its end, so that a hold whose caller has gone is released.
-        let hold = async move {
+        // It runs to its end, so that a pin whose caller has gone is released.
+        let pin = async move {
             let (session, reply) = client.mutate_in_any_session(&[operation.into()]).await?;
-            Ok(Held { client, session: Arc::downgrade(&session), inode: reply.inode.unwrap_or_default() })
+            Ok(Pinned { client, session: Arc::downgrade(&session), inode: reply.inode.unwrap_or_default() })
         };
-        tokio::spawn(hold).await?
+        tokio::spawn(pin).await?
     }
 
     pub(crate) async fn mutate_in_any_session(

@@ -13,7 +13,7 @@ use weft_core::{Code, Failure, Result};
 
 use crate::Client;
 use crate::mapped::check_only_grown;
-use crate::mutations::Held;
+use crate::mutations::Pinned;
 
 const MAX_READS_AHEAD: usize = 32;
 /// How often a path is opened again because its file was replaced at that very moment.
@@ -44,7 +44,7 @@ pub struct FileReader {
     ahead: VecDeque<Ahead>,
     ready: VecDeque<Bytes>,
     failed: Option<Failure>,
-    held: Option<Held>,
+    pinned: Option<Pinned>,
 }
 
 impl FileReader {
@@ -143,7 +143,7 @@ impl Client {
             FileKind::Directory => return Err(Code::IsDirectory.into()),
             _ => return Err(Failure::invalid("not a regular file")),
         }
-        // A small range is read at once, which is cheaper than a commit to hold it.
+        // A small range is read at once, which is cheaper than a commit to pin it.
         if length.min(file.size) <= MAX_SEGMENT_BYTES.into() {
             let mut reader = self.read_range(file.number, offset, length).await?;
             if reader.end.saturating_sub(offset) <= MAX_SEGMENT_BYTES.into() {
@@ -151,9 +151,9 @@ impl Client {
                 return Ok(reader);
             }
         }
-        let held = self.mutate_and_hold(Kind::Hold(file.number)).await?;
+        let pinned = self.mutate_and_pin(Kind::Pin(file.number)).await?;
         let mut reader = self.read_range(file.number, offset, length).await?;
-        reader.held = Some(held);
+        reader.pinned = Some(pinned);
         Ok(reader)
     }
 
@@ -171,7 +171,7 @@ impl Client {
             ahead: VecDeque::new(),
             ready: VecDeque::new(),
             failed: None,
-            held: None,
+            pinned: None,
         };
         reader.adopt(map);
         Ok(reader)

@@ -60,8 +60,7 @@ impl Reservations {
     ) -> Result<(Arc<GroupLayout>, u32)> {
         let mut pools = self.pools.lock().await;
         let Lanes { lanes, written } = pools.entry(pool.to_owned()).or_default();
-        let width = lanes.len().max(1);
-        let turn = (*written / u64::from(MAX_SEGMENT_BYTES)) as usize % width;
+        let turn = (*written / u64::from(MAX_SEGMENT_BYTES)) as usize % lanes.len().max(1);
         *written += length;
         lanes.iter_mut().for_each(|lane| drop(lane.take_if(|it| it.made.elapsed() >= RESERVATION_LIFETIME)));
         let (mut count, mut expected) = (1, length);

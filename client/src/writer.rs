@@ -1,7 +1,7 @@
-//! Writes files: whole from a stream, at their end, or at an offset.
+//! Writes files: whole from a stream, at their end, at an offset, or many in one commit.
 //!
 //! A whole file or an append becomes visible in one commit. Input of less than a segment goes into that commit
-//! directly. More is first staged in a file without a name, which only the session holds, so a client that dies leaves
+//! directly. More is first staged in a file without a name, which only the session pins, so a client that dies leaves
 //! nothing behind.
 
 use bytes::{BufMut, Bytes, BytesMut};
@@ -15,7 +15,7 @@ use weft_core::proto::{
 };
 use weft_core::{Code, Failure, Result};
 
-use crate::mutations::Held;
+use crate::mutations::Pinned;
 use crate::{Attributes, Client};
 
 /// Small enough that a tiny file costs little, and large enough to tell it from a larger one in one read.
@@ -34,21 +34,29 @@ impl Chunk {
 }
 
 fn write(inode: u64, extent: Extent, append: bool) -> Operation {
-    Kind::Write(Write { inode, extent: Some(extent), append }).into()
+    Kind::Write(Write { inode, extent: Some(extent), append, unchanged_since: None }).into()
 }
 
 /// Gives a staged file its name, in place of any other.
-pub(crate) fn publish(staged: &Held, place: &Place, attributes: &Attributes) -> Vec<Operation> {
+pub(crate) fn publish(staged: &Pinned, place: &Place, attributes: &Attributes) -> Vec<Operation> {
     let inode = staged.inode.number;
     let link = Link { inode, place: Some(place.clone()), if_exists: IfExists::Replace.into() };
     [Kind::Link(link).into(), Kind::Release(inode).into()].into_iter().chain(attributes.set_modified(inode)).collect()
 }
 
 /// Puts a staged file's bytes into the file that `open` names: at an offset, or at its end.
-pub(crate) fn splice(staged: &Held, open: Create, offset: Option<u64>) -> Vec<Operation> {
+pub(crate) fn splice(staged: &Pinned, open: Create, offset: Option<u64>) -> Vec<Operation> {
     let source = staged.inode.number;
     let join = Concatenate { inode: PREVIOUS_INODE, source, offset, ..Concatenate::default() };
     [Kind::Create(open), Kind::Concatenate(join), Kind::Release(source)].map(Into::into).into()
+}
+
+/// A range of a file.
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub inode: u64,
+    pub offset: u64,
+    pub length: u32,
 }
 
 impl Client {
@@ -137,16 +145,16 @@ impl Client {
     }
 
     /// Stores the input in a file without a name, in the pool that `create` would use.
-    pub(crate) async fn stage(&self, create: &Create, mut source: impl AsyncRead + Unpin) -> Result<Held> {
+    pub(crate) async fn stage(&self, create: &Create, mut source: impl AsyncRead + Unpin) -> Result<Pinned> {
         let first = self.next_chunk(&mut source, FIRST_READ_BYTES).await?;
         self.stage_from(create, first, source).await
     }
 
     /// Streams several segments at a time.
-    async fn stage_from(&self, create: &Create, first: Chunk, mut source: impl AsyncRead + Unpin) -> Result<Held> {
+    async fn stage_from(&self, create: &Create, first: Chunk, mut source: impl AsyncRead + Unpin) -> Result<Pinned> {
         let place = create.place.as_ref().map(|place| Place::new(place.parent, b""));
         let create = Create { place, pool: self.pool_for(create).await?, ..create.clone() };
-        let staged = self.mutate_and_hold(Kind::Create(create)).await?;
+        let staged = self.mutate_and_pin(Kind::Create(create)).await?;
         let mut writes = JoinSet::new();
         let (mut chunk, mut offset) = (first, 0);
         loop {
@@ -189,5 +197,25 @@ impl Client {
         }
         drop(budget.split(limit - bytes.len().max(FIRST_READ_BYTES)));
         Ok(Chunk { bytes: bytes.freeze(), _budget: budget })
+    }
+
+    /// The first of `count` numbers for `Create.number`, which must be used in their order.
+    pub async fn reserve_inodes(&self, count: u32) -> Result<u64> {
+        Ok(self.mutate_in_any_session(&[Kind::ReserveInodes(count).into()]).await?.1.reserved_inode)
+    }
+
+    /// Stores up to a segment's worth of bytes, which are those of the pieces one after another, in one commit.
+    pub async fn write_pieces(&self, pool: &str, pieces: &[Piece], bytes: Bytes) -> Result<()> {
+        let commit = |whole: Extent| async move {
+            let (mut operations, mut start) = (Vec::<Operation>::new(), 0);
+            for &Piece { inode, offset, length } in pieces {
+                let part = whole.clip(start, start + u64::from(length)).filter(|part| part.length == length);
+                let extent = Extent { offset, ..part.ok_or_else(|| Failure::invalid("a piece has no bytes"))? };
+                operations.push(Kind::Write(Write { inode, extent: Some(extent), ..Write::default() }).into());
+                start += u64::from(length);
+            }
+            self.mutate(&operations).await
+        };
+        self.store_and_commit(async { Ok(pool.to_owned()) }, bytes, commit).await.map(drop)
     }
 }

@@ -43,6 +43,11 @@ impl Inode {
     pub fn is_directory(&self) -> bool {
         self.kind() == FileKind::Directory
     }
+
+    /// Whether any but `writer` has changed its bytes since it had that version.
+    pub fn is_written_by_another(&self, writer: u64, since: u64) -> bool {
+        since < if self.writer == writer { self.written_earlier } else { self.written }
+    }
 }
 
 impl Place {
@@ -123,7 +128,7 @@ impl operation::Kind {
 
     /// Keeping a file open and locking it change nothing that a reader sees.
     pub fn is_for_readers(&self) -> bool {
-        matches!(self, Self::Hold(_) | Self::HoldNamed(_) | Self::Release(_) | Self::SetLock(_) | Self::CancelLock(_))
+        matches!(self, Self::Pin(_) | Self::PinNamed(_) | Self::Release(_) | Self::SetLock(_) | Self::CancelLock(_))
     }
 
     pub fn changes_bytes(&self) -> bool {

@@ -76,7 +76,7 @@ fn what_a_truncation_a_session_and_a_deleted_volume_leave_is_removed_in_the_back
     };
 
     let inode = cluster.block_on(new_file(&client, "sparse")).unwrap();
-    repeat(&|nth| Kind::Write(Write { inode, extent: Some(Extent::inline(2 * nth, "x".into())), append: false }));
+    repeat(&|nth| Kind::Write(Write { inode, extent: Some(Extent::inline(2 * nth, "x".into())), ..Write::default() }));
     let truncate = SetAttributes { inode, size: Some(3), ..SetAttributes::default() };
     assert_eq!(cluster.block_on(client.set_attributes(truncate)).unwrap().allocated, 2);
     assert_eq!(cluster.ok(&["cat", "/sparse", "--config=tenant.yaml"]), "x\0x");

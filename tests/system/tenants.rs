@@ -136,7 +136,7 @@ fn a_credential_reaches_its_own_volume_by_no_other_way() {
 
     let ((_, own_segment, own_slot), (extent, segment, slot)) = (one.stripe(), other.stripe());
     let inode = one.map_request().inode;
-    let adopt = [Kind::Write(Write { inode, extent: Some(extent), append: true }).into()];
+    let adopt = [Kind::Write(Write { inode, extent: Some(extent), append: true, unchanged_since: None }).into()];
     assert!(cluster.block_on(one.client.mutate(&adopt)).is_err(), "a commit names another volume's segment");
 
     other.read_shard(&slot, segment).unwrap();

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use fuse_backend_rs::abi::fuse_abi::{Opcode, ReadIn, WriteIn};
 use fuse_backend_rs::api::server::Server;
 use fuse_backend_rs::transport::{FuseBuf, FuseDevWriter, Reader};
-use memmap2::MmapMut;
+use memmap2::{Advice, MmapMut, MmapOptions};
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::OFlags;
 use tokio::sync::{Notify, watch};
@@ -38,6 +38,8 @@ const MAX_THREADS: usize = 1024;
 const MAX_IDLE_THREADS: usize = 12;
 /// Copying more than this takes longer than waking another thread.
 const LARGE_BYTES: usize = 64 << 10;
+/// A longer request is not copied out of the inbox, and so keeps a whole buffer in memory while it is served.
+const MAX_COPIED_BYTES: usize = 260 << 10;
 
 #[derive(Default)]
 struct Threads {
@@ -50,6 +52,9 @@ struct Threads {
 
 pub struct Device {
     file: File,
+    /// Requests are read into this, all of which is in memory. A process that is being killed cannot fault a page in,
+    /// and the kernel would then fail the request with EIO, in place of keeping it for a successor.
+    inbox: Mutex<MmapMut>,
     filesystem: Arc<WeftFs>,
     server: Server<Arc<WeftFs>>,
     threads: Mutex<Threads>,
@@ -70,6 +75,7 @@ impl Device {
         let filesystem = Arc::new(filesystem);
         let device = Arc::new(Self {
             file: device.into(),
+            inbox: Mutex::new(MmapOptions::new().len(BUFFER_BYTES).populate().map_anon()?),
             server: Server::new(filesystem.clone()),
             filesystem,
             threads: Mutex::default(),
@@ -122,7 +128,7 @@ impl Device {
             has_turn = true;
             let idle_since = Instant::now();
             self.poller.linger(&self.file, idle_since, last_wait);
-            let length = match (&self.file).read(&mut request) {
+            let length = match self.read(&mut request) {
                 Ok(length) if length >= REQUEST_HEADER_BYTES => length,
                 Err(error) if matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ENOENT)) => {
                     continue;
@@ -149,6 +155,17 @@ impl Device {
                 MOUNT_REQUEST_DURATION.observe([header.operation_name()], started);
             }
         }
+    }
+
+    fn read(&self, request: &mut MmapMut) -> io::Result<usize> {
+        let inbox = &mut *self.inbox.lock();
+        let length = (&self.file).read(inbox)?;
+        if length > MAX_COPIED_BYTES && request.advise(Advice::PopulateWrite).is_ok() {
+            std::mem::swap(inbox, request);
+        } else {
+            request[..length].copy_from_slice(&inbox[..length]);
+        }
+        Ok(length)
     }
 
     /// The kernel puts them before all other requests that have a reply.

@@ -81,6 +81,7 @@ impl WeftFs {
             // For a write that bypasses its page cache, the kernel sends this flag and no sync. O_SYNC includes it.
             sync: request.flags as i32 & libc::O_DSYNC != 0,
             unprivileged_group: (request.fuse_flags & WRITE_KILL_PRIV != 0).then_some(current::header().gid),
+            ..WriteOptions::default()
         };
         self.run(self.volume.write(current::request(), request.fh, request.offset, bytes, options))
     }

@@ -25,7 +25,7 @@ use super::ownership::Ownership;
 
 const REMEMBERED_PIPES: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 const MAX_LOCK_WAITERS: usize = 512;
-const PIN_LOOKUPS_FOR: Duration = Duration::from_secs(10);
+const KEEP_LOOKUPS_FOR: Duration = Duration::from_secs(10);
 
 pub struct WeftFs {
     pub volume: Volume,
@@ -36,8 +36,8 @@ pub struct WeftFs {
     /// The kernel opens these by itself, so any that it knows may be in use after its deletion.
     pub pipes: Mutex<LruCache<u64, Inode>>,
     /// The kernel looks a name up, and then uses its inode in further requests. If that has gone in between, it gets
-    /// ESTALE and tries once more. The second try must not lose too, so until then lookups pin what they find.
-    pin_lookups_until: Mutex<Instant>,
+    /// ESTALE and tries once more. The second try must not lose too, so until then lookups keep what they find.
+    keep_lookups_until: Mutex<Instant>,
     lock_waiters: AtomicUsize,
 }
 
@@ -54,7 +54,7 @@ impl WeftFs {
             nodes: DirectoryNodes::default(),
             directories,
             pipes: Mutex::new(LruCache::new(REMEMBERED_PIPES)),
-            pin_lookups_until: Mutex::new(Instant::now()),
+            keep_lookups_until: Mutex::new(Instant::now()),
             lock_waiters: AtomicUsize::new(0),
         }
     }
@@ -73,7 +73,7 @@ impl WeftFs {
             })
         });
         if result.as_ref().is_err_and(|failure| failure.code() == Code::Stale) {
-            *self.pin_lookups_until.lock() = Instant::now() + PIN_LOOKUPS_FOR;
+            *self.keep_lookups_until.lock() = Instant::now() + KEEP_LOOKUPS_FOR;
         }
         result.map_err(error)
     }
@@ -92,9 +92,12 @@ impl WeftFs {
     }
 
     pub async fn find(&self, parent: u64, name: &[u8]) -> Result<Option<Inode>> {
-        let pins = Instant::now() < *self.pin_lookups_until.lock();
-        let found =
-            if pins { self.volume.lookup_and_pin(parent, name).await } else { self.volume.lookup(parent, name).await }?;
+        let keeps = Instant::now() < *self.keep_lookups_until.lock();
+        let found = if keeps {
+            self.volume.lookup_and_keep(parent, name).await
+        } else {
+            self.volume.lookup(parent, name).await
+        }?;
         if let Some(inode) = &found {
             self.volume.drop_stale_pages(inode).await;
         }
@@ -176,9 +179,10 @@ impl WeftFs {
         let may_defer =
             flags & libc::O_ACCMODE != libc::O_RDONLY && flags & (libc::O_APPEND | libc::O_EXCL) != libc::O_APPEND;
         loop {
-            let created = match may_defer {
-                false => self.volume.change(request, vec![Kind::Create(create.clone()).into()], None).await,
-                true => self.volume.create_to_write(request, create.clone(), flags & libc::O_EXCL != 0).await,
+            let created = if may_defer {
+                self.volume.create_to_write(request, create.clone(), flags & libc::O_EXCL != 0).await
+            } else {
+                self.volume.change(request, vec![Kind::Create(create.clone()).into()], None).await
             };
             match created {
                 Err(failure) if failure.code() == Code::Exists && flags & libc::O_EXCL == 0 => {}

@@ -76,7 +76,7 @@ impl Bucket {
         for pieces in commits(&self.pieces(source, range, 0).await?, |piece| piece) {
             let copies = pieces.iter().map(|piece| piece.copy_to(file.inode()));
             // The last step's inode is the answer, so this tells what the source was at that very moment.
-            let look = [Kind::Hold(source), Kind::Release(source)].map(Into::into);
+            let look = [Kind::Pin(source), Kind::Release(source)].map(Into::into);
             let now = self.client.mutate(&Vec::from_iter(copies.chain(look))).await?;
             if now.rewrites != first.get_or_insert(now.clone()).rewrites {
                 return Ok(None);

@@ -28,7 +28,7 @@ impl Volume {
         let is_leased = self.engine(|engine| engine.open(handle, inode, readable, writable))?;
         let mut opening = Opening(self, Some(handle));
         if !is_leased {
-            self.held(inode).await?;
+            self.pinned(inode).await?;
             let file = self.committed(inode).await?;
             self.engine(|engine| engine.note_pool(&file));
             // It may have changed since the kernel last had its attributes.
@@ -38,26 +38,26 @@ impl Volume {
         Ok(self.engine(|engine| engine.keeps_pages(inode)))
     }
 
-    async fn held(&self, inode: u64) -> Result<()> {
-        self.until(|engine| Ok(engine.is_held(inode)?.then_some(()))).await
+    async fn pinned(&self, inode: u64) -> Result<()> {
+        self.until(|engine| Ok(engine.is_pinned(inode)?.then_some(()))).await
     }
 
     /// A lookup whose answer stays in existence for a moment, however fast others replace the name.
-    pub async fn lookup_and_pin(&self, parent: u64, name: &[u8]) -> Result<Option<Inode>> {
+    pub async fn lookup_and_keep(&self, parent: u64, name: &[u8]) -> Result<Option<Inode>> {
         let found = self.lookup(parent, name).await?;
         let Some(number) = found.as_ref().filter(|found| !found.is_directory()).map(|found| found.number) else {
             return Ok(found);
         };
-        let pinned = if self.engine(|engine| engine.pin(number)) { Ok(()) } else { self.held(number).await };
-        if pinned.as_ref().is_err_and(|failure| failure.code() == Code::Stale) {
+        let kept = if self.engine(|engine| engine.keep_briefly(number)) { Ok(()) } else { self.pinned(number).await };
+        if kept.as_ref().is_err_and(|failure| failure.code() == Code::Stale) {
             // The name has changed since the lookup made any delegate commit, so what has it now is no older.
-            let call = Call { operations: vec![Kind::HoldNamed(Place::new(parent, name)).into()], ..Call::default() };
+            let call = Call { operations: vec![Kind::PinNamed(Place::new(parent, name)).into()], ..Call::default() };
             return match self.answer(self.engine(|engine| engine.call(0, call))?).await {
                 Err(failure) if failure.code() == Code::NotFound => Ok(None),
                 reply => self.stat(reply?.inode.unwrap_or_default().number).await.map(Some),
             };
         }
-        pinned.map(|()| found)
+        kept.map(|()| found)
     }
 
     /// For the last close(2) of a handle, which ends the locks that belong to it.

@@ -33,9 +33,9 @@ pub enum Intent {
     Session(Session),
     #[prost(message, tag = "3")]
     Handle(Handle),
-    /// An inode that the session holds, once for each time.
+    /// An inode that the session pins, once for each time.
     #[prost(uint64, tag = "4")]
-    Hold(u64),
+    Pin(u64),
     #[prost(message, tag = "5")]
     Lock(LockOwner),
     /// An inode with a loss that is still to be reported.
@@ -59,7 +59,7 @@ pub enum Intent {
     Pages(Pages),
 }
 
-/// The last version that the mount knew of a file whose pages may be dirty.
+/// The oldest version that the pages of a file were filled from, if they may be dirty.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Pages {
     #[prost(uint64, tag = "1")]
@@ -75,6 +75,9 @@ pub struct Session {
     /// How many processes have used it before.
     #[prost(uint64, tag = "2")]
     pub takeovers: u64,
+    /// See `Mutation::writer`.
+    #[prost(uint64, tag = "3")]
+    pub writer: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Message)]
@@ -148,6 +151,8 @@ pub struct Write {
     /// Zero unless it is deferred.
     #[prost(uint64, tag = "6")]
     pub time_ns: u64,
+    #[prost(uint64, optional, tag = "7")]
+    pub unchanged_since: Option<u64>,
 }
 
 /// A mutation that may have been applied.
@@ -383,14 +388,14 @@ mod tests {
             let memory = Memory::default();
             let (log, mut receipts) = (load(&memory, writes).log.clone(), Vec::new());
             for (nth, length) in lengths.into_iter().enumerate() {
-                receipts.push(log.record_with(|| Intent::Hold(nth as u64), &vec![nth as u8 + 1; length]));
+                receipts.push(log.record_with(|| Intent::Pin(nth as u64), &vec![nth as u8 + 1; length]));
                 if nth == 2 {
                     receipts.remove(1);
                 }
             }
             log.seal();
             let found = Vec::from_iter(load(&memory, 0).records.iter().map(|(intent, bytes, _)| {
-                let Intent::Hold(nth) = *intent else { panic!("another record") };
+                let Intent::Pin(nth) = *intent else { panic!("another record") };
                 assert!(*bytes == vec![nth as u8 + 1; lengths[nth as usize]]);
                 nth
             }));

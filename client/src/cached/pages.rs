@@ -12,7 +12,7 @@ use weft_core::proto::{Inode, Place};
 use weft_core::{Failure, Result};
 
 use super::changes::may_pass;
-use super::engine::{MAX_PIECES, PAGE_BYTES, Scope};
+use super::engine::{MAX_PIECES, PAGE_BYTES};
 use super::{Volume, WriteOptions};
 
 const REFRESHED_AT_ONCE: usize = 16;
@@ -52,13 +52,9 @@ impl<F: FnMut()> Drop for Defer<F> {
     }
 }
 
-/// Where a page differs from what was served, which has zeros past its end. With `as_one`, from the first to the last.
-fn differences(served: &[u8], page: &[u8], as_one: bool) -> Vec<Range<usize>> {
+/// Where a page differs from what was served, which has zeros past its end.
+fn differences(served: &[u8], page: &[u8]) -> Vec<Range<usize>> {
     let differs = |at: &usize| page[*at] != served.get(*at).copied().unwrap_or(0);
-    if as_one {
-        let (first, last) = ((0..page.len()).find(differs), (0..page.len()).rfind(differs));
-        return Vec::from_iter(first.zip(last).map(|(first, last)| first..last + 1));
-    }
     let mut runs = Vec::<Range<usize>>::new();
     for at in (0..page.len()).filter(differs) {
         match runs.last_mut() {
@@ -145,7 +141,12 @@ impl Volume {
             // The kernel takes the pages for clean after any answer, so an outage is waited out.
             match self.write_back_once(handle, inode, offset, bytes).await {
                 Err(failure) if started.elapsed() >= self.timeout() && may_pass(&failure) => {}
-                written => return written.inspect_err(|failure| self.engine(|it| it.record_loss(inode, failure))),
+                Err(failure) => {
+                    tracing::warn!(inode, %failure, "dirty pages were lost");
+                    self.engine(|engine| engine.record_loss(inode, &failure));
+                    return Err(failure);
+                }
+                Ok(()) => return Ok(()),
             }
         }
     }
@@ -153,40 +154,38 @@ impl Volume {
     async fn write_back_once(&self, handle: u64, inode: u64, offset: u64, bytes: &[u8]) -> Result<()> {
         self.confirmed().await?;
         self.engine(|engine| engine.check_writer(handle).and(engine.check_mappings(inode)))?;
-        while let Some(doubt) = self.engine(|engine| engine.doubt(inode)) {
-            let file = self.committed(inode).await?;
-            if self.engine(|engine| engine.is_unknown_version(&file)) {
-                self.flush(Scope::AllOf(inode)).await?;
-            }
-            self.engine(|engine| engine.settle_doubt(doubt, &file));
-        }
         if bytes.len() >= LARGE_WRITE_BACK_BYTES && !self.engine(|engine| engine.is_exclusive(inode)) {
             self.ask_lookup(inode, b"", true).await?;
         }
         let starts = || (0..bytes.len()).step_by(PAGE_BYTES);
-        let (served, is_exclusive, is_overtaken) = self.engine(|engine| {
+        let (served, exclusive_base) = self.engine(|engine| {
             let served = Vec::from_iter(starts().map(|start| engine.served(inode, offset + start as u64)));
-            (served, engine.is_exclusive(inode), engine.is_overtaken(inode))
+            let file = engine.committed(inode).filter(|_| engine.is_exclusive(inode));
+            (served, file.and_then(|file| engine.base_of_pages(&file)))
         });
         let mut current = Vec::new();
-        if served.iter().any(Option::is_none) && (is_overtaken || !is_exclusive) {
-            if is_overtaken {
+        if served.iter().any(Option::is_none) && exclusive_base.is_none() {
+            current = self.contents(inode, offset..offset + bytes.len() as u64).await?.pieces.concat();
+            // After the bytes, so that it shows every write that they have.
+            let file = self.committed(inode).await?;
+            if self.engine(|engine| engine.base_of_pages(&file)).is_none() {
                 return Err(Failure::internal("another client changed the file under pages that are not tracked"));
             }
-            current = self.contents(inode, offset..offset + bytes.len() as u64).await?.pieces.concat();
         }
-        let mut runs = Vec::new();
+        let (mut runs, mut options) = (Vec::new(), WriteOptions { is_write_back: true, ..WriteOptions::default() });
         for ((start, page), served) in starts().zip(bytes.chunks(PAGE_BYTES)).zip(served) {
-            // With nobody else writing, fewer and longer runs are better.
-            let changed = match served {
-                None if is_exclusive => vec![Range { start: 0, end: page.len() }],
-                None => differences(current.get(start..).unwrap_or_default(), page, false),
-                Some(served) => differences(&served, page, is_exclusive && !is_overtaken),
-            };
+            let known =
+                served.as_deref().or(exclusive_base.is_none().then(|| current.get(start..).unwrap_or_default()));
+            let mut changed = known.map_or(vec![Range { start: 0, end: page.len() }], |known| differences(known, page));
+            // With nobody else writing, one run is better. The leader refuses it if another client gets in first.
+            if exclusive_base.is_some() && (known.is_none() || changed.len() > 1) {
+                changed = Vec::from_iter(changed.into_iter().reduce(|first, last| first.start..last.end));
+                options.unchanged_since = exclusive_base;
+            }
             runs.extend(changed.into_iter().map(|run| (offset + (start + run.start) as u64, &page[run])));
         }
         for runs in runs.chunks(MAX_PIECES) {
-            self.write_runs(0, handle, runs, WriteOptions::default()).await?;
+            self.write_runs(0, handle, runs, options).await?;
         }
         self.engine(|engine| engine.keep_served(inode, offset, bytes));
         Ok(())
@@ -199,8 +198,7 @@ mod tests {
 
     #[test]
     fn only_the_bytes_that_were_stored_into_a_page_count() {
-        assert_eq!(differences(b"......", b"a.bc..\0d", false), [0..1, 2..4, 7..8]);
-        assert_eq!(differences(b"......", b".a.b..", true), [Range { start: 1, end: 4 }]);
-        assert!(differences(b"same", b"same\0", true).is_empty());
+        assert_eq!(differences(b"......", b"a.bc..\0d"), [0..1, 2..4, 7..8]);
+        assert!(differences(b"same", b"same\0").is_empty());
     }
 }

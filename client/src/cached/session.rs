@@ -104,7 +104,7 @@ impl Volume {
                     continue;
                 }
             };
-            let Some(Obedience { revocation, settled, holds, write_back, refresh }) =
+            let Some(Obedience { revocation, settled, pins, write_back, refresh }) =
                 self.engine(|engine| engine.renewed(session, &recalls, lease_end))
             else {
                 return;
@@ -147,11 +147,11 @@ impl Volume {
                 tokio::spawn(async move { volume.drop_pages(inode).await })
             });
             let write_back = timeout(WRITE_BACK_TIMEOUT, join_all(write_back));
-            let are_held = |engine: &mut Engine| {
+            let are_pinned = |engine: &mut Engine| {
                 let is_over = engine.session() != Some(session);
-                Ok((is_over || holds.iter().all(|&inode| engine.is_held(inode) != Ok(false))).then_some(()))
+                Ok((is_over || pins.iter().all(|&inode| engine.is_pinned(inode) != Ok(false))).then_some(()))
             };
-            if tokio::join!(biased; self.until(are_held), self.revoke(revocation), write_back).0.is_ok() {
+            if tokio::join!(biased; self.until(are_pinned), self.revoke(revocation), write_back).0.is_ok() {
                 (request.term, request.acknowledged, request.settled) = (term, sequence, settled);
             }
         }
@@ -179,7 +179,7 @@ impl Volume {
     /// If this fails, the next renewal brings the order again.
     async fn surrender(self, request: SurrenderRequest) -> Result<()> {
         self.engine(|engine| (engine.uncover_idle(), engine.flush(Scope::Deferred)));
-        // The commit of a creation can add a hold.
+        // The commit of a creation can add a pin.
         self.until(|engine| Ok(engine.has_flushed(Scope::Deferred, u64::MAX).then_some(()))).await?;
         self.return_grants().await?;
         self.inner.servers.surrender(request).await

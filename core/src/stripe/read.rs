@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::timeout_at;
 
 use super::gather::Gather;
 use super::{ShardRange, Stripe};
@@ -99,8 +99,7 @@ impl<'a> StripeReader<'a> {
         let mut gather = Gather::new(self.stripe);
         let mut progress = vec![Progress::default(); self.group.slots.len()];
         let mut replies = FuturesUnordered::new();
-        let started = Instant::now();
-        let mut hedge_at = started + self.servers.hedging.delay();
+        let mut timer = self.servers.hedging.timer(self.stripe.geometry().parity);
         // The cells that must be decoded. It only grows, so the loop ends.
         let mut window: Option<Range<u32>> = None;
 
@@ -114,15 +113,14 @@ impl<'a> StripeReader<'a> {
                 for shard in self.helpers(window, &gather, &progress) {
                     let own = wanted.iter().filter(|part| part.shard == shard).map(ShardRange::cells);
                     replies.push(self.ask(shard, own.fold(window.clone(), hull), &mut progress));
-                    hedge_at = Instant::now() + self.servers.hedging.delay();
+                    timer.restart();
                 }
             }
-            match timeout_at(hedge_at, replies.next()).await {
+            match timeout_at(timer.due, replies.next()).await {
                 Ok(Some((shard, cells, reply))) => {
                     let state = &mut progress[shard as usize];
                     state.pending -= 1;
-                    // The others are late only once they have taken twice as long as this one.
-                    hedge_at = hedge_at.max(Instant::now() + started.elapsed());
+                    timer.note_answer();
                     let intact = match reply {
                         Ok(reply) => gather.add(shard, &cells, reply),
                         Err(failure) => !is_damage(state.failure.insert(failure)),
@@ -134,13 +132,9 @@ impl<'a> StripeReader<'a> {
                 }
                 Ok(None) => return Err(self.explain(&progress)),
                 Err(_) => {
-                    // Parity cannot stand in for more, so asking for it would only lengthen the queues.
-                    if progress.iter().filter(|state| state.pending > 0).count()
-                        <= self.stripe.geometry().parity as usize
-                    {
+                    if timer.expire(progress.iter().filter(|state| state.pending > 0).count()) {
                         progress.iter_mut().for_each(|state| state.late |= state.pending > 0);
                     }
-                    hedge_at = Instant::now() + self.servers.hedging.delay();
                 }
             }
         }

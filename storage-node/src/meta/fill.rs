@@ -96,7 +96,10 @@ impl Filler {
             let group = self.apply(Kind::Reserve(reserve))?.group.map_or(0, |group| group.id);
             let segment = Stripe::plan(group, 0, MAX_SEGMENT_BYTES as usize, geometry)?.segment();
             let extent = Some(Extent::in_segment(0, segment.length, segment, 0));
-            self.mutate(volume, [operation::Kind::Write(Write { inode, extent, append: true })])?;
+            self.mutate(
+                volume,
+                [operation::Kind::Write(Write { inode, extent, append: true, unchanged_since: None })],
+            )?;
             self.apply(Kind::Seal(group))?;
         }
         Ok(())

@@ -82,6 +82,25 @@ fn a_dirty_page_does_not_undo_what_another_mount_wrote_beside_its_bytes() {
 }
 
 #[test]
+fn a_page_that_was_written_back_but_not_committed_does_not_undo_what_another_mount_wrote_meanwhile() {
+    on_two_mounts(Spec::mirror(), |_, one, other| {
+        // Its creator has a delegation, under which the bytes between two stores are written too.
+        let mapped = open(one.path("file"));
+        mapped.write_all_at(b".....", 0).and_then(|()| mapped.sync_all()).unwrap();
+        sys::with_dirty_pages(&mapped, &[0, 4], b'A', || {
+            // A direct read has the page written back, and commits nothing.
+            mapped.read_exact_at(&mut [0], 0).unwrap();
+            freeze(one.pid());
+            let writer = open(other.path("file"));
+            writer.write_all_at(b"B", 2).and_then(|()| writer.sync_all()).unwrap();
+            signal(one.pid(), Signal::CONT);
+        });
+        // On a slow machine, its commit comes before the freeze.
+        other.assert_holds("file", if mapped.sync_all().is_ok() { b"A.B.A" } else { b"..B.." });
+    });
+}
+
+#[test]
 fn a_mount_that_is_killed_while_the_kernel_drops_a_page_that_it_is_reading_leaves_nothing_hanging() {
     on_two_mounts(Spec::mirror(), |cluster, _, other| {
         cluster.put("/file", &content(0, MIB));

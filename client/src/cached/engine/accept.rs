@@ -39,6 +39,10 @@ pub struct WriteOptions {
     pub sync: bool,
     /// See `Operation::unprivileged_group`.
     pub unprivileged_group: Option<u32>,
+    /// The kernel is writing dirty pages back.
+    pub is_write_back: bool,
+    /// See `Write::unchanged_since`.
+    pub unchanged_since: Option<u64>,
 }
 
 pub enum Acceptance {
@@ -153,7 +157,7 @@ impl Engine {
     fn deferral_time(&mut self, inode: u64) -> Option<u64> {
         let is_new = self.files.get(&inode).is_some_and(|file| file.created.is_some());
         let directory = self.queue.of(inode).find(|entry| is_new && entry.is_name()).map(|entry| entry.inodes[1]);
-        let is_clear = self.queue.of(inode).all(|entry| entry.deferred || entry.is_hold_or_release());
+        let is_clear = self.queue.of(inode).all(|entry| entry.deferred || entry.is_pin_or_release());
         let may_defer = is_clear && !self.is_closing && self.cache.is_delegated(directory.unwrap_or(inode));
         let (time_ns, heard) = self.leader_time.filter(|_| may_defer)?;
         Some(time_ns + (self.now - heard).as_nanos() as u64)
@@ -221,7 +225,7 @@ impl Engine {
         let number = self.name(place.parent, &place.name)?.filter(|number| !self.files.contains_key(number))?;
         let (file, parent) = (self.attributes(number)?, self.attributes(place.parent)?);
         let mut expect =
-            Expect { place: Some(place.clone()), version: file.version, unheld: true, ..Expect::default() };
+            Expect { place: Some(place.clone()), version: file.version, unpinned: true, ..Expect::default() };
         match file.kind() {
             FileKind::Regular if !remove.directory && file.links == 1 => {}
             // The removals that come before it change its version.
@@ -276,6 +280,9 @@ impl Engine {
         let (pool, session) = (self.file(inode).pool.clone(), self.terms.id);
         let most = length as u64 + runs.len() as u64 * GRANT_BYTES_A_WRITE;
         let is_granted = !options.sync && self.grants.balance(&pool) >= most;
+        if !is_granted && options.is_write_back && self.ask_for_grant(&pool)? {
+            return Ok(None);
+        }
         if !is_granted && !options.sync {
             // Their commits bring more.
             let is_spending =
@@ -288,10 +295,12 @@ impl Engine {
         }
         let shown = shown.filter(|file| is_granted && is_plain(file));
         let time_ns = shown.as_ref().and_then(|_| self.deferral_time(inode)).unwrap_or(0);
+        let WriteOptions { unprivileged_group, unchanged_since, .. } = options;
         let new = Writes {
             data: Data::Gathering(Vec::new()),
             pieces: Vec::new(),
-            unprivileged_group: options.unprivileged_group,
+            unprivileged_group,
+            unchanged_since,
             time_ns,
             pool: pool.clone(),
             granted_to: if is_granted { session } else { 0 },
@@ -306,14 +315,15 @@ impl Engine {
         };
         let (cost, end) = (writes.cost(), shown.filter(|_| time_ns != 0).map(|file| file.size));
         (writes.time_ns, writes.memory) = (time_ns, writes.memory + memory);
+        writes.require_unchanged(unchanged_since);
         // Writing the same bytes to the same place again does no harm, so only an append needs its outcome kept.
         let request = if options.append { request } else { 0 };
         for &(offset, bytes) in runs {
             writes.add(if options.append { end } else { Some(offset) }, options.append, bytes);
-            let (offset, unprivileged_group) = (Some(offset).filter(|_| !options.append), options.unprivileged_group);
-            let intent =
-                || Intent::Write(intents::Write { position, request, inode, offset, unprivileged_group, time_ns });
-            intents.extend((is_granted && log.is_kept()).then(|| log.record_with(intent, bytes)));
+            let offset = Some(offset).filter(|_| !options.append);
+            let write =
+                intents::Write { position, request, inode, offset, unprivileged_group, time_ns, unchanged_since };
+            intents.extend((is_granted && log.is_kept()).then(|| log.record_with(|| Intent::Write(write), bytes)));
         }
         let (cost, is_full) = (writes.cost() - cost, writes.bytes().len() == MAX_SEGMENT_BYTES as usize);
         if is_full || !is_granted {
@@ -351,7 +361,7 @@ impl Engine {
     /// The position of the entry that takes the next bytes of a file.
     fn entry_for(&mut self, inode: u64, mut new: Writes, length: usize, pieces: usize) -> u64 {
         let kind = |it: &Writes| (it.granted_to, it.unprivileged_group, it.time_ns == 0);
-        let last = self.queue.of(inode).rfind(|entry| !entry.is_hold_or_release());
+        let last = self.queue.of(inode).rfind(|entry| !entry.is_pin_or_release());
         if let Some((entry, writes)) = last.and_then(|entry| Some((entry, entry.writes()?))) {
             let fits = writes.bytes().len() + length <= MAX_SEGMENT_BYTES as usize
                 && writes.pieces.len() + pieces <= MAX_PIECES;

@@ -168,7 +168,7 @@ impl Engine {
     fn reason_to_drop(&self, entry: &Entry) -> Option<Failure> {
         let has_no_caller = entry.waiter.as_ref().is_some_and(oneshot::Sender::is_closed);
         match &entry.role {
-            _ if entry.sent || entry.is_hold_or_release() => None,
+            _ if entry.sent || entry.is_pin_or_release() => None,
             Role::Call(call) if call.session.is_some_and(|own| Some(own) != self.session()) => {
                 Some(Code::SessionExpired.into())
             }
@@ -212,9 +212,9 @@ impl Engine {
             operations.push(Kind::ReserveInodes(RESERVED_INODES).into());
         }
         if let Role::Call(Call { victim: Some(victim), .. }) = first.role
-            && self.needs_hold(victim)
+            && self.needs_pin(victim)
         {
-            operations.push(Kind::Hold(victim).into());
+            operations.push(Kind::Pin(victim).into());
         }
         for entry in &entries {
             operations
@@ -224,7 +224,8 @@ impl Engine {
         let spent = writes().filter(|writes| writes.granted_to == session).map(|writes| writes.cost()).sum();
         // A new file is about to be written, so its pool is worth a grant too.
         let directory = created.and_then(|kind| kind.places().next()).map(|place| place.parent);
-        let pool = writes().next_back().map(|writes| writes.pool.clone());
+        let grant_in = if let Role::Call(call) = &first.role { call.grant_in.clone() } else { None };
+        let (is_urgent, pool) = (grant_in.is_some(), grant_in.or_else(|| Some(writes().next_back()?.pool.clone())));
         let pool = pool.or_else(|| Some(self.cache.inode(directory?)?.pool.clone()));
         let is_logged = first.is_accepted();
         let call = (!is_logged && self.log.is_kept()).then(|| Change {
@@ -251,7 +252,8 @@ impl Engine {
             operations,
             wants_delegations,
             deferred,
-            grant: self.grant_change(spent, pool),
+            grant: self.grant_change(spent, pool, is_urgent),
+            writer: self.writer,
         };
         let intent = self.log.record(|| Intent::Sent(Sent { session, sequence, positions: positions.clone(), call }));
         self.actions.push(Action::Send(mutation.clone()));
@@ -273,9 +275,6 @@ impl Engine {
                 self.send_again(&batch, false);
             }
             Ok(reply) => {
-                for inode in reply.changed.iter().flat_map(|it| &it.inode) {
-                    self.note_own_version(inode, reply.other_versions.get(&inode.number).copied());
-                }
                 if is_current(self) {
                     self.absorb(&batch, &reply);
                 }
@@ -292,7 +291,7 @@ impl Engine {
         for &position in &batch.positions {
             let Some(entry) = self.queue.get_mut(position) else { continue };
             (entry.sent, entry.alone, entry.due) = (false, entry.alone || alone, self.now);
-            // The kernel sends its request again, or the next renewal asks for the hold again.
+            // The kernel sends its request again, or the next renewal asks for the pin again.
             if batch.is_inherited && !entry.is_accepted() {
                 self.fail(position, &Code::NotApplied.into());
             }
@@ -325,11 +324,11 @@ impl Engine {
             (Code::Locked, Role::Name { lapses, .. }) if *lapses == self.lapses => {
                 for operation in &mut entry.operations {
                     if let Some(Kind::Expect(expect)) = &mut operation.kind {
-                        expect.unheld = false;
+                        expect.unpinned = false;
                     }
                 }
             }
-            // The hold that went with it may have come too late.
+            // The pin that went with it may have come too late.
             (Code::Stale, Role::Call(call)) if call.victim.is_some() => call.victim = None,
             _ => return self.fail(position, failure),
         }
@@ -345,12 +344,12 @@ impl Engine {
         }
         for kind in kinds(operations) {
             match kind {
-                Kind::Hold(inode) => self.held(*inode, false),
-                Kind::HoldNamed(_) => self.held(subject.number, true),
+                Kind::Pin(inode) => self.pinned(*inode, false),
+                Kind::PinNamed(_) => self.pinned(subject.number, true),
                 Kind::Create(create) if create.place.as_ref().is_some_and(|place| place.name.is_empty()) => {
-                    self.held(subject.number, true);
+                    self.pinned(subject.number, true);
                 }
-                Kind::Release(inode) => drop(self.files.get_mut(inode).map(|file| file.holds.pop())),
+                Kind::Release(inode) => drop(self.files.get_mut(inode).map(|file| file.pins.pop())),
                 Kind::SetLock(set) => self.lock_applied(set, reply),
                 _ => {}
             }
@@ -391,8 +390,8 @@ impl Engine {
         if let Some(file) = self.files.get_mut(&inode).filter(|_| entry.is_name()) {
             file.created = None;
             // Without a lease, no recall would tell of its unlink. The directory's delegation protects it till then.
-            if self.cache.inode(inode).is_none() && self.hold(inode) {
-                self.queue.entries.back_mut().into_iter().for_each(|hold| hold.deferred = true);
+            if self.cache.inode(inode).is_none() && self.pin(inode) {
+                self.queue.entries.back_mut().into_iter().for_each(|pin| pin.deferred = true);
             }
         }
         if entry.waiter.as_ref().is_none_or(|waiter| !waiter.is_closed()) {
@@ -426,11 +425,11 @@ impl Engine {
                 }
                 matches!(entry.last_operation(), Some(Kind::Create(_)))
             }
-            Role::Hold | Role::Release => !matches!(failure.code(), Code::SessionExpired | Code::NotApplied),
+            Role::Pin | Role::Release => !matches!(failure.code(), Code::SessionExpired | Code::NotApplied),
             _ => false,
         };
         if let Some(file) = self.files.get_mut(&inode).filter(|_| is_gone) {
-            (file.is_gone, file.created, file.holds) = (true, None, Vec::new());
+            (file.is_gone, file.created, file.pins) = (true, None, Vec::new());
         }
         if let Some(waiter) = entry.waiter.take() {
             let _ = waiter.send(Err(failure.clone()));

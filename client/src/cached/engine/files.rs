@@ -1,7 +1,7 @@
 //! Open files: what keeps them alive, who is told of their losses, and fencing.
 //!
 //! An open file must outlive its name. While it is leased, a recall comes before any unlink, so opening costs no commit.
-//! At that recall, or once it has been open for a moment, the session *holds* it.
+//! At that recall, or once it has been open for a moment, the session *pins* it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -19,25 +19,25 @@ use super::queue::{Call, Role, Scope};
 use super::{Action, Engine};
 use crate::cached::intents::{self, Intent, Receipt};
 
-/// A lease protects an open file only while this mount answers, and a hold for its whole session.
-const HELD_AFTER: Duration = Duration::from_secs(1);
+/// A lease protects an open file only while this mount answers, and a pin for its whole session.
+const PINNED_AFTER: Duration = Duration::from_secs(1);
 /// Long enough for the kernel to open what it has just looked up.
-const PINNED_FOR: Duration = Duration::from_secs(2);
+const KEPT_FOR: Duration = Duration::from_secs(2);
 const MAX_RELEASES: usize = 1024;
 /// A few mebibytes. Past this, every inode counts as having a loss.
 const MAX_LOSSES: usize = 100_000;
 /// Has the losses past that. No file has this number, so they are never cleared.
 const ANY_INODE: u64 = 0;
 
-/// It exists while the inode has handles, is pinned or held, or has entries in the queue.
+/// It exists while the inode has handles, is kept or pinned, or has entries in the queue.
 pub struct OpenFile {
     pub handles: BTreeSet<u64>,
     pub readers: usize,
     pub writers: usize,
     opened: Instant,
-    pinned_until: Instant,
-    pub holds: Vec<Receipt>,
-    /// It was deleted before it could be held, or was never created.
+    kept_until: Instant,
+    pub pins: Vec<Receipt>,
+    /// It was deleted before it could be pinned, or was never created.
     pub is_gone: bool,
     /// While its creation is deferred.
     pub created: Option<Inode>,
@@ -80,8 +80,8 @@ impl Engine {
             readers: 0,
             writers: 0,
             opened: self.now,
-            pinned_until: self.now,
-            holds: Vec::new(),
+            kept_until: self.now,
+            pins: Vec::new(),
             is_gone: false,
             created: None,
             pool: String::new(),
@@ -95,7 +95,7 @@ impl Engine {
         self.files.get_mut(&inode.number).into_iter().for_each(|file| file.pool.clone_from(&inode.pool));
     }
 
-    /// Says whether the file is leased. If not, it is safe only once [`Engine::is_held`] says so.
+    /// Says whether the file is leased. If not, it is safe only once [`Engine::is_pinned`] says so.
     pub fn open(&mut self, number: u64, inode: u64, readable: bool, writable: bool) -> Result<bool> {
         if writable && (self.terms.read_only || InodeId(inode).is_in_snapshots()) {
             return Err(Code::ReadOnly.into());
@@ -118,8 +118,8 @@ impl Engine {
     }
 
     /// Like [`Engine::open`] for a moment, and without a handle.
-    pub fn pin(&mut self, inode: u64) -> bool {
-        self.file(inode).pinned_until = self.now + PINNED_FOR;
+    pub fn keep_briefly(&mut self, inode: u64) -> bool {
+        self.file(inode).kept_until = self.now + KEPT_FOR;
         self.protect(inode)
     }
 
@@ -129,9 +129,9 @@ impl Engine {
             Role::Call(Call { victim, .. }) => entry.sent && *victim == Some(inode),
             _ => entry.is_name() && matches!(entry.last_operation(), Some(Kind::Remove(_))),
         });
-        // Nor does it for a file that has no name, and goes with its last hold.
+        // Nor does it for a file that has no name, and goes with its last pin.
         let Some(leased) = self.committed(inode).filter(|file| !is_doomed && file.links > 0) else {
-            self.hold(inode);
+            self.pin(inode);
             self.schedule();
             return false;
         };
@@ -141,11 +141,11 @@ impl Engine {
     }
 
     fn is_in_use(&self, inode: u64) -> bool {
-        self.files.get(&inode).is_some_and(|file| !file.handles.is_empty() || file.pinned_until > self.now)
+        self.files.get(&inode).is_some_and(|file| !file.handles.is_empty() || file.kept_until > self.now)
             || self.queue.of(inode).any(|entry| entry.is_accepted() || entry.writes().is_some())
     }
 
-    pub(super) fn needs_hold(&self, inode: u64) -> bool {
+    pub(super) fn needs_pin(&self, inode: u64) -> bool {
         let is_released = || self.queue.of(inode).any(|entry| matches!(entry.last_operation(), Some(Kind::Release(_))));
         let is_new = || {
             self.queue
@@ -153,55 +153,55 @@ impl Engine {
                 .any(|entry| matches!(entry.last_operation(), Some(Kind::Create(it)) if it.number == inode))
         };
         self.files.get(&inode).is_some_and(|file| {
-            !file.is_gone && !is_new() && (file.holds.is_empty() || is_released()) && self.is_in_use(inode)
+            !file.is_gone && !is_new() && (file.pins.is_empty() || is_released()) && self.is_in_use(inode)
         })
     }
 
-    /// Says whether there is a hold to wait for.
-    pub(super) fn hold(&mut self, inode: u64) -> bool {
-        let last = self.queue.of(inode).rfind(|entry| entry.is_hold_or_release());
-        if last.is_some_and(|entry| matches!(entry.role, Role::Hold)) {
+    /// Says whether there is a pin to wait for.
+    pub(super) fn pin(&mut self, inode: u64) -> bool {
+        let last = self.queue.of(inode).rfind(|entry| entry.is_pin_or_release());
+        if last.is_some_and(|entry| matches!(entry.role, Role::Pin)) {
             return true;
         }
-        self.needs_hold(inode) && self.push(Role::Hold, vec![inode], vec![Kind::Hold(inode).into()]).position > 0
+        self.needs_pin(inode) && self.push(Role::Pin, vec![inode], vec![Kind::Pin(inode).into()]).position > 0
     }
 
-    /// False while the hold is on its way.
-    pub fn is_held(&self, inode: u64) -> Result<bool> {
+    /// False while the pin is on its way.
+    pub fn is_pinned(&self, inode: u64) -> Result<bool> {
         if self.files.get(&inode).is_some_and(|file| file.is_gone) {
             return Err(Code::Stale.into());
         }
-        Ok(!self.queue.of(inode).any(|entry| matches!(entry.role, Role::Hold)))
+        Ok(!self.queue.of(inode).any(|entry| matches!(entry.role, Role::Pin)))
     }
 
-    /// With `is_unopened`, it is pinned until its caller can open it.
-    pub(super) fn held(&mut self, inode: u64, is_unopened: bool) {
-        let (intent, pinned_until) = (self.log.record(|| Intent::Hold(inode)), self.now + PINNED_FOR);
-        self.add_hold(inode, intent, is_unopened.then_some(pinned_until));
+    /// With `is_unopened`, it is kept until its caller can open it.
+    pub(super) fn pinned(&mut self, inode: u64, is_unopened: bool) {
+        let (intent, kept_until) = (self.log.record(|| Intent::Pin(inode)), self.now + KEPT_FOR);
+        self.add_pin(inode, intent, is_unopened.then_some(kept_until));
     }
 
-    pub(super) fn add_hold(&mut self, inode: u64, intent: Receipt, pinned_until: Option<Instant>) {
+    pub(super) fn add_pin(&mut self, inode: u64, intent: Receipt, kept_until: Option<Instant>) {
         let file = self.file(inode);
-        file.holds.push(intent);
-        file.pinned_until = pinned_until.unwrap_or(file.pinned_until);
+        file.pins.push(intent);
+        file.kept_until = kept_until.unwrap_or(file.kept_until);
     }
 
     pub(super) fn let_go_if_unused(&mut self, inode: u64) {
         if !self.files.contains_key(&inode) || self.is_in_use(inode) || self.queue.of(inode).next().is_some() {
             return;
         }
-        match self.file(inode).holds.len().min(MAX_RELEASES) {
+        match self.file(inode).pins.len().min(MAX_RELEASES) {
             0 => self.files.remove(&inode).into_iter().for_each(|file| self.pages.close(inode, &file.pages)),
-            holds => drop(self.push(Role::Release, vec![inode], vec![Kind::Release(inode).into(); holds])),
+            pins => drop(self.push(Role::Release, vec![inode], vec![Kind::Release(inode).into(); pins])),
         }
     }
 
     pub(super) fn tend_files(&mut self) {
-        let needs_care = |file: &OpenFile| file.handles.is_empty() || file.holds.is_empty();
+        let needs_care = |file: &OpenFile| file.handles.is_empty() || file.pins.is_empty();
         for inode in Vec::from_iter(self.files.iter().filter(|(_, file)| needs_care(file)).map(|(inode, _)| *inode)) {
             let file = &self.files[&inode];
-            if self.now - file.opened > HELD_AFTER && file.pinned_until <= self.now && self.cache.is_valid {
-                self.hold(inode);
+            if self.now - file.opened > PINNED_AFTER && file.kept_until <= self.now && self.cache.is_valid {
+                self.pin(inode);
             }
             self.let_go_if_unused(inode);
         }

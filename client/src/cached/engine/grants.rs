@@ -1,6 +1,7 @@
 //! The quota and pool space that the leader has set aside for this mount's writes.
 //!
 //! Requests for more ride on the mutations that spend it. Without a grant, a write is committed before it is answered.
+//! A dirty page asks for one first, since its commit could wait for another mount's page, and that for this one.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use tokio::time::Instant;
 use weft_core::Result;
 use weft_core::proto::{GrantChange, MutationReply};
 
+use super::queue::Role;
 use super::{Answer, Call, Engine};
 
 /// The leader hears this much later that a pool is full.
@@ -21,6 +23,8 @@ struct Grant {
     /// What there was after the last request for more.
     share: u64,
     is_asking: bool,
+    /// The last request for more got nothing.
+    is_refused: bool,
     paused_until: Option<Instant>,
 }
 
@@ -48,8 +52,21 @@ impl Grants {
 }
 
 impl Engine {
-    /// For a mutation whose entries have been marked as sent.
-    pub(super) fn grant_change(&mut self, spent: u64, pool: Option<String>) -> Option<GrantChange> {
+    /// Asks in a mutation of its own, which waits for no other mount. Says whether there is an answer to wait for.
+    pub(super) fn ask_for_grant(&mut self, pool: &str) -> Result<bool> {
+        let is_hopeless = |grant: &Grant| grant.is_refused || grant.paused_until > Some(self.now);
+        if self.grants.is_unknown || self.grants.pools.get(pool).is_some_and(is_hopeless) {
+            return Ok(false);
+        }
+        if !self.queue.entries.iter().any(|entry| matches!(entry.role, Role::Call(Call { grant_in: Some(_), .. }))) {
+            let grant_in = Some(pool.into());
+            self.call(0, Call { grant_in, insists: true, session: self.session(), ..Call::default() })?;
+        }
+        Ok(true)
+    }
+
+    /// For a mutation whose entries have been marked as sent. With `is_urgent`, it asks even if another mutation does.
+    pub(super) fn grant_change(&mut self, spent: u64, pool: Option<String>, is_urgent: bool) -> Option<GrantChange> {
         let mut change =
             GrantChange { spent, returned: std::mem::take(&mut self.grants.to_return), pool: None, holding: 0 };
         if let Some(pool) = pool.filter(|_| !self.grants.is_unknown) {
@@ -58,7 +75,7 @@ impl Engine {
             let grant = self.grants.pools.entry(pool.clone()).or_default();
             change.holding = grant.balance + waiting.map(|writes| writes.cost()).sum::<u64>();
             let is_paused = grant.paused_until.is_some_and(|until| self.now < until);
-            if change.holding <= grant.share / 8 * 7 && !is_paused && !grant.is_asking {
+            if is_urgent || (change.holding <= grant.share / 8 * 7 && !is_paused && !grant.is_asking) {
                 (grant.is_asking, change.pool) = (true, Some(pool));
             }
         }
@@ -74,7 +91,7 @@ impl Engine {
         }
         if let Some(grant) = change.pool.as_ref().and_then(|pool| grants.pools.get_mut(pool)) {
             let granted = reply.map_or(0, |reply| reply.granted);
-            (grant.share, grant.is_asking) = (change.holding + granted, false);
+            (grant.share, grant.is_asking, grant.is_refused) = (change.holding + granted, false, granted == 0);
             match grant.paused_until.is_some_and(|until| self.now < until) {
                 true => grants.to_return = grants.to_return.saturating_add(granted),
                 false => grant.balance += granted,
@@ -93,6 +110,7 @@ impl Engine {
     pub fn return_grants(&mut self) -> Result<Option<Answer>> {
         let grants = &mut self.grants;
         let balance: u64 = grants.pools.values_mut().map(|grant| std::mem::take(&mut grant.balance)).sum();
+        grants.pools.values_mut().for_each(|grant| grant.is_refused = false);
         let is_spending = self.queue.entries.iter().any(|entry| entry.writes().is_some());
         grants.to_return =
             if grants.is_unknown && !is_spending { u64::MAX } else { grants.to_return.saturating_add(balance) };

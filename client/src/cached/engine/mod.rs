@@ -5,7 +5,7 @@
 //! reads no clock, and writes only to the intent log, which is memory.
 //!
 //! Two mounts must never wait for each other. So the answer to a recall waits only for things that wait for no other
-//! mount: holds, deferred changes, and the kernel, for a bounded time.
+//! mount: pins, deferred changes, and the kernel, for a bounded time.
 
 mod accept;
 mod cache;
@@ -73,8 +73,8 @@ pub struct Obedience {
     pub revocation: Revocation,
     /// See `WatchRequest::settled`.
     pub settled: Vec<u64>,
-    /// Open files that must be held, since the change may be an unlink.
-    pub holds: Vec<u64>,
+    /// Open files that must be pinned, since the change may be an unlink.
+    pub pins: Vec<u64>,
     /// Files whose dirty pages must be written back, while it is known what they were filled from.
     pub write_back: Vec<u64>,
     /// Open files that may have changed unannounced. The acknowledgement does not wait for these.
@@ -98,6 +98,8 @@ pub struct Engine {
     log: IntentLog,
     /// Of the present session, or else of the last.
     terms: SessionId,
+    /// The id of the mount's first session. See `Mutation::writer`.
+    writer: u64,
     has_session: bool,
     session_intent: Receipt,
     last_sequence: u64,
@@ -136,6 +138,7 @@ impl Engine {
             next_tick: now,
             log,
             terms: SessionId::default(),
+            writer: 0,
             has_session: false,
             session_intent: Receipt::default(),
             last_sequence: 0,
@@ -193,7 +196,7 @@ impl Engine {
 
     fn rest_if_idle(&mut self) {
         // Only a holder of leases is waited for when its mappings are to be refreshed.
-        let needs_leases = |file: &OpenFile| file.readers > 0 || file.holds.is_empty() || !file.locks.is_empty();
+        let needs_leases = |file: &OpenFile| file.readers > 0 || file.pins.is_empty() || !file.locks.is_empty();
         // Without valid leases it may be cut off, and calls may be waiting for its return.
         if self.now - self.last_used >= REST_AFTER && self.cache.is_valid && !self.files.values().any(needs_leases) {
             // Nor would it be waited for when another mount needs its grant.
@@ -239,8 +242,9 @@ impl Engine {
     }
 
     fn start_session(&mut self, terms: SessionId, takeovers: u64) {
-        self.session_intent = self.log.record(|| Intent::Session(intents::Session { terms, takeovers }));
-        (self.terms, self.has_session, self.refusal) = (terms, true, None);
+        let writer = if self.writer == 0 { terms.id } else { self.writer };
+        self.session_intent = self.log.record(|| Intent::Session(intents::Session { terms, takeovers, writer }));
+        (self.terms, self.writer, self.has_session, self.refusal) = (terms, writer, true, None);
         self.last_sequence = takeovers * SEQUENCES_A_PROCESS;
     }
 
@@ -259,8 +263,7 @@ impl Engine {
         self.cache.forget_everything();
         self.grants = grants::Grants::default();
         self.lose_locks();
-        self.doubt_pages();
-        self.files.values_mut().for_each(|file| file.holds.clear());
+        self.files.values_mut().for_each(|file| file.pins.clear());
         self.actions.push(Action::Progress);
     }
 
@@ -269,9 +272,6 @@ impl Engine {
         self.session().filter(|own| *own == session)?;
         let lease_end = lease_end.unwrap_or(self.lease_end);
         let may_have_missed = recalls.everything || !self.cache.is_valid;
-        if recalls.everything && !self.cache.is_valid && self.lapses > 0 {
-            self.doubt_pages();
-        }
         self.cache.obey(recalls);
         (self.lease_end, self.cache.is_valid) = (lease_end, self.now < lease_end);
         self.actions.push(Action::Progress);
@@ -279,12 +279,11 @@ impl Engine {
         if recalls.everything {
             open = self.files.keys().copied().collect();
         }
-        recalls.refresh.iter().for_each(|&inode| self.note_change_elsewhere(inode));
         let obedience = Obedience {
             revocation: self.timeouts.revoke(recalls, self.now),
             settled: self.timeouts.settled(&recalls.inodes, self.now),
             write_back: open.iter().copied().filter(|inode| self.files[inode].may_have_dirty_pages()).collect(),
-            holds: open.into_iter().filter(|&inode| self.hold(inode)).collect(),
+            pins: open.into_iter().filter(|&inode| self.pin(inode)).collect(),
             refresh: if may_have_missed { self.files.keys().copied().collect() } else { Vec::new() },
         };
         self.schedule();

@@ -2,6 +2,7 @@
 //!
 //! Pages are known by the version of the file that they were filled from, and are dropped once there is another. The
 //! kernel writes a mapped page back whole, so it is also kept as it was served, and only what differs is committed.
+//! For a page that is no longer kept, the inode says whether another client has written since it was filled.
 
 use bytes::Bytes;
 use lru::LruCache;
@@ -14,23 +15,19 @@ use crate::cached::intents::{self, Intent, Receipt};
 pub const PAGE_BYTES: usize = 4096;
 const CLOSED_FILES: usize = 1 << 17;
 const SERVED_PAGES: usize = 8192;
-/// Stands for pages of several versions, or of one that is not known. No committed inode has it.
-const MIXED: u64 = 0;
+/// Older than that of any committed inode.
+const UNKNOWN_VERSION: u64 = 0;
 
 #[derive(Default)]
 pub struct Pages {
-    /// `None` if none have been filled since they were last dropped.
+    /// The oldest that they were filled from. `None` if none have been filled since they were last dropped.
     version: Option<u64>,
+    /// The same for those that are being dropped, which may still be dirty.
+    dropped_version: Option<u64>,
+    /// The older of the two, as a successor will find it.
+    logged: Option<(u64, Receipt)>,
     fills: usize,
     drops: usize,
-    /// Another client has changed the file since they were filled.
-    is_overtaken: bool,
-    /// The last version that this mount has read or made.
-    known_version: u64,
-    /// That version, as a successor will find it.
-    logged: (u64, Receipt),
-    /// The mount was away, and would not have been told of such a change. Each such time has a number of its own.
-    doubt: Option<u64>,
     /// The kernel's size is at least this.
     size: u64,
     /// The served pages are filed under it.
@@ -54,8 +51,7 @@ impl Default for PageCaches {
 impl PageCaches {
     pub fn reopen(&mut self, inode: u64) -> Pages {
         self.last_epoch += 1;
-        let version = self.closed.pop(&inode);
-        Pages { version, known_version: version.unwrap_or(MIXED), epoch: self.last_epoch, ..Pages::default() }
+        Pages { version: self.closed.pop(&inode), epoch: self.last_epoch, ..Pages::default() }
     }
 
     pub fn close(&mut self, inode: u64, pages: &Pages) {
@@ -68,18 +64,17 @@ impl Pages {
         self.version.is_some() || self.fills > 0 || self.drops > 0
     }
 
-    /// Whether none can be dirty. Those that are being dropped still can.
-    fn are_gone(&self) -> bool {
-        self.version.is_none() && self.drops == 0
+    fn oldest_version(&self) -> Option<u64> {
+        self.version.into_iter().chain(self.dropped_version).min()
     }
 
     fn are_stale(&self, version: u64) -> bool {
-        self.drops > 0 || self.version.is_some_and(|own| own != version || own == MIXED)
+        self.drops > 0 || self.version.is_some_and(|own| own != version || own == UNKNOWN_VERSION)
     }
 
     /// For what an earlier process left in the kernel.
     pub fn inherit(&mut self, is_writable: bool) {
-        self.version = Some(MIXED);
+        self.version.get_or_insert(UNKNOWN_VERSION);
         // To raise the kernel's size is to store a byte, which must not land in a page that may be dirty.
         self.size = if is_writable { u64::MAX } else { 0 };
     }
@@ -92,7 +87,7 @@ impl Engine {
 
     /// For the end of an open(2): whether the kernel may keep its pages.
     pub fn keeps_pages(&mut self, inode: u64) -> bool {
-        let current = self.cache.inode(inode).map_or(MIXED, |inode| inode.version);
+        let current = self.cache.inode(inode).map_or(UNKNOWN_VERSION, |inode| inode.version);
         let Some(file) = self.files.get_mut(&inode) else { return false };
         // To drop a page that is being filled, the kernel would wait where no signal reaches it.
         let keeps = file.pages.exist() && !file.pages.are_stale(current);
@@ -121,60 +116,23 @@ impl Engine {
     pub fn refresh(&mut self, inode: &Inode) -> (bool, bool) {
         self.pages_of(inode.number).map_or((false, false), |pages| {
             let has_grown = std::mem::replace(&mut pages.size, inode.size) < inode.size;
-            pages.is_overtaken &= pages.are_stale(inode.version);
             (has_grown || pages.fills > 0 || pages.are_stale(inode.version), has_grown)
         })
     }
 
-    pub(super) fn note_change_elsewhere(&mut self, inode: u64) {
-        self.pages_of(inode).into_iter().for_each(|pages| pages.is_overtaken |= pages.exist());
-    }
-
-    pub(super) fn doubt_pages(&mut self) {
-        self.pages.last_epoch += 1;
-        let files = self.files.values_mut().filter(|file| file.may_have_dirty_pages());
-        files.for_each(|file| file.pages.doubt = Some(self.pages.last_epoch));
-    }
-
-    pub fn doubt(&self, inode: u64) -> Option<u64> {
-        self.files.get(&inode)?.pages.doubt
-    }
-
-    pub fn is_unknown_version(&self, inode: &Inode) -> bool {
-        self.files.get(&inode.number).is_some_and(|file| inode.version > file.pages.known_version)
-    }
-
-    /// Takes what the leader has said of the file since that doubt arose. If that is an unknown version, the mutations
-    /// that were under way then must have been answered.
-    pub fn settle_doubt(&mut self, doubt: u64, inode: &Inode) {
-        if let Some(pages) = self.pages_of(inode.number).filter(|pages| pages.doubt == Some(doubt)) {
-            pages.is_overtaken |= inode.version > pages.known_version;
-            pages.doubt = None;
-        }
-    }
-
-    /// For the reply to a mutation. It must not hide a version that another client made before or after it.
-    pub(super) fn note_own_version(&mut self, inode: &Inode, other_version: Option<u64>) {
-        let is_in_step = |pages: &&mut Pages| pages.are_gone() || other_version <= Some(pages.known_version);
-        if let Some(pages) = self.pages_of(inode.number).filter(is_in_step) {
-            pages.known_version = pages.known_version.max(inode.version);
-            self.log_version(inode.number);
-        }
-    }
-
     pub(super) fn log_version(&mut self, inode: u64) {
-        if let Some(file) = self.files.get_mut(&inode).filter(|file| file.may_have_dirty_pages())
-            && let Pages { known_version: version, is_overtaken: false, .. } = file.pages
-            && version != file.pages.logged.0
-        {
-            file.pages.logged = (version, self.log.record(|| Intent::Pages(intents::Pages { inode, version })));
+        let Some(file) = self.files.get_mut(&inode) else { return };
+        let oldest = file.pages.oldest_version().filter(|_| file.writers > 0);
+        if oldest != file.pages.logged.as_ref().map(|(version, _)| *version) {
+            let record = |version| (version, self.log.record(|| Intent::Pages(intents::Pages { inode, version })));
+            file.pages.logged = oldest.map(record);
         }
     }
 
     pub(super) fn inherit_version(&mut self, intents::Pages { inode, version }: intents::Pages, receipt: Receipt) {
         let pages = &mut self.file(inode).pages;
-        if version > pages.known_version {
-            (pages.known_version, pages.logged) = (version, (version, receipt));
+        if pages.version.is_none_or(|other| version < other) {
+            (pages.version, pages.logged) = (Some(version), Some((version, receipt)));
         }
     }
 
@@ -195,15 +153,17 @@ impl Engine {
     }
 
     pub fn drop_begun(&mut self, inode: u64) {
-        self.pages_of(inode).into_iter().for_each(|pages| (pages.version, pages.drops) = (None, pages.drops + 1));
+        if let Some(pages) = self.pages_of(inode) {
+            (pages.dropped_version, pages.version, pages.drops) = (pages.oldest_version(), None, pages.drops + 1);
+        }
     }
 
     pub fn drop_ended(&mut self, inode: u64) {
         if let Some(pages) = self.pages_of(inode) {
             pages.drops = pages.drops.saturating_sub(1);
-            pages.is_overtaken &= pages.drops > 0;
-            pages.doubt = pages.doubt.filter(|_| pages.drops > 0);
+            pages.dropped_version.take_if(|_| pages.drops == 0);
         }
+        self.log_version(inode);
     }
 
     pub fn fill_begun(&mut self, inode: u64) {
@@ -217,12 +177,7 @@ impl Engine {
     /// Says whether what was served should be kept.
     pub fn filled(&mut self, inode: u64, version: u64) -> bool {
         let Some(file) = self.files.get_mut(&inode) else { return false };
-        let pages = &mut file.pages;
-        // Otherwise it may be another client's, of which the older pages know nothing.
-        if pages.are_gone() || (self.cache.is_valid && pages.doubt.is_none()) {
-            pages.known_version = pages.known_version.max(version);
-        }
-        pages.version = Some(if pages.version.is_none_or(|own| own == version) { version } else { MIXED });
+        file.pages.version = Some(file.pages.version.map_or(version, |oldest| oldest.min(version)));
         let is_writable = file.writers > 0;
         self.log_version(inode);
         is_writable
@@ -241,49 +196,15 @@ impl Engine {
         self.pages.served.get(&(epoch, offset)).cloned()
     }
 
-    /// Whether the file may differ from what a page was filled with.
-    pub fn is_overtaken(&self, inode: u64) -> bool {
-        self.files.get(&inode).is_some_and(|file| file.pages.is_overtaken)
+    /// The oldest version that a dirty page can have been filled from. `None` if another client has written since.
+    pub fn base_of_pages(&self, file: &Inode) -> Option<u64> {
+        let oldest = self.files.get(&file.number).and_then(|open| open.pages.oldest_version());
+        Some(oldest.unwrap_or(UNKNOWN_VERSION)).filter(|&oldest| !file.is_written_by_another(self.writer, oldest))
     }
 
     /// For an own truncation, hole or copy, which the kernel applies to its pages by itself.
     pub(super) fn forget_served_pages(&mut self, inode: u64) {
         self.pages.last_epoch += 1;
         self.files.get_mut(&inode).into_iter().for_each(|file| file.pages.epoch = self.pages.last_epoch);
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::cached::intents::IntentLog;
-
-    #[test]
-    fn an_answer_from_before_the_mount_was_last_away_settles_no_doubt() {
-        let mut engine = Engine::new(IntentLog::default(), tokio::time::Instant::now());
-        let file = |version| Inode { number: 5, version, ..Inode::default() };
-        engine.file(5).writers = 1;
-        engine.filled(5, 7);
-        let [first, second] = [(); 2].map(|()| (engine.doubt_pages(), engine.doubt(5).unwrap()).1);
-        engine.settle_doubt(first, &file(7));
-        assert_eq!(engine.doubt(5), Some(second));
-        engine.settle_doubt(second, &file(8));
-        assert_eq!((engine.doubt(5), engine.is_overtaken(5)), (None, true));
-    }
-
-    #[test]
-    fn neither_a_fill_nor_an_own_commit_hides_what_another_client_changed_while_the_mount_was_away() {
-        for (other_version, is_overtaken) in [(None, false), (Some(7), false), (Some(8), true)] {
-            let mut engine = Engine::new(IntentLog::default(), tokio::time::Instant::now());
-            let file = Inode { number: 5, version: 9, ..Inode::default() };
-            engine.file(5).writers = 1;
-            engine.filled(5, 7);
-            engine.filled(5, 9);
-            engine.doubt_pages();
-            engine.drop_begun(5);
-            engine.note_own_version(&file, other_version);
-            engine.settle_doubt(engine.doubt(5).unwrap(), &file);
-            assert_eq!(engine.is_overtaken(5), is_overtaken);
-        }
     }
 }

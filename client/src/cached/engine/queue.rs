@@ -32,7 +32,7 @@ pub struct Call {
     pub operations: Vec<Operation>,
     /// What it may change, beside its directories.
     pub inodes: Vec<u64>,
-    /// The inode that may lose a name. If that is open, it is held in the same commit.
+    /// The inode that may lose a name. If that is open, it is pinned in the same commit.
     pub victim: Option<u64>,
     /// The inode that takes the victim's place, which it must not do if it has lost writes.
     pub successor: Option<u64>,
@@ -42,6 +42,8 @@ pub struct Call {
     pub insists: bool,
     /// It makes sense only in this one.
     pub session: Option<u64>,
+    /// It asks for a grant in this pool.
+    pub grant_in: Option<String>,
 }
 
 /// A run of an entry's bytes.
@@ -63,6 +65,7 @@ pub struct Writes {
     pub data: Data,
     pub pieces: Vec<Piece>,
     pub unprivileged_group: Option<u32>,
+    pub unchanged_since: Option<u64>,
     /// Of the last write, if they are deferred.
     pub time_ns: u64,
     pub pool: String,
@@ -88,6 +91,10 @@ impl Writes {
         self.bytes().len() as u64 + self.pieces.len() as u64 * GRANT_BYTES_A_WRITE
     }
 
+    pub fn require_unchanged(&mut self, since: Option<u64>) {
+        self.unchanged_since = self.unchanged_since.into_iter().chain(since).min();
+    }
+
     pub fn add(&mut self, offset: Option<u64>, append: bool, bytes: &[u8]) {
         let Data::Gathering(gathered) = &mut self.data else { return };
         gathered.extend_from_slice(bytes);
@@ -105,7 +112,7 @@ impl Writes {
         let write = |&Piece { offset, append, length }: &Piece| {
             end += length;
             let extent = stored.clip(end - length, end).map(|part| Extent { offset: offset.unwrap_or(0), ..part });
-            let kind = Some(Kind::Write(Write { inode, extent, append }));
+            let kind = Some(Kind::Write(Write { inode, extent, append, unchanged_since: self.unchanged_since }));
             Operation { kind, time_ns: self.time_ns, unprivileged_group: self.unprivileged_group }
         };
         self.pieces.iter().map(write).collect()
@@ -125,7 +132,7 @@ pub enum Role {
     Write(Writes),
     Call(Call),
     /// The session keeps an open file alive, or stops doing so.
-    Hold,
+    Pin,
     Release,
 }
 
@@ -178,8 +185,8 @@ impl Entry {
         matches!(self.role, Role::Name { .. })
     }
 
-    pub fn is_hold_or_release(&self) -> bool {
-        matches!(self.role, Role::Hold | Role::Release)
+    pub fn is_pin_or_release(&self) -> bool {
+        matches!(self.role, Role::Pin | Role::Release)
     }
 
     pub fn writes(&self) -> Option<&Writes> {
@@ -203,7 +210,7 @@ pub enum Scope {
     NamesOf(u64),
     Deferred,
     Accepted,
-    /// Calls and holds too.
+    /// Calls and pins too.
     AllOf(u64),
     All,
 }
@@ -227,7 +234,7 @@ impl Scope {
 #[derive(Default)]
 struct Earlier {
     inodes: HashSet<u64>,
-    /// The inodes that are being created, held or released.
+    /// The inodes that are being created, pinned or released.
     lives: HashSet<u64>,
     names: bool,
     accepted: bool,
@@ -236,7 +243,7 @@ struct Earlier {
 impl Earlier {
     fn add(&mut self, entry: &Entry) {
         self.inodes.extend(&entry.inodes);
-        self.lives.extend((entry.is_name() || entry.is_hold_or_release()).then(|| entry.inode()));
+        self.lives.extend((entry.is_name() || entry.is_pin_or_release()).then(|| entry.inode()));
         self.names |= entry.is_name();
         self.accepted |= entry.is_accepted();
     }
@@ -244,7 +251,7 @@ impl Earlier {
     fn block(&self, entry: &Entry) -> bool {
         match &entry.role {
             // A recall waits for it, so it must not wait for a change that waits for another mount.
-            Role::Hold | Role::Release => self.lives.contains(&entry.inode()),
+            Role::Pin | Role::Release => self.lives.contains(&entry.inode()),
             Role::Call(call) if call.is_barrier && self.accepted => true,
             _ => self.names || entry.inodes.iter().any(|inode| self.inodes.contains(inode)),
         }
@@ -299,7 +306,7 @@ impl Queue {
         let (mut earlier, mut left_out) = (Earlier::default(), Earlier::default());
         for entry in &self.entries {
             let is_ready = !entry.sent && entry.writes().is_none_or(|writes| matches!(writes.data, Data::Stored(..)));
-            let shares = entry.deferred && !entry.alone && !entry.is_hold_or_release();
+            let shares = entry.deferred && !entry.alone && !entry.is_pin_or_release();
             let fits = shared.len() < BATCH_ENTRIES && operations < MAX_PIECES && inline < BATCH_INLINE_BYTES;
             if is_ready && shares && fits && !left_out.block(entry) {
                 shared.push(entry.position);

@@ -26,7 +26,7 @@ impl Engine {
                 Intent::Session(last) => session = Some((last, receipt)),
                 Intent::Handle(state) => engine.add_handle(state, receipt),
                 // Its open may be among the requests that come again.
-                Intent::Hold(inode) => engine.add_hold(inode, receipt, Some(now + super::TICK * 2)),
+                Intent::Pin(inode) => engine.add_pin(inode, receipt, Some(now + super::TICK * 2)),
                 Intent::Lock(intents::LockOwner { inode, owner, flock, handle }) => {
                     let state = LockOwner { handle, may_hold: true, intent: receipt, ..LockOwner::default() };
                     engine.file(inode).locks.insert((owner, flock), state);
@@ -47,6 +47,7 @@ impl Engine {
         sent.sort_by_key(|(mutation, _)| mutation.sequence);
         sent.into_iter().for_each(|(mutation, receipt)| engine.inherit_mutation(&mut entries, mutation, receipt));
         if let Some((last, _receipt)) = session {
+            engine.writer = last.writer;
             engine.start_session(last.terms, last.takeovers + 1);
             engine.grants.is_unknown = true;
             engine.timeouts.inherit(now);
@@ -60,8 +61,6 @@ impl Engine {
         engine.queue.last_position = entries.keys().next_back().max(last_sent).copied().unwrap_or(0);
         engine.queue.entries = entries.into_values().collect();
         engine.files.values_mut().for_each(|file| file.pages.inherit(file.writers > 0));
-        // The leases may have lapsed between the two processes.
-        engine.doubt_pages();
         engine.uncover_idle();
         engine.release_orphaned_locks();
         engine
@@ -100,13 +99,14 @@ impl Engine {
         bytes: &[u8],
         receipt: Receipt,
     ) {
-        let intents::Write { position, request, inode, offset, unprivileged_group, time_ns } = write;
+        let intents::Write { position, request, inode, offset, unprivileged_group, time_ns, unchanged_since } = write;
         let entry = entries.entry(position).or_insert_with(|| {
             let (data, pieces, pool) = (Data::Gathering(Vec::new()), Vec::new(), String::new());
             let writes = Writes {
                 data,
                 pieces,
                 unprivileged_group,
+                unchanged_since,
                 time_ns,
                 pool,
                 granted_to: 0,
@@ -118,6 +118,7 @@ impl Engine {
         if let Role::Write(writes) = &mut entry.role {
             writes.add(offset, offset.is_none(), bytes);
             writes.time_ns = time_ns;
+            writes.require_unchanged(unchanged_since);
         }
         entry.intents.push(receipt);
         self.file(inode);

@@ -94,7 +94,7 @@ mod tests {
             let kind = Some(Kind::Mutate(Mutation { operations, ..Mutation::default() }));
             entry(RaftEntry { id: None, payload: Some(Payload::Command(Command { kind, ..Command::default() })) })
         };
-        let known = Operation::from(operation::Kind::Hold(1));
+        let known = Operation::from(operation::Kind::Pin(1));
         assert!(with(vec![known.clone()]).is_ok());
         assert!(matches!(with(vec![known, Operation::default()]), Err(Error::NewerFormat { .. })));
     }

@@ -28,7 +28,7 @@ fn check_operation(kind: &operation::Kind) -> Result<()> {
         Write(write) => require(write.extent.as_ref().is_some_and(|extent| extent.source.is_some()), "an extent"),
         SetLock(set) => require(set.lock.is_some_and(|it| lock::Mode::try_from(it.mode).is_ok()), "a lock"),
         Concatenate(_) | SetAttributes(_) | SetXattr(_) | Allocate(_) | CancelLock(_) => Ok(()),
-        Hold(_) | HoldNamed(_) | Release(_) | ReserveInodes(_) => Ok(()),
+        Pin(_) | PinNamed(_) | Release(_) | ReserveInodes(_) => Ok(()),
     }
 }
 

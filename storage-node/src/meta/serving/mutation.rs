@@ -4,12 +4,11 @@
 //! leader first rehearses it on a transaction that it drops, and recalls what that changed. The command lists those
 //! inodes, and the state machine refuses it if it turns out to change more.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use weft_core::ids::{InodeId, SessionId, VolumeId};
 use weft_core::proto::command::{FreeSpace, Kind, Recalled};
-use weft_core::proto::{self, Command, FileKind, Leased, Mutation, MutationReply, PREVIOUS_INODE, Reply, operation};
+use weft_core::proto::{self, Command, Leased, Mutation, MutationReply, PREVIOUS_INODE, Reply, operation};
 use weft_core::ticket::Operation;
 use weft_core::{Code, Result};
 
@@ -28,8 +27,6 @@ struct Rehearsal {
     borrowable: u64,
     /// The inodes that it changes and that somebody may have a lease on.
     inodes: Vec<InodeId>,
-    /// Of the regular files among them, for a caching session.
-    versions: HashMap<u64, u64>,
     caching: bool,
     delegations: bool,
     /// If the mutation asks for a grant: the pool, and what that has for all mounts together.
@@ -45,16 +42,6 @@ fn written_file(operations: &[proto::Operation]) -> Option<InodeId> {
     target(operations.first()?).filter(|&first| operations.iter().all(|other| target(other) == Some(first)))
 }
 
-/// See `MutationReply::other_versions`. The mutation made no version after `last_made`. One that is sent again finds its
-/// own version in the rehearsal, and what came before that is not known.
-fn other_versions(rehearsed: &HashMap<u64, u64>, changed: &[Leased], last_made: u64) -> HashMap<u64, u64> {
-    let other = |file: &proto::Inode| match *rehearsed.get(&file.number)? {
-        _ if file.version > last_made => Some((file.number, file.version)),
-        before => (before < file.version).then_some((file.number, before)),
-    };
-    changed.iter().flat_map(|it| &it.inode).filter_map(other).collect()
-}
-
 impl Leader {
     /// Must run to its end, as the inodes may not be leased again while the command can still apply.
     pub async fn mutate(self: &Arc<Self>, caller: Caller, mutation: Mutation) -> Result<MutationReply> {
@@ -65,7 +52,9 @@ impl Leader {
         let names = Vec::from_iter(kinds().flat_map(operation::Kind::places).cloned());
         let changes_bytes = kinds().any(operation::Kind::changes_bytes);
         let holding = mutation.grant.as_ref().map_or(0, |grant| grant.holding);
-        let (volume, need) = (mutation.volume.clone(), Caller::need_of(&mutation.operations));
+        let asks_for_grant = mutation.grant.as_ref().is_some_and(|grant| grant.pool.is_some());
+        let need = if asks_for_grant { Operation::Write } else { Caller::need_of(&mutation.operations) };
+        let volume = mutation.volume.clone();
         let visitor =
             Visitor { caller, volume, need, session, wants_delegations: mutation.wants_delegations, deferred };
         let command =
@@ -111,7 +100,7 @@ impl Leader {
             self.grants.note(pool, session, holding.saturating_add(reply.granted));
         }
         if changes_bytes {
-            self.refresh_holders(session, volume, reply.changed.clone(), deferred).await?;
+            self.refresh_pinners(session, volume, reply.changed.clone(), deferred).await?;
         }
 
         if rehearsal.delegations {
@@ -121,7 +110,6 @@ impl Leader {
             true => self.describe(session, &rehearsal, reply.clone()).await?,
             false => Default::default(),
         };
-        let other_versions = other_versions(&rehearsal.versions, &changed, reply.number);
         let Reply { inode, queued, reserved_inode, granted, owner_is_free, .. } = reply;
         Ok(MutationReply {
             inode,
@@ -131,29 +119,28 @@ impl Leader {
             reserved_inode,
             granted,
             owner_is_free,
-            other_versions,
             time_ns: weft_core::now_ns(),
         })
     }
 
-    async fn refresh_holders(
+    async fn refresh_pinners(
         &self,
         author: SessionId,
         volume: VolumeId,
         inodes: Vec<u64>,
         deferred: bool,
     ) -> Result<()> {
-        let holders = self.node.probe(move |view| {
+        let pinners = self.node.probe(move |view| {
             let mut files = Vec::new();
             for inode in inodes.iter().copied().map(InodeId) {
-                let others = query::holders(view, volume, inode, usize::MAX)?.into_iter().filter(|it| *it != author);
-                files.extend(others.map(|holder| (holder, inode)));
+                let others = query::pinners(view, volume, inode, usize::MAX)?.into_iter().filter(|it| *it != author);
+                files.extend(others.map(|pinner| (pinner, inode)));
             }
             Ok(files)
         });
-        let holders = holders.await?;
-        let refreshed = self.leases.refresh(&holders);
-        // A holder reads the file as it refreshes, which would wait for the surrender that this mutation is part of.
+        let pinners = pinners.await?;
+        let refreshed = self.leases.refresh(&pinners);
+        // A pinner reads the file as it refreshes, which would wait for the surrender that this mutation is part of.
         if !deferred {
             refreshed.await;
         }
@@ -161,7 +148,7 @@ impl Leader {
     }
 
     async fn rehearse(self: &Arc<Self>, visitor: Visitor, command: Command) -> Result<Rehearsal> {
-        // Holds and locks change no inode, and a client needs them on its way to a surrender.
+        // Pins and locks change no inode, and a client needs them on its way to a surrender.
         if visitor.need == Operation::Read {
             let leader = self.clone();
             let unhindered = self.node.probe(move |view| {
@@ -195,14 +182,8 @@ impl Leader {
             None => state::apply(&mut Txn::new(view), command)?.changed.into_iter().map(InodeId).collect(),
         };
         inodes.retain(|inode| inode.0 <= volume.last_inode);
-        let mut versions = HashMap::new();
-        for &inode in inodes.iter().filter(|_| caching) {
-            let file = query::find_inode(view, volume.id(), inode)?.filter(|it| it.kind() == FileKind::Regular);
-            versions.extend(file.map(|file| (file.number, file.version)));
-        }
         let mut grantable = None;
         if let Some(pool) = grant.as_ref().and_then(|grant| grant.pool.as_ref())
-            && visitor.need == Operation::Write
             && let Ok(pool) = query::pool_or_default(view, pool)
         {
             let total = placement::grantable_bytes(&self.cluster, &pool, &query::servers(view)?);
@@ -210,16 +191,7 @@ impl Leader {
         }
         let borrowable =
             if metadata.free_space() == FreeSpace::None { self.cluster.borrowable_bytes(view)? } else { 0 };
-        Ok(Rehearsal {
-            volume: volume.id(),
-            metadata,
-            borrowable,
-            inodes,
-            versions,
-            caching,
-            delegations: false,
-            grantable,
-        })
+        Ok(Rehearsal { volume: volume.id(), metadata, borrowable, inodes, caching, delegations: false, grantable })
     }
 
     /// The inodes that a mutation changed, as they are now, and those that are gone.
@@ -244,19 +216,5 @@ impl Leader {
             Ok((changed, deleted))
         });
         describe.await
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_version_that_the_mutation_made_is_never_given_as_anothers() {
-        let other = |rehearsed, version| {
-            let inode = Some(proto::Inode { number: 5, version, ..Default::default() });
-            other_versions(&[(5, rehearsed)].into(), &[Leased { inode, ..Leased::default() }], 10).remove(&5)
-        };
-        assert_eq!([other(7, 10), other(10, 10), other(7, 12), other(12, 12)], [Some(7), None, Some(12), Some(12)]);
     }
 }

@@ -51,7 +51,7 @@ impl Lessor<'_> {
         // The writer of a delegated file does not wait for others to refresh it.
         let delegated = lease != 0
             && self.delegations
-            && query::holders(view, self.volume, number, 2)?.iter().all(|holder| *holder == self.session)
+            && query::pinners(view, self.volume, number, 2)?.iter().all(|holder| *holder == self.session)
             && leases.delegate(self.session, self.volume, number);
         Ok(Leased { inode, lease, delegated })
     }

@@ -197,7 +197,7 @@ impl<V: Source> Audit<'_, V> {
         })?;
         let is_marked = view.get(&keys::nameless(volume).with(number))?.is_some();
         self.expect(is_marked == (links == 0) || !self.marks_nameless, || format!("inode {number} is marked wrongly"))?;
-        let held = view.first(&keys::holders(volume).with(number))?.is_some()
+        let held = view.first(&keys::pinners(volume).with(number))?.is_some()
             || (is_marked && view.first(&keys::jobs().with(volume).with(job::Kind::DropNameless as u64))?.is_some());
         self.expect(held || query::path_of(view, volume, number)?.is_some(), || {
             format!("no path leads to inode {number}")

@@ -38,6 +38,10 @@ impl Machine<'_> {
         if inode.snapshot {
             return Err(Failure::invalid("a snapshot cannot be written").into());
         }
+        let is_overtaken = write.unchanged_since.is_some_and(|it| inode.is_written_by_another(self.writer, it));
+        if is_overtaken && !self.is_before_version_3() {
+            return Err(Failure::conflict("another client has written to the file").into());
+        }
         let (file, mut extent) = (&mut File { volume, inode: &mut inode }, write.extent.clone().unwrap_or_default());
         match self.prepaid.checked_sub(u64::from(extent.length) + GRANT_BYTES_A_WRITE) {
             Some(left) => self.prepaid = left,
@@ -160,7 +164,7 @@ impl Machine<'_> {
     pub(super) fn truncate(&mut self, volume: &mut VolumeRecord, inode: &mut Inode, size: u64) -> Result<()> {
         query::check_regular(inode)?;
         self.wait_if_untidy(volume.id(), inode.id())?;
-        self.part_from_lost_history(inode);
+        self.note_write(inode);
         let file = &mut File { volume, inode };
         self.clear_range(file, checked_end(size, 0)?, u64::MAX)?;
         if size <= file.inode.size {
@@ -203,14 +207,21 @@ impl Machine<'_> {
     fn file_to_change(&self, volume: &VolumeRecord, number: InodeId) -> Result<Inode> {
         let mut inode = query::regular_file(&self.txn, volume.id(), number)?;
         self.wait_if_untidy(volume.id(), number)?;
-        self.part_from_lost_history(&mut inode);
+        self.note_write(&mut inode);
         Ok(inode)
     }
 
-    /// The file may have had other bytes under the same count, between its backup and the restore.
-    fn part_from_lost_history(&self, inode: &mut Inode) {
+    /// For before a file's bytes change.
+    fn note_write(&self, inode: &mut Inode) {
+        // The file may have had other bytes under the same count, between its backup and the restore.
         if inode.number <= self.cluster.restored_at {
             inode.rewrites = inode.rewrites.max(self.cluster.restored_at);
+        }
+        if !self.is_before_version_3() {
+            if inode.writer != self.writer {
+                (inode.writer, inode.written_earlier) = (self.writer, inode.written);
+            }
+            inode.written = self.cluster.last_id + 1;
         }
     }
 

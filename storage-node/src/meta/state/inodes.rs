@@ -1,10 +1,14 @@
 //! An inode's life: birth, attributes, and deletion.
 
 use weft_core::ids::{InodeId, SessionId, VolumeId};
-use weft_core::limits::{MAX_NAME_BYTES, MAX_RESERVED_INODES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES, MODE_BITS};
+use weft_core::limits::{
+    MAX_NAME_BYTES, MAX_RESERVED_INODES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES, MODE_BITS, SET_GROUP_ID,
+    SET_USER_ID,
+};
 use weft_core::proto::command::FreeSpace;
+use weft_core::proto::operation::Kind;
 use weft_core::proto::{
-    Empty, FileKind, Inode, SessionRecord, SetAttributes, SetXattr, Timestamp, Untidy, VolumeRecord, Xattr,
+    Empty, FileKind, Inode, Operation, SessionRecord, SetAttributes, SetXattr, Timestamp, Untidy, VolumeRecord, Xattr,
 };
 use weft_core::{Code, Failure};
 
@@ -14,10 +18,12 @@ use crate::error::Result;
 
 /// By each operation of a mutation.
 pub(super) const EXTENTS_REMOVED_AT_ONCE: usize = 64;
-/// About what the rows of a nameless file take, with those of its holder.
+/// About what the rows of a nameless file take, with those of its pin.
 pub(super) const FILE_ROW_BYTES: u64 = 256;
 /// About what an extent and its reference take, without inline bytes.
 pub(super) const EXTENT_ROW_BYTES: u64 = 128;
+const GROUP_EXECUTES: u32 = 0o010;
+const CAPABILITY: &str = "security.capability";
 
 /// A clone or a rollback inherits snapshots without their debt, so the count may be lower than this.
 pub(super) fn repay(volume: &mut VolumeRecord, bytes: u64) {
@@ -124,6 +130,37 @@ impl Machine<'_> {
         Ok(inode)
     }
 
+    /// Takes away what a file loses by an operation, by the rules of ext4. That is part of the same commit, so nobody
+    /// can run the new bytes with the old rights.
+    pub(super) fn drop_privileges(
+        &mut self,
+        volume: &VolumeRecord,
+        inode: &mut Inode,
+        operation: &Operation,
+    ) -> Result<()> {
+        let Some(kind) = operation.kind.as_ref().filter(|_| !self.is_before_version_3()) else { return Ok(()) };
+        let before = (inode.mode, inode.xattrs);
+        if let Some(group) = operation.unprivileged_group {
+            let is_outsider = group != inode.gid;
+            inode.mode &= !match kind {
+                Kind::SetXattr(_) if is_outsider => SET_GROUP_ID,
+                Kind::SetXattr(_) => 0,
+                _ if inode.is_directory() || !(kind.changes_bytes() || matches!(kind, Kind::SetAttributes(_))) => 0,
+                _ if is_outsider || inode.mode & GROUP_EXECUTES != 0 => SET_USER_ID | SET_GROUP_ID,
+                _ => SET_USER_ID,
+            };
+        }
+        let capability = keys::xattrs(volume.id()).with(inode.id()).named(CAPABILITY);
+        if kind.changes_bytes() && inode.xattrs > 0 && self.txn.get(&capability)?.is_some() {
+            self.txn.delete(&capability);
+            subtract(&mut inode.xattrs, 1, "a file's attributes")?;
+        }
+        if before != (inode.mode, inode.xattrs) {
+            self.save(volume, inode);
+        }
+        Ok(())
+    }
+
     /// Empty stands for the default pool.
     pub(super) fn known_pool(&self, name: &str) -> Result<String> {
         if !name.is_empty() && self.txn.get(&keys::pools().named(name))?.is_none() {
@@ -176,7 +213,7 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// A clone or a rollback has the inode without the sessions that hold it, and must find it to delete it.
+    /// A clone or a rollback has the inode without the sessions that pin it, and must find it to delete it.
     pub(super) fn mark_nameless(&mut self, volume: VolumeId, inode: InodeId) {
         if !self.is_before_version_3() {
             self.txn.put(&keys::nameless(volume).with(inode), &Empty {});
@@ -186,7 +223,7 @@ impl Machine<'_> {
     /// For the files that are open while the version is raised.
     pub(super) fn index_nameless(&mut self) -> Result<()> {
         let mut found = Vec::new();
-        self.txn.each(&keys::session_holds(), |row| {
+        self.txn.each(&keys::session_pins(), |row| {
             let (volume, inode) = (VolumeId(row.number(1)), InodeId(row.number(2)));
             found.extend(
                 query::find_inode(&self.txn, volume, inode)?.filter(|it| it.links == 0).map(|_| (volume, inode)),
@@ -197,13 +234,13 @@ impl Machine<'_> {
         Ok(())
     }
 
-    /// Deletes an inode that has neither a name nor a holder.
+    /// Deletes an inode that has neither a name nor a pin.
     pub(super) fn delete_if_unused(&mut self, volume: &mut VolumeRecord, inode: &Inode) -> Result<()> {
         if inode.links > 0 {
             return Ok(());
         }
         let (id, number) = (volume.id(), inode.id());
-        if self.txn.first(&keys::holders(id).with(number))?.is_some() {
+        if self.txn.first(&keys::pinners(id).with(number))?.is_some() {
             self.mark_nameless(id, number);
             return Ok(());
         }

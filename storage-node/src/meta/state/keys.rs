@@ -53,8 +53,8 @@ tables! {
     /// The names of servers under which a disk of another file system was seen.
     b'F' foreign_disks() [Name] -> Empty;
     b'G' groups() [GroupId] -> GroupRecord;
-    /// How often the session holds the inode.
-    b'H' session_holds() [SessionId, VolumeId, InodeId] -> Number;
+    /// How often the session pins the inode.
+    b'H' session_pins() [SessionId, VolumeId, InodeId] -> Number;
     b'I' credentials() [Name] -> CredentialRecord;
     b'J' ticket_key() [] -> SecretRecord;
     /// The files on which the session holds or awaits a lock.
@@ -116,7 +116,7 @@ tables! {
     b'e' extents(volume) [InodeId, End] -> Extent;
     /// The time in milliseconds of the last small write to a file that has had many.
     b'f' fragmented(volume) [InodeId] -> Number;
-    b'h' holders(volume) [InodeId, SessionId] -> Empty;
+    b'h' pinners(volume) [InodeId, SessionId] -> Empty;
     b'i' inodes(volume) [InodeId] -> Inode;
     /// See `kept`.
     b'j' history(volume) [Name] -> KeptRow;

@@ -16,10 +16,8 @@ pub mod audit;
 mod backups;
 mod clearing;
 mod clones;
-mod credentials;
 pub mod events;
 mod extents;
-mod grants;
 mod groups;
 mod history;
 mod inodes;
@@ -28,18 +26,13 @@ mod keys;
 mod kv;
 mod layers;
 mod locks;
-mod moves;
 mod mutations;
 mod names;
 mod pools;
-mod privileges;
 pub mod query;
 mod records;
-mod recovery;
 mod references;
-mod relocations;
 mod repairs;
-mod rollback;
 mod scan_budget;
 mod servers;
 mod sessions;
@@ -54,12 +47,12 @@ mod volumes;
 use std::collections::BTreeSet;
 use std::ops::Sub;
 
+pub use backups::{BackupLoader, describe_backup};
 pub use groups::{MAX_GROUP_BYTES, takes_reservations};
 pub use keys::{group_of, inode_of};
 pub use kv::{Changes, LAST_KEY, Page, Pair, Source, decode, encode, range_with_changes};
 pub use locks::conflict;
-pub use recovery::{BackupLoader, describe_backup};
-pub use relocations::relocation;
+pub use references::relocation;
 use scan_budget::{MAX_PASSED_ROWS, ScanBudget};
 pub use view::Txn;
 use view::View;
@@ -159,6 +152,8 @@ struct Machine<'a> {
     measured_extents: usize,
     /// What the mutation has taken from its grant, and its writes have not yet used.
     prepaid: u64,
+    /// See `Mutation::writer`.
+    writer: u64,
 }
 
 impl Machine<'_> {
@@ -184,6 +179,7 @@ impl Machine<'_> {
             copied_extents: 0,
             measured_extents: 0,
             prepaid: 0,
+            writer: 0,
         };
         let reply = work(&mut machine);
         if let Some(clone) = budget.to_flatten.get() {

@@ -48,7 +48,7 @@ fn targets(kind: &Kind, resolve: impl Fn(u64) -> InodeId) -> impl Iterator<Item 
         Kind::SetXattr(change) => Some(change.inode),
         Kind::Allocate(allocate) => Some(allocate.inode),
         Kind::Create(_) | Kind::Remove(_) | Kind::Rename(_) | Kind::Expect(_) | Kind::ReserveInodes(_) => None,
-        Kind::Hold(_) | Kind::HoldNamed(_) | Kind::Release(_) | Kind::SetLock(_) | Kind::CancelLock(_) => None,
+        Kind::Pin(_) | Kind::PinNamed(_) | Kind::Release(_) | Kind::SetLock(_) | Kind::CancelLock(_) => None,
     };
     kind.places().map(|place| InodeId(place.parent)).chain(inode.map(resolve))
 }
@@ -60,6 +60,7 @@ impl Machine<'_> {
             return Err(Failure::denied(format!("volume {} was deleted, and this one is another", record.name)).into());
         }
         let (volume, session) = (&mut record, SessionId(mutation.session));
+        self.writer = mutation.writer;
         self.prepaid = self.spend_grant(volume, session, mutation.grant.as_ref())?;
         let (last_inode, paid_for) = (volume.last_inode, volume.used_bytes().saturating_add(self.prepaid));
         let (mut previous, mut queued, mut owner_is_free) = (Inode::default(), false, false);
@@ -95,14 +96,14 @@ impl Machine<'_> {
                     queued = self.cancel_lock(volume.id(), InodeId(cancel.inode), session, cancel.ticket)?;
                     query::inode(&self.view_for(InodeId(cancel.inode)), volume.id(), InodeId(cancel.inode))?
                 }
-                Kind::Hold(inode) => self.hold(volume, session, resolve(*inode))?,
-                Kind::HoldNamed(place) => {
+                Kind::Pin(inode) => self.pin(volume, session, resolve(*inode))?,
+                Kind::PinNamed(place) => {
                     let parent = InodeId(place.parent);
                     let found = match query::snapshot_child(&self.view_for(parent), volume.id(), parent, &place.name)? {
                         None => self.occupant(volume, place)?,
                         found => found,
                     };
-                    self.hold(volume, session, found.ok_or(Code::NotFound)?.id())?
+                    self.pin(volume, session, found.ok_or(Code::NotFound)?.id())?
                 }
                 Kind::Release(inode) => self.release(volume, session, resolve(*inode))?,
                 Kind::ReserveInodes(count) => {

@@ -70,7 +70,7 @@ impl Machine<'_> {
         if nameless {
             self.save(volume, &mut inode);
             self.mark_nameless(volume.id(), inode.id());
-            return self.hold(volume, session, inode.id());
+            return self.pin(volume, session, inode.id());
         }
         self.attach(volume, place, &mut inode, added)?;
         Ok(inode)
@@ -142,9 +142,9 @@ impl Machine<'_> {
             let (name, is, expected) = (path::display(&place.name), state(found.version), state(expect.version));
             return Err(Failure::conflict(format!("{name} is {is}, not {expected}")).into());
         }
-        if expect.unheld {
-            let holders = self.txn.scan(&keys::holders(volume.id()).with(found.id()), &[], 2)?;
-            if holders.iter().any(|holder| holder.number(0) != session.0) {
+        if expect.unpinned {
+            let pinners = self.txn.scan(&keys::pinners(volume.id()).with(found.id()), &[], 2)?;
+            if pinners.iter().any(|pinner| pinner.number(0) != session.0) {
                 return Err(Failure::new(Code::Locked, "another client has the file open").into());
             }
         }

@@ -40,14 +40,14 @@ impl Machine<'_> {
     }
 
     fn reap_volume(&mut self) -> Result<()> {
-        let mut unheld = None;
+        let mut unpinned = None;
         for volume in self.txn.values(&keys::deleted_volumes())? {
-            if self.txn.first(&keys::holders(volume.id()))?.is_none() {
-                unheld = Some(volume);
+            if self.txn.first(&keys::pinners(volume.id()))?.is_none() {
+                unpinned = Some(volume);
                 break;
             }
         }
-        let Some(mut volume) = unheld else { return Ok(()) };
+        let Some(mut volume) = unpinned else { return Ok(()) };
         let (id, mut budget, mut ancestors) = (volume.id(), ENTRIES_AT_ONCE, vec![InodeId::ROOT]);
         while let Some(&parent) = ancestors.last().filter(|_| budget > 0) {
             let Some(entry) = self.txn.first(&keys::entries(id).with(parent))? else {

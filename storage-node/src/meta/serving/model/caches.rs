@@ -1,12 +1,14 @@
 //! A kernel's caches for one directory of small files, and what notifications do to them.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio::time::Instant;
 use weft_client::cached::Notice;
+
+use super::kernel::Mount;
 
 #[derive(Default)]
 pub struct Cached {
@@ -14,8 +16,17 @@ pub struct Cached {
     pub valid_until: Option<Instant>,
     /// An answer that was asked for before the last of these is not taken.
     pub invalidations: u64,
-    /// It is locked while it is filled.
-    pub page: Arc<tokio::sync::Mutex<Option<Vec<u8>>>>,
+    /// It is locked while it is filled or written back.
+    pub page: Arc<tokio::sync::Mutex<Page>>,
+}
+
+#[derive(Default)]
+pub struct Page {
+    pub bytes: Option<Vec<u8>>,
+    /// The handle of the mapping that has stored into it.
+    pub dirty: Option<u64>,
+    /// A write-back has failed, and no msync(2) has said so.
+    pub has_failed: bool,
 }
 
 #[derive(Default)]
@@ -23,6 +34,7 @@ pub struct Caches {
     pub inodes: Mutex<BTreeMap<u64, Cached>>,
     pub names: Mutex<BTreeMap<String, (Option<u64>, Instant)>>,
     pub directory_lock: RwLock<()>,
+    pub mount: OnceLock<Weak<Mount>>,
 }
 
 impl Caches {
@@ -35,7 +47,14 @@ impl Caches {
     }
 
     pub async fn drop_page(&self, inode: u64) {
-        *self.with(inode, |it| it.page.clone()).lock().await = None;
+        let (page, mount) = (self.with(inode, |it| it.page.clone()), self.mount.get().and_then(Weak::upgrade).unwrap());
+        // It runs to its end, whatever becomes of the process that asked for it.
+        let dropped = tokio::spawn(async move {
+            let page = &mut *page.lock().await;
+            mount.write_back(page).await;
+            page.bytes = None;
+        });
+        dropped.await.unwrap();
     }
 
     pub async fn notify(&self, notices: Vec<Notice>) -> bool {

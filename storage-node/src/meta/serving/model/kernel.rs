@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::sync::watch;
+use tokio::sync::{OwnedMutexGuard, watch};
 use tokio::time::{Instant, sleep};
 use weft_client::cached::{Inherited, KERNEL_TIMEOUT, Volume, WriteOptions};
 use weft_core::proto::lock::Mode;
@@ -13,6 +13,7 @@ use weft_core::proto::operation::Kind;
 use weft_core::proto::{Create, IfExists, Inode, Lock, Place, ROOT_INODE, Rename};
 use weft_core::{Code, Result};
 
+use super::caches::Page;
 use super::process::{Log, Node, Process};
 
 const PAGE_BYTES: u32 = 4096;
@@ -39,7 +40,10 @@ fn expiry(is_given: bool) -> Instant {
 
 impl Mount {
     pub fn new(node: Node) -> Arc<Self> {
-        Arc::new(Self { node: Arc::new(node), serving: watch::Sender::new(None), last_request: AtomicU64::new(0) })
+        Arc::new_cyclic(|mount| {
+            node.caches.mount.get_or_init(|| mount.clone());
+            Self { node: Arc::new(node), serving: watch::Sender::new(None), last_request: AtomicU64::new(0) }
+        })
     }
 
     /// Starts a process, and another whenever that is killed, which happens after a random number of writes to its log.
@@ -71,7 +75,13 @@ impl Mount {
     }
 
     /// Sends a request until a process has lived to answer it.
-    pub async fn request<T>(&self, serve: impl AsyncFn(&Volume, u64) -> T) -> T {
+    async fn request<T>(&self, serve: impl AsyncFn(&Volume, u64) -> T) -> T {
+        let serve = &serve;
+        self.send(|volume, number| async move { serve(&volume, number).await }).await
+    }
+
+    /// The same, in a form that the compiler can tell is `Send`.
+    async fn send<F: Future>(&self, serve: impl Fn(Volume, u64) -> F) -> F::Output {
         let number = self.last_request.fetch_add(1, Relaxed) + 1;
         loop {
             let is_alive = |it: &Option<(Arc<Process>, Volume)>| it.as_ref().is_some_and(|it| !*it.0.is_dead.borrow());
@@ -80,7 +90,7 @@ impl Mount {
             let answer = tokio::select! {
                 biased;
                 _ = is_dead.wait_for(|is_dead| *is_dead) => continue,
-                answer = serve(&volume, number) => answer,
+                answer = serve(volume.clone(), number) => answer,
             };
             if !*process.is_dead.borrow() {
                 volume.answered(number);
@@ -112,7 +122,7 @@ impl Mount {
         let look_up = async |volume: &Volume, _| {
             let name = name.as_bytes();
             let found = if afresh {
-                volume.lookup_and_pin(ROOT_INODE, name).await
+                volume.lookup_and_keep(ROOT_INODE, name).await
             } else {
                 volume.lookup(ROOT_INODE, name).await
             }?;
@@ -215,15 +225,44 @@ impl Mount {
     }
 
     /// As through a mapping, which asks for no attributes.
-    pub async fn read_page(&self, File { handle, inode }: File) -> Result<Vec<u8>> {
-        let page = self.node.caches.with(inode, |it| it.page.clone());
-        let mut page = page.lock().await;
-        if page.is_none() {
-            *page = Some(
-                self.request(async |volume, _| volume.fill_pages(handle, inode, 0, PAGE_BYTES).await).await?.concat(),
-            );
+    pub async fn read_page(&self, file: File) -> Result<Vec<u8>> {
+        Ok(self.fault(file).await?.bytes.clone().unwrap())
+    }
+
+    async fn fault(&self, File { handle, inode }: File) -> Result<OwnedMutexGuard<Page>> {
+        let mut page = self.node.caches.with(inode, |it| it.page.clone()).lock_owned().await;
+        if page.bytes.is_none() {
+            let filled = self.request(async |volume, _| volume.fill_pages(handle, inode, 0, PAGE_BYTES).await).await?;
+            page.bytes = Some(filled.concat());
         }
-        Ok(page.clone().unwrap())
+        Ok(page)
+    }
+
+    /// Through a mapping.
+    pub async fn store(&self, file: File, offset: usize, bytes: &[u8]) -> Result<()> {
+        let mut page = self.fault(file).await?;
+        page.bytes.as_mut().unwrap()[offset..][..bytes.len()].copy_from_slice(bytes);
+        page.dirty = Some(file.handle);
+        Ok(())
+    }
+
+    pub async fn write_back(&self, page: &mut Page) {
+        if let (Some(handle), Some(bytes)) = (page.dirty.take(), &page.bytes) {
+            let written = self.send(|volume, _| async move { volume.write_back(handle, 0, bytes).await }).await;
+            page.has_failed |= written.is_err();
+        }
+    }
+
+    /// Like `sync_file_range(2)`, which commits nothing.
+    pub async fn clean_page(&self, file: File) {
+        self.write_back(&mut *self.node.caches.with(file.inode, |it| it.page.clone()).lock().await).await;
+    }
+
+    pub async fn msync(&self, file: File) -> Result<()> {
+        self.clean_page(file).await;
+        let has_failed =
+            std::mem::take(&mut self.node.caches.with(file.inode, |it| it.page.clone()).lock().await.has_failed);
+        self.sync(file).await.and(if has_failed { Err(Code::Internal.into()) } else { Ok(()) })
     }
 
     /// The size by which splice(2) goes.

@@ -60,9 +60,9 @@ impl Lessor<'_> {
     pub fn lease(&self, view: &impl Source, inode: Option<Inode>) -> Leased {
         let Some(number) = inode.as_ref().map(Inode::id) else { return Leased::default() };
         let lease = self.leases.grant(self.session, VOLUME, number, self.moment);
-        let is_unheld = query::holders(view, VOLUME, number, 2).unwrap().iter().all(|holder| *holder == self.session);
+        let is_unpinned = query::pinners(view, VOLUME, number, 2).unwrap().iter().all(|pinner| *pinner == self.session);
         let delegated =
-            lease != 0 && self.delegations && is_unheld && self.leases.delegate(self.session, VOLUME, number);
+            lease != 0 && self.delegations && is_unpinned && self.leases.delegate(self.session, VOLUME, number);
         Leased { inode, lease, delegated }
     }
 }
@@ -207,13 +207,13 @@ impl World {
         self.check_term(&leases)?;
         let reply = self.commit(Command { recalled, grantable: MAX_GRANT_BYTES, ..command })?;
         drop(change);
-        let holders = |&inode: &u64| {
-            let holders = query::holders(&*self.rows.lock(), VOLUME, InodeId(inode), usize::MAX).unwrap();
-            holders.into_iter().filter(|holder| *holder != session).map(move |holder| (holder, InodeId(inode)))
+        let pinners = |&inode: &u64| {
+            let pinners = query::pinners(&*self.rows.lock(), VOLUME, InodeId(inode), usize::MAX).unwrap();
+            pinners.into_iter().filter(|pinner| *pinner != session).map(move |pinner| (pinner, InodeId(inode)))
         };
         if kinds().any(operation::Kind::changes_bytes) {
-            let holders = Vec::from_iter(reply.changed.iter().flat_map(holders));
-            let refreshed = leases.refresh(&holders);
+            let pinners = Vec::from_iter(reply.changed.iter().flat_map(pinners));
+            let refreshed = leases.refresh(&pinners);
             if !deferred {
                 refreshed.await;
             }

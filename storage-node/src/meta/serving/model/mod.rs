@@ -49,6 +49,8 @@ struct Progress {
 struct Programs {
     /// Each mount has its own eight bytes of the file `slots`.
     slot: Progress,
+    /// It has two numbers in the one page of the file `mapped`, with the others' between them.
+    mapped: Progress,
     /// It replaces its file `published-N`.
     published: Progress,
     /// It makes and removes its names `N-K`. The count is of those that it has removed.
@@ -119,6 +121,37 @@ impl Run {
             Ok(())
         };
         self.with_file(own, "slots", work).await
+    }
+
+    async fn store_in_mapping(&self, own: usize) -> Result<()> {
+        let (mount, progress) = (&self.mounts[own], &self.programs[own].mapped);
+        let work = async |file| {
+            for _ in 0..=self.world.below(3) {
+                let before = self.programs.each_ref().map(|it| it.mapped.committed.get());
+                let bytes = mount.read_direct(file).await?;
+                for (nth, owner) in (0..2 * MOUNTS).map(|nth| (nth, nth % MOUNTS)) {
+                    self.check("a mapped number", number_at(&bytes, nth), before[owner], &self.programs[owner].mapped);
+                }
+                progress.begun.set(progress.begun.get() + 1);
+                for nth in [own, own + MOUNTS] {
+                    mount.store(file, 8 * nth, &progress.begun.get().to_le_bytes()).await?;
+                }
+                sleep(Duration::from_millis(self.world.below(200))).await;
+                mount.clean_page(file).await;
+                sleep(Duration::from_millis(self.world.below(700))).await;
+                match mount.msync(file).await {
+                    Ok(()) => progress.committed.set(progress.begun.get()),
+                    // Another mount has written while this one was away. Its page may be clean with what was lost.
+                    Err(_) if !self.mappings_are_current() => mount.node.caches.drop_page(file.inode).await,
+                    Err(failure) => return Err(failure),
+                }
+            }
+            Ok(())
+        };
+        let file = mount.open("mapped", true).await?;
+        let done = work(file).await;
+        mount.clean_page(file).await;
+        mount.close(file).await.and(done)
     }
 
     /// Nothing can reach a mapping while its mount is cut off, or has no process.
@@ -278,6 +311,7 @@ impl Run {
             biased;
             self.repeat(async || self.write_slot(own).await),
             self.repeat(async || self.read_slots(own, slots).await),
+            self.repeat(async || self.store_in_mapping(own).await),
             self.repeat(async || self.publish(own).await),
             self.repeat(async || self.read_published_by(own, self.world.below(MOUNTS as u64) as usize).await),
             self.repeat(async || self.make_and_remove(own).await),
@@ -310,6 +344,11 @@ impl Run {
             self.repeat(async || if self.plan.has_locks { self.count_under_own_lock(own).await } else { Ok(()) }),
             self.repeat(async || if own == 0 { self.make_and_remove(own).await } else { Ok(()) }),
             self.repeat(async || if own == 0 { self.write_slot(own).await } else { Ok(()) }),
+            self.repeat(async || {
+                // The others come when the first is cut off, which is when it cannot defend its page.
+                let is_away = Instant::now() < *self.mounts[0].node.cut_off_until.lock();
+                if own == 0 || is_away { self.store_in_mapping(own).await } else { Ok(()) }
+            }),
         );
     }
 
@@ -344,6 +383,8 @@ async fn run(plan: Plan) {
     for name in ["slots", "log", "lock", "counter", "counter-0", "counter-1", "counter-2"] {
         mounts[0].close(mounts[0].create(name, false).await.unwrap()).await.unwrap();
     }
+    let mapped = mounts[0].create("mapped", false).await.unwrap();
+    mounts[0].write(mapped, Some(0), &[0; 16 * MOUNTS]).await.and(mounts[0].close(mapped).await).unwrap();
     let (tail, end) = (mounts[0].open("log", false).await.unwrap(), Cell::new(Instant::now() + plan.length));
     let run =
         Run { plan, world, mounts, programs: Default::default(), end, counted: Progress::default(), checks: 0.into() };

@@ -36,8 +36,8 @@ pub fn locks(view: &impl Source, volume: VolumeId, inode: InodeId) -> Result<Loc
 }
 
 /// The sessions that have the inode open, and have said so.
-pub fn holders(view: &impl Source, volume: VolumeId, inode: InodeId, limit: usize) -> Result<Vec<SessionId>> {
-    let rows = view.scan(&keys::holders(volume).with(inode), &[], limit)?;
+pub fn pinners(view: &impl Source, volume: VolumeId, inode: InodeId, limit: usize) -> Result<Vec<SessionId>> {
+    let rows = view.scan(&keys::pinners(volume).with(inode), &[], limit)?;
     Ok(rows.iter().map(|row| SessionId(row.number(0))).collect())
 }
 

@@ -123,7 +123,7 @@ pub fn sessions(view: &impl Source) -> Result<Vec<(SessionId, SessionRecord)>> {
     Ok(view.all(&keys::sessions())?.into_iter().map(|row| (SessionId(row.number(0)), row.value)).collect())
 }
 
-/// The first few that still have locks or holds.
+/// The first few that still have locks or pins.
 pub fn ended_sessions(view: &impl Source, limit: usize) -> Result<Vec<SessionId>> {
     Ok(view.scan(&keys::ended_sessions(), &[], limit)?.iter().map(|row| SessionId(row.number(0))).collect())
 }

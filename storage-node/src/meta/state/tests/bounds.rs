@@ -1,7 +1,7 @@
 //! No command's work grows with a file, a volume or a session.
 
 use weft_core::proto::action::{DeleteVolume, Quota};
-use weft_core::proto::operation::Kind::{Hold, SetLock};
+use weft_core::proto::operation::Kind::{Pin, SetLock};
 use weft_core::proto::{Allocate, Lock, Rename, SetAttributes};
 
 use super::*;
@@ -90,7 +90,7 @@ fn a_session_with_many_files_ends_in_small_commands() {
 }
 
 #[test]
-fn a_deleted_volume_is_purged_in_one_pass_even_while_a_session_holds_a_file() {
+fn a_deleted_volume_is_purged_in_one_pass_even_while_a_session_pins_a_file() {
     let mut bench = Bench::new();
     bench.act(action::Kind::CreateVolume(Quota { volume: "big".into(), ..Default::default() })).unwrap();
     let volume = query::volume(&bench, "big").unwrap().id();
@@ -108,7 +108,7 @@ fn a_deleted_volume_is_purged_in_one_pass_even_while_a_session_holds_a_file() {
         let made = create(in_root(&nth.to_string()), FileKind::Regular, IfExists::Fail);
         [made, write(0, whole(0, segment(group, nth, 10))), append(0, b"tail")]
     };
-    let mutation = bench.next_mutation((0..500).flat_map(file).chain([Hold(0)]));
+    let mutation = bench.next_mutation((0..500).flat_map(file).chain([Pin(0)]));
     bench.apply(Kind::Mutate(Mutation { volume: "big".into(), ..mutation })).unwrap();
     bench.back_up();
     // References go with their extents, and segments with their references.
@@ -128,7 +128,7 @@ fn a_deleted_volume_is_purged_in_one_pass_even_while_a_session_holds_a_file() {
     bench.apply(Kind::CloseSession(bench.session)).unwrap();
     bench.apply(Kind::Seal(group)).unwrap();
     assert_eq!((bench.tables(volume), bench.group(group)), (String::new(), None));
-    assert!(bench.first(&keys::session_holds()).unwrap().is_none() && bench.most_changes < SMALL_COMMAND);
+    assert!(bench.first(&keys::session_pins()).unwrap().is_none() && bench.most_changes < SMALL_COMMAND);
     bench.assert_consistent();
 }
 

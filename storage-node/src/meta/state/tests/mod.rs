@@ -256,11 +256,16 @@ fn unlink(name: &str) -> operation::Kind {
 }
 
 fn write(inode: u64, extent: Extent) -> operation::Kind {
-    operation::Kind::Write(Write { inode, extent: Some(extent), append: false })
+    operation::Kind::Write(Write { inode, extent: Some(extent), ..Write::default() })
 }
 
 fn append(inode: u64, bytes: &'static [u8]) -> operation::Kind {
-    operation::Kind::Write(Write { inode, extent: Some(Extent::inline(0, Bytes::from_static(bytes))), append: true })
+    operation::Kind::Write(Write {
+        inode,
+        extent: Some(Extent::inline(0, Bytes::from_static(bytes))),
+        append: true,
+        unchanged_since: None,
+    })
 }
 
 fn segment(group: u64, index: u32, length: usize) -> Segment {

@@ -1,4 +1,5 @@
-use weft_core::proto::operation::Kind::{Hold, HoldNamed, Release};
+use weft_core::proto;
+use weft_core::proto::operation::Kind::{Pin, PinNamed, Release};
 
 use super::*;
 use crate::meta::state::decode;
@@ -21,6 +22,29 @@ fn a_repeated_mutation_applies_once_and_answers_the_same_even_when_space_has_run
 }
 
 #[test]
+fn a_conditional_write_is_refused_only_after_another_writer_has_changed_the_bytes() {
+    let mut bench = Bench::new();
+    let inode = bench.file("file");
+    let mut send = |writer, operation| {
+        let mutation = Mutation { writer, ..bench.next_mutation([operation]) };
+        bench.apply(Kind::Mutate(mutation)).map(|reply| reply.inode.unwrap().version)
+    };
+    let since = |version| {
+        let (extent, unchanged_since) = (Some(Extent::inline(0, "x".into())), Some(version));
+        operation::Kind::Write(Write { inode, extent, append: false, unchanged_since })
+    };
+    let set =
+        |mode, size| operation::Kind::SetAttributes(proto::SetAttributes { inode, mode, size, ..Default::default() });
+    let seen = send(2, append(inode, b"first")).unwrap();
+    send(2, set(Some(0o600), None)).and(send(1, since(seen))).and(send(1, since(seen))).unwrap();
+    let truncated = send(0, set(None, Some(2))).unwrap();
+    assert_eq!(send(1, since(seen)), Err(Code::Conflict));
+    // Nor does its own later write hide that.
+    send(1, since(truncated)).unwrap();
+    assert_eq!(send(1, since(seen)), Err(Code::Conflict));
+}
+
+#[test]
 fn a_refusal_is_remembered_too() {
     let mut bench = Bench::new();
     let removal = bench.next_mutation([unlink("late")]);
@@ -40,12 +64,12 @@ fn a_mutation_that_fails_halfway_leaves_nothing() {
 }
 
 #[test]
-fn a_held_file_outlives_its_name_until_the_last_release_or_the_end_of_the_session() {
+fn a_pinned_file_outlives_its_name_until_the_last_release_or_the_end_of_the_session() {
     let mut bench = Bench::new();
     let (first, second) = (bench.file("first"), bench.file("second"));
     let nameless =
         bench.mutate([create(in_root(""), FileKind::Regular, IfExists::Fail), append(0, b"staged")]).unwrap();
-    bench.mutate([Hold(first), Hold(first), Hold(second), unlink("first"), unlink("second"), Release(first)]).unwrap();
+    bench.mutate([Pin(first), Pin(first), Pin(second), unlink("first"), unlink("second"), Release(first)]).unwrap();
     let exists = |bench: &Bench| [first, second, nameless.number].map(|inode| bench.inode(inode).is_ok());
     assert_eq!(exists(&bench), [true; 3]);
     bench.mutate([Release(first)]).unwrap();
@@ -128,9 +152,9 @@ fn a_quota_stops_growth_but_not_overwriting() {
 }
 
 #[test]
-fn a_hold_by_name_keeps_the_file_that_has_the_name() {
+fn a_pin_by_name_keeps_the_file_that_has_the_name() {
     let mut bench = Bench::new();
-    let (named, file) = (|| HoldNamed(in_root("file").unwrap()), bench.file("file"));
+    let (named, file) = (|| PinNamed(in_root("file").unwrap()), bench.file("file"));
     assert_eq!(bench.mutate([named()]).unwrap().number, file);
     bench.mutate([unlink("file")]).unwrap();
     assert_eq!(bench.mutate([named()]), Err(Code::NotFound));

@@ -256,7 +256,7 @@ impl Model {
             (11 | 12, Some((path, inode))) => {
                 let remove = Remove(proto::Remove { place: tree.place(&path), directory: false });
                 tree.names.remove(&path);
-                if offset < 20 { vec![Hold(inode), remove] } else { vec![remove] }
+                if offset < 20 { vec![Pin(inode), remove] } else { vec![remove] }
             }
             (13, Some((_, inode))) if is_free => {
                 tree.names.insert(path.clone(), inode);

@@ -151,7 +151,7 @@ fn what_version_2_stored_can_be_snapshotted_and_cloned() {
         .mutate([
             write(kept, whole(0, segment(group, 0, 100))),
             append(open, b"x"),
-            operation::Kind::Hold(open),
+            operation::Kind::Pin(open),
             unlink("open"),
         ])
         .unwrap();
@@ -178,7 +178,7 @@ fn nothing_changes_a_snapshot_by_either_way_to_it() {
         let place = |name: &str| Some(Place::new(directory, name.as_bytes()));
         for operations in [
             vec![append(file, b"y")],
-            vec![operation::Kind::Hold(file), append(0, b"y")],
+            vec![operation::Kind::Pin(file), append(0, b"y")],
             vec![operation::Kind::SetAttributes(SetAttributes { inode: file, mode: Some(0), ..Default::default() })],
             vec![create(place("new"), FileKind::Regular, IfExists::Fail)],
             vec![operation::Kind::Remove(weft_core::proto::Remove { place: place("f0"), directory: false })],
@@ -187,7 +187,7 @@ fn nothing_changes_a_snapshot_by_either_way_to_it() {
             assert_eq!(bench.mutate_in(volume, operations), Err(Code::ReadOnly));
         }
         let held =
-            bench.mutate_in(volume, [operation::Kind::HoldNamed(place("f0").unwrap()), operation::Kind::Release(0)]);
+            bench.mutate_in(volume, [operation::Kind::PinNamed(place("f0").unwrap()), operation::Kind::Release(0)]);
         assert_eq!(held.unwrap().number, file);
     }
     assert_eq!(bench.find("default", "/.snapshots/a/../..").unwrap().number, ROOT_INODE);
@@ -207,7 +207,7 @@ fn a_repeat_is_answered_alike_and_what_is_in_use_or_in_the_way_is_refused() {
     let mounts = ["default", "default@a"].map(|volume| bench.session_for(volume, true));
     assert_eq!([bench.roll_back("default@a", "b"), bench.delete_snapshot("default@a")], [Err(Code::Conflict); 2]);
     mounts.into_iter().for_each(|mount| drop(bench.apply(Kind::CloseSession(mount)).unwrap()));
-    let file = bench.mutate([operation::Kind::HoldNamed(in_root("f0").unwrap())]).unwrap().number;
+    let file = bench.mutate([operation::Kind::PinNamed(in_root("f0").unwrap())]).unwrap().number;
     assert_eq!(bench.roll_back("default@a", "b"), Err(Code::Conflict));
     let grown = bench.mutate([append(file, b"y"), operation::Kind::Release(file)]).unwrap();
     assert_eq!([bench.roll_back("default@a", "b"), bench.roll_back("default@a", "b")], [Ok(()); 2]);

@@ -103,13 +103,17 @@ impl Workload {
     fn act_as_a_mount(&mut self, mutation: &mut Mutation) {
         let (spent, returned, pool) = (self.below(100), self.below(2) << 30, self.one_in(2).then(|| "main".into()));
         mutation.grant = self.one_in(2).then_some(proto::GrantChange { spent, returned, pool, holding: 0 });
-        let unprivileged_group = self.one_in(2).then_some(5);
+        mutation.writer = self.below(3);
+        let (unprivileged_group, unchanged_since) = (self.one_in(2).then_some(5), self.one_in(4).then_some(0));
         let entries = [(0x01u16, 7u16), (0x02, 5), (0x04, 4), (0x10, 6), (0x20, 0)];
         let entries =
             entries.into_iter().flat_map(|(tag, bits)| [tag.to_le_bytes(), bits.to_le_bytes(), [9, 0], [0, 0]]);
         let acl = Vec::from_iter([2, 0, 0, 0].into_iter().chain(entries.flatten()));
         for operation in &mut mutation.operations {
             operation.unprivileged_group = unprivileged_group;
+            if let Some(operation::Kind::Write(write)) = &mut operation.kind {
+                write.unchanged_since = unchanged_since;
+            }
             match &mut operation.kind {
                 Some(operation::Kind::Create(create)) => create.unmasked_mode = Some(0o2777),
                 Some(operation::Kind::SetAttributes(change)) => change.mode = self.one_in(3).then_some(0o4750),
@@ -189,17 +193,17 @@ impl Workload {
             18 => {
                 Allocate(proto::Allocate { inode: largest, offset, length, punch_hole: if_exists > 0, keep_size: flag })
             }
-            19 => Hold(inode),
+            19 => Pin(inode),
             20 => {
                 if flag {
                     Release(inode)
                 } else {
-                    HoldNamed(place.unwrap())
+                    PinNamed(place.unwrap())
                 }
             }
             21 | 22 => SetLock(proto::SetLock { inode, lock: Some(lock) }),
             23 => CancelLock(proto::CancelLock { inode, ticket: 1 }),
-            24 => Expect(proto::Expect { place, version: 0, unheld: flag, or_access, or_inode: 0 }),
+            24 => Expect(proto::Expect { place, version: 0, unpinned: flag, or_access, or_inode: 0 }),
             _ => ReserveInodes(2),
         }]
     }
