@@ -54,7 +54,7 @@ groups:
         for: 15m
         labels: {severity: critical}
         annotations:
-          summary: "Pool {{ $labels.pool }} of {{ $labels.namespace }}/{{ $labels.file_system }} has damage that is not mended"
+          summary: "Pool {{ $labels.pool }} of {{ $labels.namespace }}/{{ $labels.file_system }} has damage that is not repaired"
           runbook: docs/operations.md#weftdamagedstripes
       - alert: WeftPoolFilling
         expr: max by (namespace, file_system, pool) (weft_pool_used_bytes / weft_pool_capacity_bytes) > 0.8
@@ -83,7 +83,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Volume {{ $labels.volume }} of {{ $labels.namespace }}/{{ $labels.file_system }} has no room for snapshots"
+          summary: "Volume {{ $labels.volume }} of {{ $labels.namespace }}/{{ $labels.file_system }} has no free space for snapshots"
           runbook: docs/snapshots.md#weftsnapshotsstopped
       - alert: WeftBackupOld
         expr: >-

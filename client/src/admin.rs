@@ -5,26 +5,28 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 use tonic::transport::Channel;
 use weft_core::config::{AccessKey, ClientConfig, Endpoint};
 use weft_core::net::{DataServers, Dialer, MetaLink};
-use weft_core::pki::{self, TlsMaterial};
+use weft_core::pki::{self, Role, TlsMaterial};
 use weft_core::proto::admin_client::AdminClient;
+use weft_core::proto::diagnostics_client::DiagnosticsClient;
 use weft_core::proto::hot_slots::Entry;
 use weft_core::proto::{
     Action, BootstrapRequest, ChangePage, ChangesRequest, CheckReport, ClusterStatus, Credential, CredentialId,
     CredentialsRequest, DataServer, DiffRequest, Difference, Empty, EventPage, EventsRequest, HotSlotsRequest,
-    Identity, Member, MemberStatus, Note, Period, SlotAddress, SlotDetail, SlotsRequest, SnapshotStatus,
-    SnapshotsRequest, StatusRequest, VolumeStatus, action,
+    Identity, Member, MemberStatus, Note, Period, ProcessDescription, SlotAddress, SlotDetail, SlotsRequest,
+    SnapshotStatus, SnapshotsRequest, StatusRequest, VolumeStatus, action,
 };
-use weft_core::{Code, Failure, Result, hex, sized};
+use weft_core::{Code, Failure, Result, hex, now_ms, sized};
 
 use crate::client::{Client, ConnectError, configured_timeout, dialer};
 
 /// For calls that a control loop makes: it would rather come back later than wait.
 pub(crate) const BRIEF: Duration = Duration::from_secs(5);
+const ASKED_AT_ONCE: usize = 32;
 
 /// For work that would have to start again.
 const FILES_TIMEOUT: Duration = Duration::from_secs(60);
@@ -43,6 +45,32 @@ pub(crate) fn admin(channel: Channel) -> AdminClient<Channel> {
 
 async fn briefly<T>(call: impl Future<Output = Result<T>>) -> Result<T> {
     timeout(BRIEF, call).await.map_err(|_| Failure::unavailable("the metadata servers do not answer"))?
+}
+
+pub struct Described {
+    pub process: ProcessDescription,
+    /// How far its clock is ahead of this machine's. It can be off by half of the call's time, which is at most 2.5 s.
+    pub clock_ahead_ms: i64,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum DescribeError {
+    #[error("it runs a release before 0.2.0")]
+    OldRelease,
+    #[error(transparent)]
+    Failed(#[from] Failure),
+}
+
+async fn describe(channel: Result<Channel, Failure>) -> Result<Described, DescribeError> {
+    let (mut client, sent_ms) = (sized!(DiagnosticsClient::new(channel?)), now_ms());
+    let process = match timeout(BRIEF, client.describe(Empty {})).await {
+        Ok(Ok(reply)) => reply.into_inner(),
+        Ok(Err(status)) if status.code() == tonic::Code::Unimplemented => return Err(DescribeError::OldRelease),
+        Ok(Err(status)) => return Err(Failure::from(status).into()),
+        Err(_) => return Err(Failure::unavailable("no answer").into()),
+    };
+    let clock_ahead_ms = process.time_ms.wrapping_sub(sent_ms.midpoint(now_ms())).cast_signed();
+    Ok(Described { process, clock_ahead_ms })
 }
 
 impl Admin {
@@ -264,5 +292,14 @@ impl Admin {
     pub async fn check(&self) -> Result<impl Stream<Item = Result<CheckReport>> + use<>> {
         let ask = |channel| async { admin(channel).check(Empty {}).await };
         Ok(self.link.call(self.timeout, ask).await?.map_err(Failure::from))
+    }
+
+    /// Asks each metadata server, and each data server that `status` has, once. The result is by name.
+    pub async fn describe_servers(&self, status: &ClusterStatus) -> BTreeMap<String, Result<Described, DescribeError>> {
+        let members = self.link.members().into_iter().map(|(name, channel)| (name, Ok(channel)));
+        let servers = status.servers.iter().filter_map(|state| state.server.as_ref()).filter(|it| !it.displaced);
+        let servers = servers.map(|it| (it.name.clone(), self.link.dialer().channel(Role::Data, &it.address)));
+        let calls = members.chain(servers).map(|(name, channel)| async { (name, describe(channel).await) });
+        stream::iter(calls).buffer_unordered(ASKED_AT_ONCE).collect().await
     }
 }

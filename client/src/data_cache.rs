@@ -42,8 +42,8 @@ impl DataCache {
         bytes
     }
 
-    pub fn make_room(&self, bytes: usize) {
-        self.0.get().inspect(|cache| cache.lock().make_room(bytes));
+    pub fn evict_for(&self, bytes: usize) {
+        self.0.get().inspect(|cache| cache.lock().evict_for(bytes));
     }
 
     /// The leading bytes of an extent that are at hand, and the rest of it.

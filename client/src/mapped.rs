@@ -4,6 +4,7 @@
 //! tried again under a new map.
 
 use std::ops::Range;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,7 +22,8 @@ const EXTENTS_AT_ONCE: usize = 16;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const REPORT_TIMEOUT: Duration = Duration::from_secs(2);
 
-static ZEROS: [u8; 64 << 10] = [0; 64 << 10];
+/// Written once, so that it is in memory. A mount that is being killed could not fault it in, and its reply would fail.
+static ZEROS: LazyLock<Vec<u8>> = LazyLock::new(|| (0..64 << 10).map(|_| std::hint::black_box(0)).collect());
 
 fn zeros(length: u64) -> impl Iterator<Item = Bytes> {
     let block = ZEROS.len() as u64;
@@ -110,7 +112,7 @@ impl Client {
             position = range.end;
         }
         // What is being read ahead counts against the cache already, up to its share.
-        self.shared.data.make_room(self.shared.read_window.in_flight().min(self.shared.cache_bytes / 4));
+        self.shared.data.evict_for(self.shared.read_window.in_flight().min(self.shared.cache_bytes / 4));
         Ok(pieces)
     }
 

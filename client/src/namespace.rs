@@ -4,7 +4,8 @@ use bytes::Bytes;
 use weft_core::proto::operation::Kind;
 use weft_core::proto::{
     Create, DirectoryPage, FileKind, IfExists, Inode, InodeRequest, Link, LookupRequest, Operation, PREVIOUS_INODE,
-    Place, ROOT_INODE, ReadDirectoryRequest, Remove, Rename, SetAttributes, SetXattr, Timestamp, VolumeUsage, Xattr,
+    Place, ROOT_INODE, ReadDirectoryRequest, Remove, Rename, SetAttributes, SetXattr, TestLockRequest, Timestamp,
+    VolumeUsage, Xattr,
 };
 use weft_core::{Code, Failure, Result, path};
 
@@ -150,6 +151,13 @@ impl Client {
     pub async fn usage(&self, inode: u64) -> Result<VolumeUsage> {
         let request = InodeRequest { volume: self.volume(), inode };
         self.ask(request, |mut meta, request| async move { meta.read_usage(request).await }).await
+    }
+
+    /// Fails unless the volume exists and this client may read it. A `stat` would also wait for any mount that has a
+    /// delegation on the root, and so for the lease of one that has just been killed.
+    pub async fn check_volume(&self) -> Result<()> {
+        let request = TestLockRequest { volume: self.volume(), inode: ROOT_INODE, lock: None };
+        self.ask(request, |mut meta, request| async move { meta.test_lock(request).await }).await.map(drop)
     }
 
     pub async fn xattrs(&self, inode: u64) -> Result<Vec<Xattr>> {

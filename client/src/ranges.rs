@@ -43,11 +43,11 @@ impl<K: Copy + Ord + Hash, V: Clone> RangeCache<K, V> {
         self.ranges.insert((name, range.start), (range.end, value));
         self.weights.put((name, range.start), bytes + ENTRY_BYTES);
         self.weight += bytes + ENTRY_BYTES;
-        self.make_room(0);
+        self.evict_for(0);
     }
 
     /// Evicts until this many bytes are free.
-    pub fn make_room(&mut self, bytes: usize) {
+    pub fn evict_for(&mut self, bytes: usize) {
         while self.weight > self.capacity.saturating_sub(bytes)
             && let Some((&oldest, _)) = self.weights.peek_lru()
         {
@@ -89,7 +89,7 @@ mod tests {
     fn room_is_made_by_evicting_the_oldest() {
         let mut cache = RangeCache::new(4 * ENTRY_BYTES);
         (0..3).for_each(|at| cache.insert(1, at..at + 1, (), 0));
-        cache.make_room(2 * ENTRY_BYTES);
+        cache.evict_for(2 * ENTRY_BYTES);
         assert_eq!([0, 1, 2].map(|at| cache.get(1, at).is_some()), [false, true, true]);
     }
 

@@ -45,7 +45,7 @@ pub enum Command {
         #[arg(long, value_name = "TIME")]
         timeout: Option<Interval>,
     },
-    /// Check every stored shard, mend the bad ones, and wait for the end
+    /// Check every stored shard, repair the bad ones, and wait for the end
     Scrub {
         /// Only this pool
         pool: Option<String>,

@@ -61,10 +61,10 @@ async fn report(outcomes: Vec<Outcome>, format: Format) -> Result<()> {
             [pass.mended_shards, pass.unmended_shards, pass.skipped_slots].map(|count| count.to_string());
         [pool.clone(), size(pass.checked_bytes), mended, unmended, skipped]
     };
-    let text = table(["POOL", "CHECKED", "MENDED", "UNMENDED", "SKIPPED SLOTS"], outcomes.iter().map(row));
+    let text = table(["POOL", "CHECKED", "REPAIRED", "UNREPAIRED", "SKIPPED SLOTS"], outcomes.iter().map(row));
     format.print(&outcomes, text).await?;
     if outcomes.iter().any(|outcome| outcome.pass.unmended_shards > 0) {
-        return Err(Status::Damaged.error("some shards could not be mended; `weft fsck` names the files"));
+        return Err(Status::Damaged.error("some shards could not be repaired; `weft fsck` names the files"));
     }
     if outcomes.iter().any(|outcome| outcome.pass.skipped_slots > 0) {
         return Err(Status::Unavailable.error("some shards were not checked, because their servers did not answer"));

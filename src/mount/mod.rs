@@ -65,15 +65,15 @@ pub async fn run(arguments: Arguments, mut config: ClientConfig) -> Result<()> {
 
     let mut stop = Box::pin(stop_requested()?);
     // A wrong volume or an outage is reported here, rather than by a mount on which every call fails.
-    let root = tokio::select! {
-        root = client.stat(b"/") => root,
+    let checked = tokio::select! {
+        checked = client.check_volume() => checked,
         status = &mut stop => return Err(status.error("interrupted")),
     };
     if journal.is_some() {
         // Whoever started this process need not listen.
-        let _ = output::print(format!("{}\n", readiness::report(&root))).await;
+        let _ = output::print(format!("{}\n", readiness::report(&checked))).await;
     }
-    root.with_context(|| format!("cannot open the volume {}", config.volume))?;
+    checked.with_context(|| format!("cannot open the volume {}", config.volume))?;
     let mut notifier = crate::serve::own_program();
     notifier.arg("mount-notifier").args(journal.is_some().then_some("--has-successor"));
     let inherited = match journal {

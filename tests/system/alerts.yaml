@@ -68,7 +68,7 @@ tests:
         exp_alerts:
           - exp_labels: {namespace: team, file_system: shared, pool: main, severity: critical}
             exp_annotations:
-              summary: Pool main of team/shared has damage that is not mended
+              summary: Pool main of team/shared has damage that is not repaired
               runbook: docs/operations.md#weftdamagedstripes
       - {alertname: WeftDamagedStripes, eval_time: 60m}
   - interval: 1m
@@ -130,7 +130,7 @@ tests:
         exp_alerts:
           - exp_labels: {namespace: team, file_system: shared, volume: logs, claim: app/logs, severity: warning}
             exp_annotations:
-              summary: Volume logs of team/shared has no room for snapshots
+              summary: Volume logs of team/shared has no free space for snapshots
               runbook: docs/snapshots.md#weftsnapshotsstopped
       - {alertname: WeftSnapshotsStopped, eval_time: 60m}
   - interval: 1m

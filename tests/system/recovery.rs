@@ -207,7 +207,7 @@ fn a_server_that_joined_since_the_backup_is_waited_for_and_what_it_lost_is_rebui
     wait_until("the slots to be renewed", || {
         ["main-data-0", "main-data-1"].iter().all(|server| cluster.slot_files(server).len() == 3) && {
             let findings = String::from_utf8_lossy(&cluster.run(&["fsck"], b"").stdout).into_owned();
-            findings.contains("a scrub can mend 0") && !findings.contains("a scrub can mend 1")
+            findings.contains("a scrub can repair 0") && !findings.contains("a scrub can repair 1")
         }
     });
     assert_eq!(lost_paths(&cluster), doomed);

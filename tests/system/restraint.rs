@@ -126,7 +126,7 @@ fn a_server_whose_data_fits_nowhere_else_is_waited_for() {
     let (ledger, ids) = (Ledger::store(&cluster, "/file", 1, 75 * MIB), cluster.status().ids());
     cluster.dev("kill", "main-data-0");
     let status = cluster.wait_for_status("the planner to say why", |status| status.note("NoReplacement").is_some());
-    assert_mentions(status.note("NoReplacement").unwrap(), &["main-data-0", "lack the room"]);
+    assert_mentions(status.note("NoReplacement").unwrap(), &["main-data-0", "lack the free space"]);
 
     cluster.dev("start", "main-data-0");
     assert_eq!(cluster.settle().ids(), ids);

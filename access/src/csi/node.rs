@@ -76,7 +76,7 @@ async fn check_reachable(volume: &str, config: &str) -> Result<(), Status> {
     })?;
     let config = ClientConfig { volume: volume.to_owned(), timeout_seconds: REACH_SECONDS, ..config };
     let client = Client::connect(&config).await.map_err(|error| Status::invalid_argument(error.to_string()))?;
-    client.stat(b"/").await.map(drop).map_err(|failure| plain_status(failure.context("cannot open the volume")))
+    client.check_volume().await.map_err(|failure| plain_status(failure.context("cannot open the volume")))
 }
 
 impl Node {

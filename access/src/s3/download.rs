@@ -162,7 +162,7 @@ impl Bucket {
             if let Err(failure) = &opened
                 && matches!(failure.code(), Code::NoSpace | Code::QuotaExceeded)
             {
-                return Err(s3_error!(SlowDown, "no room for this download; try later, or in ranges: {failure}"));
+                return Err(s3_error!(SlowDown, "no free space for this download; try later, or in ranges: {failure}"));
             }
             let taken = opened.as_ref().map(|it| it.as_ref().map(|(inode, _)| inode.clone())).map_err(Clone::clone);
             let selects_same = |now: &Object| selector.select(now).is_ok_and(|it| it.span == span);

@@ -2,7 +2,10 @@ title: "Weft: health and capacity"
 panels:
   - title: Health
     type: stat
-    query: min(weft_health{$own})
+    # With no leader, only the operator has anything to say.
+    query: >-
+      min(weft_health{$own}) or
+      max(weft_file_system_has_leader{file_system_namespace="$namespace",file_system="$file_system"} == 0)
     field:
       mappings:
         - type: value
@@ -43,7 +46,7 @@ panels:
   - title: Checksum failures
     query: sum by (pod) (increase(weft_checksum_failures_total{$own}[$__rate_interval]))
     legend: "{{pod}}"
-  - title: Mended shards
+  - title: Repaired shards
     query: sum by (pod) (increase(weft_mended_shards_total{$own}[$__rate_interval]))
     legend: "{{pod}}"
   - title: Checked by the last scrub

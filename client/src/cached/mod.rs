@@ -12,7 +12,6 @@ mod files;
 mod intents;
 mod locks;
 mod names;
-mod neighbours;
 mod pages;
 mod read;
 mod read_ahead;

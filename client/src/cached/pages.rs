@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tokio::time::Instant;
 use weft_core::proto::{Inode, Place};
-use weft_core::{Failure, Result};
+use weft_core::{Code, Failure, Result};
 
 use super::changes::may_pass;
 use super::engine::{MAX_PIECES, PAGE_BYTES};
@@ -41,6 +41,16 @@ pub enum Notice {
 pub trait Kernel: Send + Sync {
     /// Returns when the kernel has acted on each in turn. False if it did not know one of the inodes.
     async fn notify(&self, notices: Vec<Notice>) -> bool;
+}
+
+#[derive(Clone, Copy)]
+struct DirtyPages<'a> {
+    handle: u64,
+    inode: u64,
+    offset: u64,
+    bytes: &'a [u8],
+    /// The oldest version of the file that they can have been filled from.
+    base: u64,
 }
 
 /// Tells the engine when a drop or a fill ends, however it does.
@@ -109,6 +119,8 @@ impl Volume {
         // First, or the zeros past the old end of its page would become part of the file.
         if is_stale {
             self.drop_pages(inode).await;
+            // A fill that was under way counts as an old page until a drop that begins after it.
+            self.drop_stale_pages(&file).await;
         }
         if has_grown
             && let Ok(last) = self.committed_contents(inode, file.size - 1..file.size).await
@@ -136,11 +148,15 @@ impl Volume {
     /// Takes dirty pages, and writes only what was stored into them. The rest may since have been changed elsewhere.
     pub async fn write_back(&self, handle: u64, offset: u64, bytes: &[u8]) -> Result<()> {
         let inode = self.engine(|engine| engine.handle(handle))?.inode;
+        let pages =
+            DirtyPages { handle, inode, offset, bytes, base: self.engine(|engine| engine.base_of_pages(inode)) };
+        let mut may_widen = true;
         loop {
             let started = Instant::now();
-            // The kernel takes the pages for clean after any answer, so an outage is waited out.
-            match self.write_back_once(handle, inode, offset, bytes).await {
+            match self.write_back_once(pages, may_widen).await {
+                // The kernel takes the pages for clean after any answer, so an outage is waited out.
                 Err(failure) if started.elapsed() >= self.timeout() && may_pass(&failure) => {}
+                Err(failure) if failure.code() == Code::Conflict && may_widen => may_widen = false,
                 Err(failure) => {
                     tracing::warn!(inode, %failure, "dirty pages were lost");
                     self.engine(|engine| engine.record_loss(inode, &failure));
@@ -151,36 +167,37 @@ impl Volume {
         }
     }
 
-    async fn write_back_once(&self, handle: u64, inode: u64, offset: u64, bytes: &[u8]) -> Result<()> {
+    /// With nobody else writing, it may widen the stores into a page to one run, which is much cheaper. The leader
+    /// refuses that if another client gets in first.
+    async fn write_back_once(&self, pages: DirtyPages<'_>, may_widen: bool) -> Result<()> {
+        let DirtyPages { handle, inode, offset, bytes, base } = pages;
         self.confirmed().await?;
         self.engine(|engine| engine.check_writer(handle).and(engine.check_mappings(inode)))?;
-        if bytes.len() >= LARGE_WRITE_BACK_BYTES && !self.engine(|engine| engine.is_exclusive(inode)) {
+        if bytes.len() >= LARGE_WRITE_BACK_BYTES && may_widen && !self.engine(|engine| engine.is_exclusive(inode)) {
             self.ask_lookup(inode, b"", true).await?;
         }
         let starts = || (0..bytes.len()).step_by(PAGE_BYTES);
-        let (served, exclusive_base) = self.engine(|engine| {
+        let (served, widens) = self.engine(|engine| {
             let served = Vec::from_iter(starts().map(|start| engine.served(inode, offset + start as u64)));
-            let file = engine.committed(inode).filter(|_| engine.is_exclusive(inode));
-            (served, file.and_then(|file| engine.base_of_pages(&file)))
+            let file = engine.committed(inode).filter(|_| may_widen && engine.is_exclusive(inode));
+            (served, file.is_some_and(|file| !engine.is_written_elsewhere(&file, base)))
         });
         let mut current = Vec::new();
-        if served.iter().any(Option::is_none) && exclusive_base.is_none() {
+        if served.iter().any(Option::is_none) && !widens {
             current = self.contents(inode, offset..offset + bytes.len() as u64).await?.pieces.concat();
             // After the bytes, so that it shows every write that they have.
             let file = self.committed(inode).await?;
-            if self.engine(|engine| engine.base_of_pages(&file)).is_none() {
+            if self.engine(|engine| engine.is_written_elsewhere(&file, base)) {
                 return Err(Failure::internal("another client changed the file under pages that are not tracked"));
             }
         }
         let (mut runs, mut options) = (Vec::new(), WriteOptions { is_write_back: true, ..WriteOptions::default() });
         for ((start, page), served) in starts().zip(bytes.chunks(PAGE_BYTES)).zip(served) {
-            let known =
-                served.as_deref().or(exclusive_base.is_none().then(|| current.get(start..).unwrap_or_default()));
+            let known = served.as_deref().or((!widens).then(|| current.get(start..).unwrap_or_default()));
             let mut changed = known.map_or(vec![Range { start: 0, end: page.len() }], |known| differences(known, page));
-            // With nobody else writing, one run is better. The leader refuses it if another client gets in first.
-            if exclusive_base.is_some() && (known.is_none() || changed.len() > 1) {
+            if widens && (known.is_none() || changed.len() > 1) {
                 changed = Vec::from_iter(changed.into_iter().reduce(|first, last| first.start..last.end));
-                options.unchanged_since = exclusive_base;
+                options.unchanged_since = Some(base);
             }
             runs.extend(changed.into_iter().map(|run| (offset + (start + run.start) as u64, &page[run])));
         }

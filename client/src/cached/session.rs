@@ -1,4 +1,7 @@
 //! A mount's background work: its session, the renewal of its leases, and the answers to recalls.
+//!
+//! One call to the leader is always open. Its answer renews the leases and brings orders, and the next call acknowledges
+//! them. What may wait for another mount runs apart from that loop, or two mounts could each wait for the other's answer.
 
 use std::time::Duration;
 

@@ -1,6 +1,6 @@
 //! Collects verified cells of one stripe, and decodes those that are missing. No I/O.
 //!
-//! It works cell by cell, so damage in several shards is mended as long as it is in different cells.
+//! It works cell by cell, so damage in several shards is repaired as long as it is in different cells.
 
 use std::ops::Range;
 

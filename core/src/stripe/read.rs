@@ -188,7 +188,7 @@ impl<'a> StripeReader<'a> {
         let (segment, geometry) = (self.stripe.segment(), self.stripe.geometry());
         let name = format!("segment {}/{} ({geometry})", segment.group, segment.index);
         if silent.is_empty() {
-            Failure::new(Code::DataLost, format!("input/output error: {name} is damaged past what parity can mend"))
+            Failure::new(Code::DataLost, format!("input/output error: {name} is damaged past what parity can repair"))
         } else {
             Failure::unavailable(format!("too few shards of {name} can be read ({})", silent.join("; ")))
         }

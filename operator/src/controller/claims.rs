@@ -1,4 +1,7 @@
 //! Makes and expands the volumes of claims by calling the CSI controller, as the usual sidecars would.
+//!
+//! Each step of provisioning can be repeated, and the PersistentVolume comes last. So a claim binds only to a volume that
+//! is complete, and a pass that was cut short is finished by the next.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -1,4 +1,8 @@
 //! One pass over a file system and its pools. A part that fails does not keep the others from running.
+//!
+//! A pass puts finalizers on new objects, applies the workloads, takes the planner's next step, takes down what was
+//! deleted, and writes each status. It starts from what Kubernetes and the leader report, so the operator can restart at
+//! any point. A pass that has acted is followed by the next at once.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

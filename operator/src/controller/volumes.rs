@@ -1,4 +1,8 @@
 //! The PersistentVolumes of claims, from when they are made until their files are deleted.
+//!
+//! A PersistentVolume is the only record that its files are wanted, so a finalizer keeps it until they are gone. Before
+//! anything is deleted it is read again from the API server, since a cache may miss a change of its reclaim policy. Files
+//! that another PersistentVolume names are kept.
 
 use std::sync::Arc;
 

@@ -101,7 +101,7 @@ impl Rule {
     }
 }
 
-/// The most urgent moves come first. It leaves the weights and rooms of `servers` as they will be afterwards.
+/// The most urgent moves come first. It leaves the weights and free space of `servers` as they will be afterwards.
 pub fn plan(servers: &mut [Server], rule: Rule) -> Vec<Move> {
     servers.iter_mut().for_each(|server| server.slots.sort_by_key(|slot| Reverse(slot.weight)));
     let taking_part = servers.iter().enumerate().filter(|(_, server)| server.takes_part);

@@ -200,7 +200,7 @@ impl<'a> Pool<'a> {
         } else {
             let needed = self.bytes_needed(server.status.shard_bytes, domains);
             let fits = free_bytes >= needed || (spare.is_some() && needed <= server.status.shard_bytes);
-            (!fits).then(|| "the other servers lack the room; add a spare".into())
+            (!fits).then(|| "the other servers lack the free space; add a spare".into())
         }
     }
 

@@ -1,4 +1,8 @@
 //! Measures a pool, and turns that into moves. The operator, `weft dev` and `weft rebalance` all use it.
+//!
+//! The choice of moves is pure, and in `plan::balance`. This module decides whether to plan, and by which measure: load
+//! comes first, and then space. After a move or a restart it plans nothing for load until a whole window has been measured,
+//! or the servers involved would seem idle.
 
 mod meter;
 mod scrape;

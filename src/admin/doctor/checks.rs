@@ -248,7 +248,7 @@ fn offsite_backups(evidence: &Evidence, findings: &mut Findings) {
 }
 
 fn metadata_backups(evidence: &Evidence, findings: &mut Findings) {
-    const ADVICE: &str = "Check that the pool is not paused, and that its servers are up and have room.";
+    const ADVICE: &str = "Check that the pool is not paused, and that its servers are up and have free space.";
     let pools = Vec::from_iter(evidence.pools().filter(|(config, _)| config.backup_interval_seconds > 0));
     if pools.is_empty() {
         let advice = "Set metadataBackup.interval on a pool, or run `weft backup` on a schedule of your own.";

@@ -14,8 +14,8 @@ use weft_core::pki::Role;
 use weft_core::proto::data_server::Data;
 use weft_core::proto::{
     BackupPage, Cells, Empty, Headroom, Holdings, HoldingsRequest, HotSlots, HotSlotsRequest, KeepBackupRequest,
-    KeepCredentialsRequest, KeptBackups, PingReply, PingRequest, ReadBackupRequest, ReadShardRequest, RepackRequest,
-    RestoreReply, RestoreRequest, Segment, ServerRequest, SweepRequest, ValidCredentials, WriteShardRequest,
+    KeepCredentialsRequest, KeptBackups, PingReply, PingRequest, ReadBackupRequest, ReadShardRequest, RebuildReply,
+    RebuildRequest, RepackRequest, Segment, ServerRequest, SweepRequest, ValidCredentials, WriteShardRequest,
 };
 use weft_core::stripe::Stripe;
 use weft_core::ticket::{Grant, Operation, Verifier};
@@ -215,9 +215,9 @@ impl Data for Service {
         Ok(Response::new(self.on_disk(|store| store.credentials.read()).await?))
     }
 
-    async fn restore(&self, request: Request<RestoreRequest>) -> Result<Response<RestoreReply>, Status> {
+    async fn restore(&self, request: Request<RebuildRequest>) -> Result<Response<RebuildReply>, Status> {
         self.check_addressee(request.get_ref().server)?;
-        Ok(Response::new(self.restore_slot(request.get_ref()).await?))
+        Ok(Response::new(self.rebuild_slot(request.get_ref()).await?))
     }
 
     async fn repack(&self, request: Request<RepackRequest>) -> Result<Response<Segment>, Status> {

@@ -1,4 +1,8 @@
 //! A data server's disk. All of it blocks.
+//!
+//! The disk has an identity, a file for each slot, and an index of the shards in those. A write returns once its shard is
+//! on stable storage. A read returns cells as they are stored, and the reader checks them. Any error but a refusal or a lack
+//! of space takes the server out of service, since after a failed sync nothing says what the disk has.
 
 use std::collections::HashMap;
 use std::fs::File;

@@ -4,7 +4,7 @@ use bytes::{Bytes, BytesMut};
 use futures::{StreamExt, TryStreamExt, stream};
 use weft_core::limits::MAX_SEGMENT_BYTES;
 use weft_core::proto::{
-    Extent, GroupLayout, Headroom, RepackRequest, RestoreReply, RestoreRequest, Segment, ShardState,
+    Extent, GroupLayout, Headroom, RebuildReply, RebuildRequest, RepackRequest, Segment, ShardState,
 };
 use weft_core::stripe::{Stripe, StripeReader, write_stripe};
 use weft_core::{Code, Failure, Result, metrics};
@@ -16,10 +16,10 @@ const SEGMENTS_IN_FLIGHT: usize = 4;
 const EXTENTS_IN_FLIGHT: usize = 8;
 
 impl Service {
-    pub async fn restore_slot(&self, request: &RestoreRequest) -> Result<RestoreReply> {
+    pub async fn rebuild_slot(&self, request: &RebuildRequest) -> Result<RebuildReply> {
         let group = request.group.as_ref().filter(|group| (request.position as usize) < group.slots.len());
         let group = group.ok_or_else(|| Failure::invalid("the group has no such position"))?;
-        let shards = stream::iter(request.segments.clone()).map(|segment| self.restore_shard(request, group, segment));
+        let shards = stream::iter(request.segments.clone()).map(|segment| self.rebuild_shard(request, group, segment));
         let outcomes: Vec<_> = shards.buffered(SEGMENTS_IN_FLIGHT).collect().await;
         let in_place = group.slots[request.position as usize].slot == request.slot;
         let lacks_space =
@@ -28,17 +28,17 @@ impl Service {
         for (mut outcome, segment) in outcomes.into_iter().zip(&request.segments) {
             // Alone, a shard needs space only until the record that it supersedes is freed.
             if lacks_space(&outcome) {
-                outcome = self.restore_shard(request, group, *segment).await;
+                outcome = self.rebuild_shard(request, group, *segment).await;
             }
             // The damage must go on record even if there is no space to mend it.
             states.push(if lacks_space(&outcome) { ShardState::Unreachable } else { outcome? }.into());
         }
-        Ok(RestoreReply { states })
+        Ok(RebuildReply { states })
     }
 
-    async fn restore_shard(
+    async fn rebuild_shard(
         &self,
-        request: &RestoreRequest,
+        request: &RebuildRequest,
         group: &GroupLayout,
         segment: Segment,
     ) -> Result<ShardState> {

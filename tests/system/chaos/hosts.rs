@@ -23,9 +23,9 @@ const BALLAST: &str = "ballast";
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HostFault {
     /// Nobody can call it.
-    Deaf,
+    InboundBlocked,
     /// It can call nobody.
-    Mute,
+    OutboundBlocked,
     /// Only clients reach it. A leader is deposed without hearing of that.
     Apart,
     CutOff,
@@ -142,8 +142,8 @@ impl Hosts {
             (format!("--dport {port}"), format!("-m owner --gid-owner {group} ! --sport {port}"));
         let from_servers = format!("{calls_in} -m owner --gid-owner {FIRST_GROUP}-{}", FIRST_GROUP + 99);
         match fault {
-            HostFault::Deaf => drop(&calls_in),
-            HostFault::Mute => drop(&calls_out),
+            HostFault::InboundBlocked => drop(&calls_in),
+            HostFault::OutboundBlocked => drop(&calls_out),
             HostFault::Apart => [from_servers, calls_out].iter().for_each(|packets| drop(packets)),
             HostFault::CutOff => [calls_in, calls_out].iter().for_each(|packets| drop(packets)),
             HostFault::ClockJump(seconds) => host.set_clock(seconds),

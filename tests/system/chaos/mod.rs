@@ -58,7 +58,7 @@ impl Fault {
             return Self::Process(of_processes.choose(random).unwrap());
         }
         let jump = ClockJump(random.random_range(-MAX_JUMP_SECONDS..MAX_JUMP_SECONDS));
-        Self::Host(*[Deaf, Mute, Apart, CutOff, jump, FullDisk].choose(random).unwrap())
+        Self::Host(*[InboundBlocked, OutboundBlocked, Apart, CutOff, jump, FullDisk].choose(random).unwrap())
     }
 }
 

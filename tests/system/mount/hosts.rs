@@ -94,7 +94,7 @@ fn a_leader_that_nobody_can_call_hands_over_each_time() {
             wait_until("it to lead", || {
                 cluster.leader().name == leader.name || (cluster.block_on(admin.act(Kind::HandOver(id))), false).1
             });
-            hosts.inject(HostFault::Deaf, &leader.name);
+            hosts.inject(HostFault::InboundBlocked, &leader.name);
             cluster.put("/file", &content(round, MIB));
             assert_ne!(cluster.leader().name, leader.name);
             hosts.heal();

@@ -1,6 +1,7 @@
 """Real programs, told only the endpoint, its authority and the keys."""
 
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -48,6 +49,14 @@ class Programs(Case):
         self.assertTrue(files("from-aws") == files("tree") and self.get("aws/copy") == LARGE)
         self.assertEqual(self.s3.get_object_tagging(Bucket=BUCKET, Key="aws/moved/large")["TagSet"], tags)
         self.assertEqual(self.keys("aws/first"), [])
+
+    def test_the_manuals_command(self) -> None:
+        script = (Path(__file__).parents[3] / "docs/s3.md").read_text().split("```sh\n")[1].split("```")[0]
+        shutil.copytree("tree", "photos")
+        shutil.copy(CA_FILE, "ca.crt")
+        variables = f"endpoint={ENDPOINT}", f"volume={BUCKET}", f"key_id={ID}", f"secret={SECRET}"
+        run("env", "-u", "AWS_ACCESS_KEY_ID", "-u", "AWS_SECRET_ACCESS_KEY", *variables, "bash", "-euc", script)
+        self.assertTrue(self.get("photos/large") == LARGE)
 
     def test_boto3(self) -> None:
         s3 = boto3.client(

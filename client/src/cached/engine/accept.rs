@@ -41,7 +41,7 @@ pub struct WriteOptions {
     pub unprivileged_group: Option<u32>,
     /// The kernel is writing dirty pages back.
     pub is_write_back: bool,
-    /// See `Write::unchanged_since`.
+    /// See `Write::unchanged_since`. Such a write is a conflict unless it can be deferred.
     pub unchanged_since: Option<u64>,
 }
 
@@ -280,7 +280,7 @@ impl Engine {
         let (pool, session) = (self.file(inode).pool.clone(), self.terms.id);
         let most = length as u64 + runs.len() as u64 * GRANT_BYTES_A_WRITE;
         let is_granted = !options.sync && self.grants.balance(&pool) >= most;
-        if !is_granted && options.is_write_back && self.ask_for_grant(&pool)? {
+        if !is_granted && options.is_write_back && self.ask_for_grant(&pool) {
             return Ok(None);
         }
         if !is_granted && !options.sync {
@@ -296,6 +296,9 @@ impl Engine {
         let shown = shown.filter(|file| is_granted && is_plain(file));
         let time_ns = shown.as_ref().and_then(|_| self.deferral_time(inode)).unwrap_or(0);
         let WriteOptions { unprivileged_group, unchanged_since, .. } = options;
+        if unchanged_since.is_some() && time_ns == 0 {
+            return Err(Failure::conflict("another client could write first"));
+        }
         let new = Writes {
             data: Data::Gathering(Vec::new()),
             pieces: Vec::new(),
@@ -369,6 +372,7 @@ impl Engine {
                 && matches!(writes.data, Data::Gathering(_))
                 && kind(writes) == kind(&new)
                 && writes.pool == new.pool
+                && (writes.unchanged_since.is_some() || new.unchanged_since.is_none())
             {
                 return entry.position;
             }
@@ -383,5 +387,28 @@ impl Engine {
         let entry = self.push(Role::Write(new), vec![inode], Vec::new());
         (entry.deferred, entry.due) = (deferred, due);
         entry.position
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::time::Instant;
+    use weft_core::limits::LEASE_TIME;
+    use weft_core::proto::{Recalls, SessionId};
+
+    use super::*;
+    use crate::cached::intents::IntentLog;
+
+    #[test]
+    fn a_conditional_write_is_not_accepted_once_its_delegation_has_gone() {
+        let mut engine = Engine::new(IntentLog::default(), Instant::now());
+        engine.session_opened(SessionId { id: 1, ..SessionId::default() });
+        engine.renewed(1, &Recalls::default(), Some(Instant::now() + LEASE_TIME));
+        engine.open(2, 5, true, true).unwrap();
+        let mut write = |unchanged_since| {
+            let options = WriteOptions { unchanged_since, ..WriteOptions::default() };
+            engine.write(0, 2, &[(0, b"page")], options).map(|it| it.is_some()).map_err(|it| it.code())
+        };
+        assert_eq!([write(Some(7)), write(None)], [Err(Code::Conflict), Ok(true)]);
     }
 }

@@ -268,7 +268,7 @@ impl Engine {
             self.session_ended(session);
         }
         if is_current(self) {
-            self.grant_changed(batch.mutation.grant.as_ref(), result.as_ref().ok());
+            self.grant_changed(&batch.mutation, result.as_ref().ok());
         }
         match result {
             Ok(reply) if batch.is_inherited && reply.inode.as_ref().is_none_or(|inode| inode.number == 0) => {

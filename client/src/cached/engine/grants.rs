@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 use weft_core::Result;
-use weft_core::proto::{GrantChange, MutationReply};
+use weft_core::proto::{GrantChange, Mutation, MutationReply};
 
 use super::queue::Role;
 use super::{Answer, Call, Engine};
@@ -53,16 +53,18 @@ impl Grants {
 
 impl Engine {
     /// Asks in a mutation of its own, which waits for no other mount. Says whether there is an answer to wait for.
-    pub(super) fn ask_for_grant(&mut self, pool: &str) -> Result<bool> {
+    pub(super) fn ask_for_grant(&mut self, pool: &str) -> bool {
         let is_hopeless = |grant: &Grant| grant.is_refused || grant.paused_until > Some(self.now);
         if self.grants.is_unknown || self.grants.pools.get(pool).is_some_and(is_hopeless) {
-            return Ok(false);
+            return false;
         }
         if !self.queue.entries.iter().any(|entry| matches!(entry.role, Role::Call(Call { grant_in: Some(_), .. }))) {
-            let grant_in = Some(pool.into());
-            self.call(0, Call { grant_in, insists: true, session: self.session(), ..Call::default() })?;
+            let call = Call { grant_in: Some(pool.into()), insists: true, session: self.session(), ..Call::default() };
+            let entry = self.push(Role::Call(call), Vec::new(), Vec::new());
+            (entry.deferred, entry.alone) = (true, true);
+            self.schedule();
         }
-        Ok(true)
+        true
     }
 
     /// For a mutation whose entries have been marked as sent. With `is_urgent`, it asks even if another mutation does.
@@ -83,15 +85,17 @@ impl Engine {
     }
 
     /// Without a reply, the mutation was refused.
-    pub(super) fn grant_changed(&mut self, change: Option<&GrantChange>, reply: Option<&MutationReply>) {
-        let (Some(change), grants) = (change, &mut self.grants) else { return };
+    pub(super) fn grant_changed(&mut self, mutation: &Mutation, reply: Option<&MutationReply>) {
+        let (Some(change), grants) = (&mutation.grant, &mut self.grants) else { return };
         match reply {
             Some(_) => grants.is_unknown &= change.returned != u64::MAX,
             None => grants.to_return = grants.to_return.saturating_add(change.returned),
         }
         if let Some(grant) = change.pool.as_ref().and_then(|pool| grants.pools.get_mut(pool)) {
             let granted = reply.map_or(0, |reply| reply.granted);
-            (grant.share, grant.is_asking, grant.is_refused) = (change.holding + granted, false, granted == 0);
+            (grant.share, grant.is_asking) = (change.holding + granted, false);
+            // The refusal of an operation says nothing of the grant.
+            grant.is_refused = granted == 0 && (reply.is_some() || mutation.operations.is_empty());
             match grant.paused_until.is_some_and(|until| self.now < until) {
                 true => grants.to_return = grants.to_return.saturating_add(granted),
                 false => grant.balance += granted,

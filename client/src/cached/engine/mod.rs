@@ -236,6 +236,7 @@ impl Engine {
         if self.terms.id != 0 && terms.restored_at != self.terms.restored_at {
             // What was written since that state is gone, and more would land beyond a hole or among older bytes.
             self.fence("the volume was restored, rolled back or replaced");
+            self.forget_page_versions();
         }
         self.start_session(terms, 0);
         self.schedule();

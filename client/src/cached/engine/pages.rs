@@ -22,9 +22,9 @@ const UNKNOWN_VERSION: u64 = 0;
 pub struct Pages {
     /// The oldest that they were filled from. `None` if none have been filled since they were last dropped.
     version: Option<u64>,
-    /// The same for those that are being dropped, which may still be dirty.
+    /// The same for those of the last drop. Their write-back can still be on its way.
     dropped_version: Option<u64>,
-    /// The older of the two, as a successor will find it.
+    /// The oldest of all, as a successor will find it.
     logged: Option<(u64, Receipt)>,
     fills: usize,
     drops: usize,
@@ -65,7 +65,7 @@ impl Pages {
     }
 
     fn oldest_version(&self) -> Option<u64> {
-        self.version.into_iter().chain(self.dropped_version).min()
+        self.version.into_iter().chain(self.dropped_version.filter(|_| self.drops > 0 || self.version.is_none())).min()
     }
 
     fn are_stale(&self, version: u64) -> bool {
@@ -136,6 +136,12 @@ impl Engine {
         }
     }
 
+    /// For when the volume has gone back to older versions.
+    pub(super) fn forget_page_versions(&mut self) {
+        self.pages.closed.clear();
+        self.files.values_mut().flat_map(|file| &mut file.pages.version).for_each(|it| *it = UNKNOWN_VERSION);
+    }
+
     /// The kernel raises its size by itself when such a call returns.
     pub fn note_own_growth(&mut self, inode: u64, size: u64) {
         self.pages_of(inode).into_iter().for_each(|pages| pages.size = pages.size.max(size));
@@ -159,10 +165,7 @@ impl Engine {
     }
 
     pub fn drop_ended(&mut self, inode: u64) {
-        if let Some(pages) = self.pages_of(inode) {
-            pages.drops = pages.drops.saturating_sub(1);
-            pages.dropped_version.take_if(|_| pages.drops == 0);
-        }
+        self.pages_of(inode).into_iter().for_each(|pages| pages.drops = pages.drops.saturating_sub(1));
         self.log_version(inode);
     }
 
@@ -196,10 +199,13 @@ impl Engine {
         self.pages.served.get(&(epoch, offset)).cloned()
     }
 
-    /// The oldest version that a dirty page can have been filled from. `None` if another client has written since.
-    pub fn base_of_pages(&self, file: &Inode) -> Option<u64> {
-        let oldest = self.files.get(&file.number).and_then(|open| open.pages.oldest_version());
-        Some(oldest.unwrap_or(UNKNOWN_VERSION)).filter(|&oldest| !file.is_written_by_another(self.writer, oldest))
+    /// The oldest version that a dirty page can have been filled from.
+    pub fn base_of_pages(&self, inode: u64) -> u64 {
+        self.files.get(&inode).and_then(|file| file.pages.oldest_version()).unwrap_or(UNKNOWN_VERSION)
+    }
+
+    pub fn is_written_elsewhere(&self, file: &Inode, since: u64) -> bool {
+        file.is_written_by_another(self.writer, since)
     }
 
     /// For an own truncation, hole or copy, which the kernel applies to its pages by itself.

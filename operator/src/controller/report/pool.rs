@@ -95,7 +95,7 @@ pub(super) fn writes<'a>(cluster: &'a ClusterStatus, pool: &str) -> Result<&'a P
     };
     let (reason, message) = match pool.write_geometry {
         _ if cluster.metadata_full => (Reason::Full, "The metadata volumes are full; delete files"),
-        _ if pool.full => (Reason::Full, "Too few servers have room; delete files, or raise servers"),
+        _ if pool.full => (Reason::Full, "Too few servers have free space; delete files, or raise servers"),
         None => (Reason::ServersDown, "Writes fail: too few servers are up in different failure domains"),
         _ if pool.health() == Health::Unavailable => {
             (Reason::DataUnavailable, "Some stripes have too few shards up to be read")

@@ -101,7 +101,7 @@ impl Seen<'_> {
                 }
                 false => Verdict::no(
                     Reason::RolloutStalled,
-                    format!("The rollout has stopped at {}; mend that, or revert the change", self.describe(&stuck)),
+                    format!("The rollout has stopped at {}; fix that, or revert the change", self.describe(&stuck)),
                 ),
             }
         } else {

@@ -93,7 +93,7 @@ impl Allowance {
         };
         let (segment, own) = (u64::from(MAX_SEGMENT_BYTES), volume.quota_bytes.max(volume.allocated_bytes));
         let (own, extra) = (own.saturating_add(own / 4), segment.max(pool_free_bytes / 4));
-        let stored = footprint.stored_bytes - footprint.lent_bytes;
+        let stored = footprint.stored_bytes - footprint.clone_bytes;
         // A client can fill any index that it has, whether or not it then commits it.
         let taken = stored + footprint.reserved_segments() * segment;
         let left = own.saturating_add(extra).saturating_sub(taken);

@@ -52,7 +52,7 @@ pub struct Footprint {
     pub retained_bytes: u64,
     pub live_bytes: u64,
     /// The part of `stored_bytes` that former clones have, and whose quotas count it.
-    pub lent_bytes: u64,
+    pub clone_bytes: u64,
     pub open: BTreeMap<GroupId, GroupRecord>,
     pub wasteful: BTreeMap<GroupId, Waste>,
     /// The other sealed groups with little in them.
@@ -208,7 +208,7 @@ impl Survey {
         sign.apply(&mut footprint.stored_bytes, group.stored_bytes);
         sign.apply(&mut footprint.retained_bytes, group.retained_bytes);
         sign.apply(&mut footprint.live_bytes, group.live_bytes);
-        sign.apply(&mut footprint.lent_bytes, group.lent_bytes.min(group.stored_bytes));
+        sign.apply(&mut footprint.clone_bytes, group.clone_bytes.min(group.stored_bytes));
         if sign == Sign::Remove {
             footprint.open.remove(&id);
             footprint.small.remove(&id);

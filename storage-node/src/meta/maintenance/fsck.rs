@@ -94,16 +94,16 @@ async fn check_group(context: &Context, reports: &Reports, viewed: &GroupView) -
                 report_of(Kind::Unreachable, format!("a slot of group {} was not checked: {failure}", group.id))
             }
             Ok(outcome) => {
-                let unmendable = outcome.bad.len() + outcome.beyond_repair.len();
+                let unrepairable = outcome.bad.len() + outcome.beyond_repair.len();
                 doubtful.extend(outcome.bad.into_iter().chain(outcome.beyond_repair));
                 let checked = CheckReport { checked_bytes: viewed.record.slot_bytes, ..CheckReport::default() };
-                let (id, name, mendable) = (group.id, &slot.name, outcome.mended.len());
+                let (id, name, repairable) = (group.id, &slot.name, outcome.mended.len());
                 let message = format!(
-                    "group {id} has {} bad shards on {name}; a scrub can mend {mendable}",
-                    mendable + unmendable
+                    "group {id} has {} bad shards on {name}; a scrub can repair {repairable}",
+                    repairable + unrepairable
                 );
                 let findings =
-                    if mendable + unmendable > 0 { report_of(Kind::Damaged, message).findings } else { Vec::new() };
+                    if repairable + unrepairable > 0 { report_of(Kind::Damaged, message).findings } else { Vec::new() };
                 CheckReport { findings, ..checked }
             }
         };

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use weft_core::ids::GroupId;
 use weft_core::proto::command::RecordShards;
-use weft_core::proto::{GroupLayout, GroupRecord, RestoreRequest, Segment, ShardState, SlotAddress};
+use weft_core::proto::{GroupLayout, GroupRecord, RebuildRequest, Segment, ShardState, SlotAddress};
 use weft_core::{Failure, Result};
 
 use super::Context;
@@ -64,7 +64,7 @@ impl Context {
             let batch;
             (batch, segments) = segments.split_at(count);
             self.pacers.admit(pace, bytes).await;
-            let request = RestoreRequest {
+            let request = RebuildRequest {
                 server: slot.server,
                 slot: slot.slot,
                 group: Some(group.clone()),

@@ -1,4 +1,4 @@
-//! The repair of one group: mending its damaged shards, and rebuilding the slots of leaving servers elsewhere.
+//! The repair of one group: repairing its damaged shards, and rebuilding the slots of leaving servers elsewhere.
 //!
 //! A new slot is filled beside the old one, and takes its place in one commit. The move is recorded before it begins,
 //! so another leader can go on with it. If no server can take the slot, the group's data is rewritten in narrower
@@ -68,7 +68,7 @@ pub fn fitting_targets<'a>(
 
 impl Context {
     pub async fn repair_group(&self, job: &Job) -> Result<()> {
-        let mended = self.mend_shards(job).await;
+        let repaired = self.repair_shards(job).await;
         let mut moved = Ok(());
         for &server in &job.leaving {
             moved = self.vacate(job, server).await.and(moved);
@@ -81,11 +81,11 @@ impl Context {
         {
             self.cluster.shortage.lock().volumes.insert(group.volume());
         }
-        moved.and(mended)
+        moved.and(repaired)
     }
 
-    /// Mends reported shards where they are.
-    async fn mend_shards(&self, job: &Job) -> Result<()> {
+    /// Repairs reported shards where they are.
+    async fn repair_shards(&self, job: &Job) -> Result<()> {
         let group = job.group;
         let damage = self.node.read_local(move |view| query::damage_of(view, group)).await?;
         let damage: HashMap<_, _> = damage.into_iter().collect();

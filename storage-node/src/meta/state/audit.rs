@@ -197,9 +197,9 @@ impl<V: Source> Audit<'_, V> {
         })?;
         let is_marked = view.get(&keys::nameless(volume).with(number))?.is_some();
         self.expect(is_marked == (links == 0) || !self.marks_nameless, || format!("inode {number} is marked wrongly"))?;
-        let held = view.first(&keys::pinners(volume).with(number))?.is_some()
+        let pinned = view.first(&keys::pinners(volume).with(number))?.is_some()
             || (is_marked && view.first(&keys::jobs().with(volume).with(job::Kind::DropNameless as u64))?.is_some());
-        self.expect(held || query::path_of(view, volume, number)?.is_some(), || {
+        self.expect(pinned || query::path_of(view, volume, number)?.is_some(), || {
             format!("no path leads to inode {number}")
         })?;
 
@@ -226,7 +226,7 @@ impl<V: Source> Audit<'_, V> {
 
     fn group(&mut self, group: &GroupRecord) -> Result<()> {
         let (view, id, volume) = (self.view, group.id(), group.volume());
-        let (mut totals, mut retained, mut lent) = ((0, 0, 0, 0), (0, 0), 0);
+        let (mut totals, mut retained, mut in_clones) = ((0, 0, 0, 0), (0, 0), 0);
         for record in view.values(&keys::segments(volume).with(id))? {
             let segment = record.segment.unwrap_or_default();
             let (length, shard_length) = (u64::from(segment.length), u64::from(segment.shard_length));
@@ -238,7 +238,7 @@ impl<V: Source> Audit<'_, V> {
                     .filter(|it| it.stored().is_some_and(|it| it.0 == segment))
                     .map_or(0, |it| u64::from(it.length));
                 live_bytes += length;
-                lent += if layer.volume == volume { 0 } else { length };
+                in_clones += if layer.volume == volume { 0 } else { length };
                 Ok(())
             };
             view.each(&keys::references(volume).with(id).with(segment.index), |row| {
@@ -261,7 +261,7 @@ impl<V: Source> Audit<'_, V> {
         }
         let sound = totals == (group.live_segments, group.stored_bytes, group.slot_bytes, group.live_bytes)
             && retained == (group.retained_segments, group.retained_bytes)
-            && lent == group.lent_bytes;
+            && in_clones == group.clone_bytes;
         self.expect(sound, || format!("the totals of group {id} are not those of its segments"))?;
         for slot in &group.slots {
             let placed = view.get(&keys::servers().with(slot.server()))?.is_some()

@@ -1,4 +1,7 @@
 //! An inode's life: birth, attributes, and deletion.
+//!
+//! Each change that users can see gives the inode a new version, by which clients cache it. An inode lives while it has a
+//! name or a session pins it.
 
 use weft_core::ids::{InodeId, SessionId, VolumeId};
 use weft_core::limits::{

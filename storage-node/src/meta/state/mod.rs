@@ -9,7 +9,7 @@
 //! that ends something large only hides it, and [`Tidy`](weft_core::proto::command::Tidy) commands remove the rows.
 //!
 //! Members of two versions apply the same log during an upgrade. So what a version does never changes, down to the
-//! words of its messages, and the recorded logs in `tests` pin that.
+//! words of its messages, and the recorded logs in `tests` check that.
 
 mod acl;
 pub mod audit;

@@ -68,7 +68,7 @@ impl Machine<'_> {
         record.references += 1;
         record.live_bytes += bytes;
         group.live_bytes += bytes;
-        group.lent_bytes += if layer.volume == group.volume() { 0 } else { bytes };
+        group.clone_bytes += if layer.volume == group.volume() { 0 } else { bytes };
         self.txn.put(&key, &record);
         self.save_group(&group);
         Ok(())
@@ -88,7 +88,7 @@ impl Machine<'_> {
         subtract(&mut record.live_bytes, bytes, "a segment's live bytes")?;
         subtract(&mut group.live_bytes, bytes, "a group's live bytes")?;
         if layer.volume != group.volume() {
-            subtract(&mut group.lent_bytes, bytes, "a group's lent bytes")?;
+            subtract(&mut group.clone_bytes, bytes, "a group's bytes in clones")?;
         }
         self.txn.put(&key, &record);
         self.save_group(&group);

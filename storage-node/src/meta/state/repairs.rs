@@ -1,4 +1,8 @@
 //! Moving a slot to another server, for a repair or for balance, and the record of shards that are known to be bad.
+//!
+//! A move seals the group, so that its segments no longer change, and opens a new slot. The old slot is freed only by the
+//! command that puts the new one in its place, after that is whole and synced. A move that is cut short has changed nothing
+//! that a reader uses.
 
 use weft_core::Failure;
 use weft_core::ids::{GroupId, ServerId};

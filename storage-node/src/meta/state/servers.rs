@@ -1,4 +1,7 @@
 //! The data servers of the cluster map, from registration to retirement.
+//!
+//! A server is known by its disk and not by its name, so a pod that returns with an empty disk is a new server. It joins as
+//! a spare. Only retirement makes a disk disposable, and that is refused while the metadata names anything on it.
 
 use weft_core::Failure;
 use weft_core::ids::{GroupId, ServerId};

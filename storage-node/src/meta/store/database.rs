@@ -118,7 +118,7 @@ impl Database {
         };
         // What was replayed may have been in the page cache alone, and Raft takes all of its log for durable.
         database.sync()?;
-        absorb_journal(&database, directory)?;
+        absorb_journal(&database.db, database.log()?, directory, || database.sync())?;
         disk::remove_tree(&database.spool_directory())?;
         disk::create_directory(&database.spool_directory())?;
         if directory.join(INSTALL_FILE).exists() {

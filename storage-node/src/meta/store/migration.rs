@@ -5,11 +5,10 @@
 use std::io::ErrorKind;
 use std::path::Path;
 
-use rocksdb::WriteBatch;
+use rocksdb::{ColumnFamily, DB, WriteBatch};
 use weft_core::proto::Number;
 use weft_core::stripe::checksum::crc32c;
 
-use super::Database;
 use crate::disk;
 use crate::error::{Error, Result};
 use crate::meta::state;
@@ -23,15 +22,15 @@ const BLOCK_BYTES: usize = 4096;
 const HEADER_BYTES: usize = 8 + 4 + 4;
 
 /// Must come before any other change to the log. It can be cut short anywhere and repeated.
-pub fn absorb_journal(database: &Database, directory: &Path) -> Result<()> {
-    let (db, log, path) = (&database.db, database.log()?, directory.join(FILE));
+pub fn absorb_journal(db: &DB, log: &ColumnFamily, directory: &Path, sync: impl Fn() -> Result<()>) -> Result<()> {
+    let path = directory.join(FILE);
     if let Some(tag) = db.get_cf(log, LAP)? {
         let tag = state::decode::<Number>(&tag)?.value;
         read_lap(&path, tag, |appended| Ok(db.write(WriteBatch::from_data(appended))?))?;
         // Apart, since a power cut could keep the tag's removal and lose some of what came before it.
-        database.sync()?;
+        sync()?;
         db.delete_cf(log, LAP)?;
-        database.sync()?;
+        sync()?;
     }
     disk::remove_file(&path)
 }
@@ -71,6 +70,7 @@ mod tests {
     use tempfile::TempDir;
 
     use super::*;
+    use crate::meta::store::Database;
 
     const TAG: u64 = 7;
     const VALUE: [u8; 5000] = [1; 5000];

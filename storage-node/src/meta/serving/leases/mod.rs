@@ -6,7 +6,6 @@
 //! between the recall and the commit, so those who have a file open *refresh* it after the commit.
 
 mod delegations;
-mod flush;
 mod refresh;
 
 use std::collections::{BTreeSet, HashMap, HashSet};

@@ -1,4 +1,4 @@
-//! Logs that pin what each version of `apply` does. A file is a sequence of commands, each with its length in front,
+//! Logs that record what each version of `apply` does. A file is a sequence of commands, each with its length in front,
 //! and after it 8 bytes that hash its reply and the state that it left.
 //!
 //! If a test here fails, `apply` has changed, and members of two builds would drift apart. Put the change behind a new

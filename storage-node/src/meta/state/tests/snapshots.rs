@@ -186,9 +186,9 @@ fn nothing_changes_a_snapshot_by_either_way_to_it() {
         ] {
             assert_eq!(bench.mutate_in(volume, operations), Err(Code::ReadOnly));
         }
-        let held =
+        let pinned =
             bench.mutate_in(volume, [operation::Kind::PinNamed(place("f0").unwrap()), operation::Kind::Release(0)]);
-        assert_eq!(held.unwrap().number, file);
+        assert_eq!(pinned.unwrap().number, file);
     }
     assert_eq!(bench.find("default", "/.snapshots/a/../..").unwrap().number, ROOT_INODE);
     let real = bench.file(".snapshots");
@@ -325,10 +325,10 @@ fn what_a_flattened_clone_has_of_its_origins_groups_is_lent() {
     bench.snapshot("default@a").and(bench.clone_from_snapshot("clone", "default@a")).unwrap();
     bench.delete_snapshot("default@a").unwrap();
     while bench.tidy() {}
-    assert_eq!(bench.group(group).unwrap().lent_bytes, 100);
+    assert_eq!(bench.group(group).unwrap().clone_bytes, 100);
     bench.act(action::Kind::DeleteVolume(DeleteVolume { volume: "clone".into(), force: true })).unwrap();
     while bench.tidy() {}
-    assert_eq!(bench.group(group).unwrap().lent_bytes, 0);
+    assert_eq!(bench.group(group).unwrap().clone_bytes, 0);
 }
 
 #[test]
