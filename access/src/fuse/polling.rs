@@ -12,13 +12,17 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 const POLL_TIME: Duration = Duration::from_micros(100);
 /// A poll that takes this long has lost its processor to another program.
 const TIME_SLICE: Duration = Duration::from_millis(2);
-/// Polling then pauses for this many times as long, so that it costs a busy machine 1% at most.
+/// About what a poll that finds a request saves. The savings pay for lost time slices, such as to the mount's own uploads.
+const WAKE_TIME: Duration = Duration::from_micros(20);
+const MAX_SAVED: Duration = Duration::from_millis(30);
+/// Once they are spent, polling pauses for this many times the loss, so that it costs a busy machine 1% at most.
 const PAUSE_FACTOR: u32 = 100;
 /// For a process that was stopped.
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub struct Poller {
+    saved: Mutex<Duration>,
     paused_until: Mutex<Option<Instant>>,
 }
 
@@ -39,8 +43,14 @@ impl Poller {
     }
 
     fn note_poll(&self, since: Instant, time: Duration) {
-        if time >= TIME_SLICE {
-            *self.paused_until.lock() = Some(since + time + MAX_PAUSE.min(time * PAUSE_FACTOR));
+        let saved = &mut *self.saved.lock();
+        if time < POLL_TIME {
+            *saved = MAX_SAVED.min(*saved + WAKE_TIME);
+        } else if time >= TIME_SLICE {
+            if time > *saved {
+                *self.paused_until.lock() = Some(since + time + MAX_PAUSE.min(time * PAUSE_FACTOR));
+            }
+            *saved = saved.saturating_sub(time);
         }
     }
 }
@@ -57,5 +67,14 @@ mod tests {
         poller.note_poll(now, TIME_SLICE);
         let after = |slices| poller.is_worthwhile(now + TIME_SLICE * slices, Duration::ZERO);
         assert_eq!([PAUSE_FACTOR, PAUSE_FACTOR + 1].map(after), [false, true]);
+    }
+
+    #[test]
+    fn what_polling_has_saved_pays_for_as_much_lost_time() {
+        let (poller, now) = (Poller::default(), Instant::now());
+        (0..TIME_SLICE.div_duration_f32(WAKE_TIME) as u32 + 1).for_each(|_| poller.note_poll(now, Duration::ZERO));
+        let goes_on =
+            [(); 2].map(|()| (poller.note_poll(now, TIME_SLICE), poller.is_worthwhile(now, Duration::ZERO)).1);
+        assert_eq!(goes_on, [true, false]);
     }
 }
