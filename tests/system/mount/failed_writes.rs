@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::process::Command;
 
 use weft_core::proto::SetAttributes;
 
@@ -46,6 +47,26 @@ fn each_descriptor_that_was_open_fails_until_its_own_sync_has_reported_the_loss(
         log(mount.path("file")).sync_all().unwrap();
         mount.assert_holds("file", "xy");
         mount.stop(Signal::TERM);
+    });
+}
+
+#[test]
+fn syncfs_commits_and_reports_a_loss_where_the_kernel_sends_it() {
+    on_cluster(Spec::mirror(), |cluster| {
+        // Before Linux 7.4 it sends it only for a mount on a block device, which is never read.
+        cluster.write("disk", vec![0; MIB]);
+        let device = output_of(Command::new("losetup").args(["--find", "--show"]).arg(cluster.path("disk")));
+        let mut mount = Mounted::adopting(cluster, Some(device.trim()));
+        output_of(Command::new("losetup").args(["--detach", device.trim()]));
+        let [mut kept, lost] = ["kept", "lost"].map(|name| log(mount.path(name)));
+        lose_an_append(cluster, "default", "/lost", &lost);
+        kept.write_all(b"first").and_then(|()| kept.write_all(b", second")).unwrap();
+        let synced = rustix::fs::syncfs(&kept);
+        if synced.is_err() || !kernel_is_before([6, 18]) {
+            assert_eq!(synced, Err(Errno::IO));
+            mount.kill();
+            cluster.assert_holds("/kept", b"first, second");
+        }
     });
 }
 

@@ -102,7 +102,7 @@ fn a_killed_mount_keeps_what_it_closed_and_can_be_mounted_again() {
 fn a_descriptor_that_is_mounted_already_is_adopted() {
     on_cluster(Spec::mirror(), |cluster| {
         cluster.put("/before", b"before");
-        let (mut mount, bytes) = (Mounted::adopting(cluster), content(0, 3 * MIB));
+        let (mut mount, bytes) = (Mounted::adopting(cluster, None), content(0, 3 * MIB));
         mount.assert_holds("before", "before");
         let mut file = open(mount.path("after"));
         file.write_all(&bytes).unwrap();

@@ -77,9 +77,7 @@ fn a_user_namespace_gets_an_id_mapped_mount_where_the_kernel_has_them() {
         ["uid_map", "gid_map"].into_iter().for_each(|map| fs::write(own(map), "0 100000 65536").unwrap());
         fs::create_dir(path("mapped")).unwrap();
         let mapped = sys::bind_with_id_map(&path("shared"), &path("mapped"), &File::open(own("ns/user")).unwrap());
-        let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
-        let version = Vec::from_iter(release.split('.').take(2).map(|number| number.parse::<u32>().unwrap()));
-        if mapped.is_err() && version[..] < [6, 12][..] {
+        if mapped.is_err() && kernel_is_before([6, 12]) {
             assert_eq!(errno(mapped), Errno::INVAL);
         } else {
             mapped.unwrap();

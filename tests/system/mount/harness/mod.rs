@@ -54,6 +54,11 @@ pub fn on_two_pools(test: impl FnOnce(&Cluster)) {
     isolated(|| test(&Cluster::start_from(spec, spec.yaml() + MIRROR_POOL)));
 }
 
+pub fn kernel_is_before(version: [u32; 2]) -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
+    release.split('.').take(2).map(|number| number.parse::<u32>().unwrap()).lt(version)
+}
+
 #[track_caller]
 pub fn errno<T>(result: Result<T, impl Into<std::io::Error>>) -> Errno {
     let Err(error) = result else { panic!("the call succeeded") };

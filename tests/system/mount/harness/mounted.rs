@@ -38,9 +38,9 @@ impl Mounted {
     }
 
     /// Mounts first, as a privileged helper would, and hands the descriptor to `weft mount`.
-    pub fn adopting(cluster: &Cluster) -> Self {
+    pub fn adopting(cluster: &Cluster, block_device: Option<&str>) -> Self {
         let root = new_point();
-        let device = sys::mount_fuse(&root);
+        let device = sys::mount_fuse(&root, block_device);
         Self::spawn(cluster, root, &["/dev/fd/0"], device.into())
     }
 

@@ -102,11 +102,12 @@ pub fn cut_power(mount_point: &Path) {
 }
 
 /// Mounts a new FUSE connection that nobody serves yet, and returns its device.
-pub fn mount_fuse(point: &Path) -> File {
+pub fn mount_fuse(point: &Path, block_device: Option<&str>) -> File {
     let device = File::options().read(true).write(true).open("/dev/fuse").unwrap();
     let options = format!("fd={},rootmode=40000,user_id=0,group_id=0,default_permissions", device.as_raw_fd());
     let (point, options) = (CString::new(point.as_os_str().as_bytes()).unwrap(), CString::new(options).unwrap());
-    let (source, kind, flags) = (c"weft", c"fuse.weft", libc::MS_NOSUID | libc::MS_NODEV);
+    let (source, flags) = (CString::new(block_device.unwrap_or("weft")).unwrap(), libc::MS_NOSUID | libc::MS_NODEV);
+    let kind = if block_device.is_some() { c"fuseblk.weft" } else { c"fuse.weft" };
     // SAFETY: each pointer is to a string that ends in a zero and outlives the call.
     let result = unsafe { libc::mount(source.as_ptr(), point.as_ptr(), kind.as_ptr(), flags, options.as_ptr().cast()) };
     checked(result).map(|()| device).unwrap()
