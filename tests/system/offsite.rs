@@ -36,6 +36,9 @@ async fn read_tree(client: Client) -> weft_core::Result<Tree> {
             created: None,
             small_writes: 0,
             rewrites: 0,
+            writer: 0,
+            written: 0,
+            written_earlier: 0,
             ..inode
         };
         tree.insert(path, (kept, xattrs, bytes));
