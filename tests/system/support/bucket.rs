@@ -35,9 +35,17 @@ pub struct Bucket {
     server: Option<Child>,
 }
 
+/// Below those that the kernel gives to outgoing connections, one of which could take it before the server has started.
+fn free_port() -> TcpListener {
+    std::iter::repeat_with(|| TcpListener::bind(("127.0.0.1", rand::random_range(1024..32768))))
+        .flatten()
+        .next()
+        .unwrap()
+}
+
 impl Bucket {
     pub fn new() -> Self {
-        let ports = PORTS.map(|_| TcpListener::bind("127.0.0.1:0").unwrap()).map(|it| it.local_addr().unwrap().port());
+        let ports = PORTS.map(|_| free_port()).map(|it| it.local_addr().unwrap().port());
         let mut bucket = Self { sandbox: Sandbox::new(), ports, server: None };
         let credentials = json!([{"accessKey": KEYS[0].1, "secretKey": KEYS[1].1}]);
         let identity =
@@ -59,11 +67,16 @@ impl Bucket {
         ]);
         command.args(["-filer.localSocket=filer.sock", "-s3.localSocket=s3.sock", "-master.electionTimeout=1s"]);
         command.args(PORTS.iter().zip(self.ports).map(|(name, port)| format!("-{name}={port}")));
-        let server = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        let log = std::fs::File::create(self.sandbox.path("weed.log")).unwrap();
+        let server = command.stdout(Stdio::null()).stderr(log).spawn();
         self.server = Some(server.expect("NOT RUN: `make test-tools` installs SeaweedFS"));
         // The first write makes the bucket.
         let (client, probe) = (self.client(), "probe".into());
-        wait_until("the S3 server", || RUNTIME.block_on(client.put(&probe, vec![0; 4096].into())).is_ok());
+        wait_until("the S3 server", || {
+            let has_ended = self.server.as_mut().unwrap().try_wait().unwrap().is_some();
+            assert!(!has_ended, "{}", String::from_utf8_lossy(&self.sandbox.read("weed.log")));
+            RUNTIME.block_on(client.put(&probe, vec![0; 4096].into())).is_ok()
+        });
     }
 
     pub fn kill(&mut self) {
