@@ -173,15 +173,21 @@ fn each_damaged_or_missing_object_is_named_and_gives_no_volume() {
 
 #[test]
 fn an_interrupted_backup_is_invisible_and_goes_on_after_its_last_part() {
-    let (mut bucket, cluster) = (Bucket::new(), Cluster::start(Spec::mirror()));
+    let (mut bucket, cluster) =
+        (Bucket::new(), Cluster::start_from(Spec::mirror(), Spec::mirror().yaml() + MIRROR_POOL));
     let bytes = content(0, 120 * MIB);
     cluster.put("/file", &bytes);
+    // Its frozen servers keep the backup from ending before the kill.
+    cluster.expect(0, &["put", "--pool", "mirror", "-", "/last"], &content(1, MIB));
+    let each_mirror = |fault| ["mirror-data-0", "mirror-data-1"].into_iter().for_each(|it| cluster.dev(fault, it));
+    each_mirror("freeze");
     let mut backup = bucket.command(&cluster, &["create", "default"]).spawn().unwrap();
     let first_part =
         || bucket.objects().into_iter().map(|(path, _)| path).filter(|path| path.contains("/part-00000000-"));
     wait_until("the first part", || first_part().count() > 0);
     backup.kill().and_then(|()| backup.wait()).unwrap();
     assert_eq!(listed(&bucket), [""; 0]);
+    each_mirror("thaw");
 
     bucket.kill();
     bucket.expect(exit::UNAVAILABLE, &cluster, &["create", "default", "--timeout=1s"]);

@@ -1,5 +1,20 @@
 //! Manifests for a file system named `shared` with a pool named `main`.
 
+/// A second pool, to add to a manifest.
+pub const MIRROR_POOL: &str = "---
+apiVersion: weftfs.io/v1alpha1
+kind: StoragePool
+metadata:
+  name: mirror
+spec:
+  fileSystem: shared
+  raid: raid1
+  servers: 2
+  hotSpares: 0
+  storage:
+    size: 1Gi
+";
+
 #[derive(Clone, Copy)]
 pub struct Spec {
     pub raid: &'static str,

@@ -22,7 +22,7 @@ pub use cluster::RUNTIME;
 pub use content::{KIB, MIB, content};
 pub use gateway::Gateway;
 pub use load::{Ledger, Load};
-pub use manifest::Spec;
+pub use manifest::{MIRROR_POOL, Spec};
 pub use sandbox::{Sandbox, exit};
 pub use status::{Server, Status};
 

@@ -26,20 +26,6 @@ pub const LOCKED: i32 = 8;
 /// Survives the loss of the leader and of a data server.
 pub const REDUNDANT: Spec = Spec { metadata_servers: 3, ..Spec::new("raid5", 4) };
 
-const MIRROR_POOL: &str = "---
-apiVersion: weftfs.io/v1alpha1
-kind: StoragePool
-metadata:
-  name: mirror
-spec:
-  fileSystem: shared
-  raid: raid1
-  servers: 2
-  hotSpares: 0
-  storage:
-    size: 1Gi
-";
-
 pub fn on_cluster(spec: Spec, test: impl FnOnce(&Cluster)) {
     isolated(|| test(&Cluster::start(spec)));
 }
